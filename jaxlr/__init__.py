@@ -1,0 +1,1 @@
+"""Low-rank matrix recovery and measurement design in JAX."""

@@ -1,0 +1,21 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def data_folder():
+    """The folder of real matrices, which are not part of the repository."""
+    folder = os.environ.get("JAXLR_TEST_DATA")
+    if not folder:
+        pytest.skip("JAXLR_TEST_DATA is not set")
+    return Path(folder)
