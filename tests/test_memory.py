@@ -1,0 +1,53 @@
+import os
+
+import pytest
+
+from jaxlr import _memory
+from jaxlr._memory import format_bytes, memory_limit, require_memory
+
+
+@pytest.fixture
+def cgroups(tmp_path, monkeypatch):
+    """An empty control-group tree in place of the machine's."""
+    monkeypatch.delenv("JAXLR_MEMORY_LIMIT", raising=False)
+    monkeypatch.setattr(_memory, "_CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(_memory, "_CGROUP_MEMBERSHIP", tmp_path / "membership")
+    return tmp_path
+
+
+def test_refusal_gives_size_limit_and_alternative(monkeypatch):
+    monkeypatch.setenv("JAXLR_MEMORY_LIMIT", "2048")
+    require_memory(2048, "A dense map", "Use a structured one.")
+    with pytest.raises(ValueError, match=r"A dense map needs 3 GiB.* 2 KiB .*Use a structured one"):
+        require_memory(3 * 2**30, "A dense map", "Use a structured one.")
+
+
+@pytest.mark.parametrize("setting", ["lots", "0", "-1", "inf", "nan"])
+def test_bad_setting_is_named(monkeypatch, setting):
+    monkeypatch.setenv("JAXLR_MEMORY_LIMIT", setting)
+    with pytest.raises(ValueError, match="JAXLR_MEMORY_LIMIT is"):
+        memory_limit()
+
+
+def test_limit_of_a_parent_group_counts(cgroups):
+    (cgroups / "job/step").mkdir(parents=True)
+    (cgroups / "membership").write_text("0::/job/step\n")
+    (cgroups / "job/step/memory.max").write_text("max\n")
+    (cgroups / "job/memory.max").write_text("4000\n")
+    assert memory_limit() == 2000
+
+
+def test_version_1_limit_counts(cgroups):
+    (cgroups / "memory").mkdir()
+    (cgroups / "memory/memory.limit_in_bytes").write_text("6000\n")
+    assert memory_limit() == 3000
+
+
+def test_system_that_does_not_say(cgroups, monkeypatch):
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    assert memory_limit() == 8 * 2**30
+
+
+@pytest.mark.parametrize(("size", "text"), [(12, "12 bytes"), (1536, "1.5 KiB"), (2**62, "4 EiB")])
+def test_format_bytes(size, text):
+    assert format_bytes(size) == text
