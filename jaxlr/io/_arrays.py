@@ -1,0 +1,153 @@
+"""What the array formats share: choosing a variable, checking its size, and making it a matrix."""
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlr._memory import require_memory
+from jaxlr.io._table import Table
+
+NUMERIC_KINDS = "biufc"
+
+
+class Variable(NamedTuple):
+    """What a file's header says of an array, known before the array is loaded."""
+
+    shape: tuple[int, ...]
+    kind: str
+    numeric: bool
+    itemsize: int = 8
+
+    @classmethod
+    def of(cls, shape: Sequence[int], dtype: np.dtype) -> "Variable":
+        return cls(tuple(shape), dtype.name, dtype.kind in NUMERIC_KINDS, _float_type(dtype).itemsize)
+
+    def __str__(self) -> str:
+        return f"{format_shape(self.shape)} {self.kind}"
+
+    def require_loadable(self) -> None:
+        if not self.numeric:
+            raise ValueError(f"the array is {self}, not numbers. Save the matrix as a plain numeric array.")
+        size = math.prod(map(int, self.shape)) * self.itemsize
+        require_memory(size, f"the {self} array", "Save a smaller part of it, or use a larger machine.")
+
+
+def format_shape(shape: Sequence[int]) -> str:
+    return " x ".join(map(str, shape)) or "scalar"
+
+
+@contextmanager
+def decoding(kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a bad file, from `zlib.error` to `KeyError`, into `ValueError`."""
+    try:
+        with warnings.catch_warnings():
+            # SciPy announces a new sparse return type; either one will do here.
+            warnings.simplefilter("ignore", DeprecationWarning)
+            yield
+    except Exception as error:
+        cause = str(error).strip(". \n") or type(error).__name__
+        raise ValueError(
+            f"this {kind} file is damaged or cut short ({cause}). Copy or save it again."
+        ) from error
+
+
+def choose(variables: Mapping[str, Variable], name: str | None) -> str:
+    """The variable asked for or else the only numeric one, once it is known to fit in memory."""
+    listing = ", ".join(f"{key} ({variable})" for key, variable in variables.items()) or "nothing"
+    if name is None:
+        numeric = [key for key, variable in variables.items() if variable.numeric]
+        if not numeric:
+            raise ValueError(f"no numeric array among {listing}. Save the matrix as a variable of its own.")
+        if len(numeric) > 1:
+            raise ValueError(f"there are several variables: {listing}. Pick one with --variable.")
+        name = numeric[0]
+    if name not in variables:
+        raise ValueError(f"there is no variable {name!r}. Give --variable one of: {listing}.")
+    variables[name].require_loadable()
+    return name
+
+
+def named(table: Table, name: str) -> Table:
+    return replace(table, notes=(f"The variable is {name!r}.", *table.notes))
+
+
+def densify(sparse: Any, absent: str | None) -> Table:
+    """A SciPy sparse matrix with the entries that it does not list as zeros, or as NaN."""
+    Variable.of(sparse.shape, sparse.dtype).require_loadable()
+    with decoding("sparse matrix"):
+        if hasattr(sparse, "check_format"):
+            sparse.check_format(full_check=True)  # conversion trusts the indices
+        entries = sparse.tocoo()
+    values = np.zeros(entries.shape, _float_type(entries.dtype))
+    np.add.at(values, entries.coords, entries.data)
+    listed = np.zeros(entries.shape, bool)
+    listed[entries.coords] = True
+    notes = []
+    if np.count_nonzero(listed) < entries.nnz:
+        if absent == "missing":
+            raise ValueError("an entry is listed more than once. With --absent missing, list each only once.")
+        notes.append("Entries that are listed more than once are summed.")
+    if unlisted := listed.size - np.count_nonzero(listed):
+        if absent == "missing":
+            values[~listed] = np.nan
+        meaning = "missing" if absent == "missing" else "zeros (--absent missing makes them gaps)"
+        notes.append(f"Entries that are not listed, {unlisted} in all, are {meaning}.")
+    return Table(values, notes=tuple(notes))
+
+
+def as_floats(values: np.ndarray) -> np.ndarray:
+    """Single precision stays; every other number becomes float64 or complex128."""
+    return np.asarray(values, _float_type(values.dtype), order="C")
+
+
+def as_matrix(table: Table, row_axes: int | Sequence[int] | None) -> Table:
+    """Fold an array of any number of axes into rows and columns."""
+    values = as_floats(table.values)
+    if values.size == 0:
+        raise ValueError(f"the array is empty ({format_shape(values.shape)}). Check the step that saved it.")
+    rows = _default_row_axes(values.shape) if row_axes is None else _checked_axes(row_axes, values.shape)
+    columns = [axis for axis in range(values.ndim) if axis not in rows]
+    height = math.prod(values.shape[axis] for axis in rows)
+    matrix = np.ascontiguousarray(values.transpose(rows + columns).reshape(height, -1))
+    if values.ndim == 2 and rows == [0]:
+        return replace(table, values=matrix)
+    note = f"The {format_shape(values.shape)} array is read as {format_shape(matrix.shape)}"
+    notes = (*table.notes, f"{note}, with axes {rows} as rows.")
+    if values.ndim == 2 and rows == [1]:
+        return Table(matrix, table.column_labels, table.row_labels, notes=notes)
+    return Table(matrix, notes=notes)
+
+
+def _default_row_axes(shape: tuple[int, ...]) -> list[int]:
+    if len(shape) == 2:
+        return [0]  # a matrix of one row stays a row
+    long_axes = [axis for axis, length in enumerate(shape) if length > 1]
+    if len(long_axes) > 2:
+        raise ValueError(
+            f"the array is {format_shape(shape)}, not a matrix. Name the axes that form the rows, counting "
+            "from 0, with --row-axes (such as --row-axes 0 or --row-axes 0,1). The rest form the columns."
+        )
+    return long_axes[:1]
+
+
+def _checked_axes(row_axes: int | Sequence[int], shape: tuple[int, ...]) -> list[int]:
+    axes = np.atleast_1d(row_axes).tolist()
+    if all(isinstance(axis, int) and -len(shape) <= axis < len(shape) for axis in axes):
+        rows = [axis % len(shape) for axis in axes]
+        if len(set(rows)) == len(rows):
+            return rows
+    raise ValueError(
+        f"--row-axes {','.join(map(str, axes))} does not fit a {format_shape(shape)} array. "
+        f"Give different axes from 0 to {len(shape) - 1}."
+    )
+
+
+def _float_type(dtype: np.dtype) -> np.dtype:
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize == 8 else np.complex128)
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize == 4 else np.float64)

@@ -1,0 +1,117 @@
+"""MATLAB files: versions 4 to 7 through SciPy, and version 7.3, which is HDF5, through h5py."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from jaxlr.io._arrays import Variable, as_floats, choose, decoding, densify, named
+from jaxlr.io._table import Table
+
+_INTEGER_CLASSES = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+_NUMERIC_CLASSES = {"double", "single", "logical", "sparse", *_INTEGER_CLASSES}
+_LARGEST_VARIABLE = 2**31  # bytes that MATLAB loads from a version 5 file
+
+
+def write_mat(file: BinaryIO, table: Table) -> None:
+    """Save the variable `matrix`, and any labels as cell arrays."""
+    import scipy.io
+
+    if table.values.nbytes >= _LARGEST_VARIABLE:
+        raise ValueError("A .mat file holds a matrix of under 2 GiB. Write this one as .npy.")
+    labels = {"row_labels": table.row_labels, "column_labels": table.column_labels, "corner": table.corner}
+    cells = {name: np.array(texts, dtype=object, ndmin=1) for name, texts in labels.items() if texts}
+    scipy.io.savemat(file, {"matrix": table.values, **cells}, oned_as="column")
+
+
+def read_mat(path: Path, variable: str | None, absent: str | None) -> Table:
+    import scipy.io
+
+    with decoding("MATLAB"), path.open("rb") as file:
+        variables = {
+            name: Variable(shape, kind, kind in _NUMERIC_CLASSES, 4 if kind == "single" else 8)
+            for name, shape, kind in scipy.io.whosmat(file)
+            if not name.startswith("__")  # MATLAB's own workspace
+        }
+    name = choose(variables, variable)
+    with decoding("MATLAB"), path.open("rb") as file:
+        contents = scipy.io.loadmat(file, variable_names=[name, "row_labels", "column_labels", "corner"])
+        values = contents[name]
+        if isinstance(values, str):  # SciPy's way to report a variable that it could not read
+            raise ValueError(values)
+    table = Table(values) if isinstance(values, np.ndarray) else densify(values, absent)
+    return named(_with_labels(table, contents), name)
+
+
+def _with_labels(table: Table, contents: dict[str, Any]) -> Table:
+    """Attach the labels that `write_mat` saves, where they fit the matrix."""
+
+    def texts(name: str, count: int) -> tuple[str, ...]:
+        cells = np.ravel(contents.get(name, ()))
+        if len(cells) != count or any(np.asarray(cell).dtype.kind != "U" for cell in cells):
+            return ()
+        return tuple("".join(np.ravel(cell)) for cell in cells)
+
+    rows, columns = table.values.shape[:2]
+    return replace(
+        table,
+        row_labels=texts("row_labels", rows),
+        column_labels=texts("column_labels", columns),
+        corner="".join(texts("corner", 1)),
+    )
+
+
+def read_hdf5(path: Path, variable: str | None, absent: str | None) -> Table:
+    """Read a MATLAB 7.3 file, or a dataset of any other HDF5 file."""
+    import h5py
+
+    variables = {}
+
+    def visit(name: str, node: Any) -> None:
+        is_array = isinstance(node, h5py.Dataset) or "MATLAB_sparse" in node.attrs
+        is_part = name.startswith("#") or "MATLAB_sparse" in node.parent.attrs  # of a cell or a sparse array
+        if is_array and not is_part:
+            variables[name] = _describe(node)
+
+    with decoding("HDF5"), h5py.File(path, "r") as file:
+        file.visititems(visit)
+    name = choose(variables, variable)
+    with decoding("HDF5"), h5py.File(path, "r") as file:
+        values = _load(file[name], variables[name].shape)
+    return named(Table(values) if isinstance(values, np.ndarray) else densify(values, absent), name)
+
+
+def _describe(node: Any) -> Variable:
+    kind = np.asarray(node.attrs.get("MATLAB_class", "")).astype(str).item()
+    if "MATLAB_sparse" in node.attrs:
+        return Variable((int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1), "sparse", numeric=True)
+    if node.attrs.get("MATLAB_empty") or node.shape is None:  # the dataset holds only the dimensions
+        return Variable((0, 0), kind, numeric=False)
+    stored = Variable.of(node.shape, _join_parts(np.empty(0, node.dtype)).dtype)
+    if not kind:
+        return stored
+    # MATLAB stores columns first, so HDF5 sees the axes reversed.
+    return Variable(stored.shape[::-1], kind, stored.numeric and kind in _NUMERIC_CLASSES, stored.itemsize)
+
+
+def _load(node: Any, shape: tuple[int, ...]) -> Any:
+    if "MATLAB_sparse" not in node.attrs:
+        values = _join_parts(np.asarray(node[()]))
+        return values.T if "MATLAB_class" in node.attrs else values
+
+    import scipy.sparse
+
+    if "data" not in node:  # all zeros
+        return scipy.sparse.csc_array(shape)
+    rows, starts = (node[part][()].astype(np.int64) for part in ("ir", "jc"))
+    return scipy.sparse.csc_array((_join_parts(node["data"][()]), rows, starts), shape=shape)
+
+
+def _join_parts(values: np.ndarray) -> np.ndarray:
+    """Make complex numbers of MATLAB's (real, imag) records."""
+    if values.dtype.names != ("real", "imag"):
+        return values
+    joined = values["real"].astype(np.result_type(as_floats(values["real"]), np.complex64))
+    joined.imag = values["imag"]
+    return joined

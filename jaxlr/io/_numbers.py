@@ -1,0 +1,119 @@
+"""What one cell of text holds: decimal commas, thousands separators, complex values and gaps."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from enum import IntEnum
+
+_GAPS = {
+    "nan",
+    "na",
+    "n/a",
+    "#n/a",
+    "<na>",
+    "null",
+    "none",
+    "missing",
+    "?",
+    "-",
+    "--",
+    ".",
+    "\u2013",
+    "\u2014",
+}
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([, '\u2019]\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([. '\u2019]\d{3})+(,\d*)?"),
+}
+# Meant as a number, so never a label: 12%, $5, (2.5), 2.5-, <0.1, #DIV/0!
+_ALMOST_NUMBER = re.compile(
+    r"[-+(<>~$€£¥ ]*\d+([.,]\d+)?([eE][-+]?\d+)?[-)%*$€£¥ ]*|[-($€£¥ ]+[\d.,]+[) ]*|#[A-Z/0]+[!?]|#{3,}"
+)
+
+
+class Kind(IntEnum):
+    BLANK = 0
+    GAP = 1
+    NUMBER = 2
+    MALFORMED = 3
+    TEXT = 4
+
+
+def parse(cell: str, decimal: str) -> complex | None:
+    """The float or complex number that `cell` spells with this decimal mark, if any."""
+    if "_" in cell:  # Python would read the label 2020_01 as 202001
+        return None
+    if decimal == ".":
+        try:
+            return float(cell)
+        except ValueError:
+            pass
+    cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
+    if _GROUPED[decimal].fullmatch(cell):
+        cell = re.sub(rf"[^-\d{decimal}]", "", cell)
+    if decimal == ",":
+        if "." in cell or cell.endswith(","):
+            return None
+        cell = cell.replace(",", ".")
+    cell = re.sub(r"(?<=\d)[dD](?=[-+]\d)", "e", cell)  # Fortran's exponent
+    try:
+        return float(cell)
+    except ValueError:
+        return _parse_complex(cell)
+
+
+def _parse_complex(cell: str) -> complex | None:
+    # A lone i or j is a name.
+    if not re.search(r"(\d|nan|inf).*[ij]\s*\)?$", cell, re.IGNORECASE):
+        return None
+    cell = re.sub(r"\s*([-+])\s*", r"\1", cell).replace("+-", "-")
+    try:
+        return complex(re.sub(r"\*?[iIjJ](?=\s*\)?$)", "j", cell))
+    except ValueError:
+        return None
+
+
+def is_number(cell: str) -> bool:
+    return parse(cell, ".") is not None or parse(cell, ",") is not None
+
+
+def classify(cell: str, decimal: str) -> tuple[Kind, complex]:
+    """A cell's kind and its value, which is NaN for anything but a number."""
+    if not cell:
+        return Kind.BLANK, math.nan
+    if cell.lower() in _GAPS:
+        return Kind.GAP, math.nan
+    if (value := parse(cell, decimal)) is not None:
+        return Kind.NUMBER, value
+    return Kind.MALFORMED if is_number(cell) or _ALMOST_NUMBER.fullmatch(cell) else Kind.TEXT, math.nan
+
+
+def guess_decimal(rows: Iterable[tuple[int, list[str]]], delimiter: str) -> str:
+    """The decimal mark, from each line's cells. 1,5 and 1.234,5 settle it, and 1,234 does not."""
+    votes = {".": 0, ",": 0}
+    doubtful: dict[str, tuple[int, str]] = {}
+    has_integers = False
+    for line, column, cell in ((line, *item) for line, cells in rows for item in enumerate(cells)):
+        if "," not in cell and "." not in cell:
+            has_integers |= column > 0 and cell.lstrip("-").isdigit()  # column 0 may be an index
+            continue
+        marks = [mark for mark in votes if parse(cell, mark) is not None]
+        if len(marks) == 1:
+            votes[marks[0]] += 1
+        elif marks:
+            doubtful.setdefault("," if "," in cell else ".", (line, cell))
+        if max(votes.values()) > 1000:
+            break
+    if any(votes.values()) or not doubtful:
+        return max(votes, key=votes.__getitem__)
+    # Semicolons go with the locales that group thousands by points. There, three digits after the same mark
+    # in every number are a fixed format; among whole numbers they may be thousands.
+    mark = min(doubtful)  # the comma, if there is one
+    if len(doubtful) == 1 and (not has_integers if delimiter == ";" else mark == "."):
+        return mark
+    line, cell = doubtful[mark]
+    raise ValueError(
+        f"in {cell!r} on line {line}, {mark!r} may be a decimal mark or a thousands separator. "
+        "Name the decimal mark with --decimal . or --decimal ,"
+    )

@@ -1,0 +1,42 @@
+"""A matrix with its labels, and the spelling that keeps a label text in a spreadsheet."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+TEXT_MARK = "'"  # what a spreadsheet user types to keep a cell as text
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """What a file held.
+
+    Attributes:
+        values: the (M, N) matrix, with NaN where an entry is missing.
+        row_labels: M names, or none. Several label columns are joined with " / ".
+        column_labels: N names, or none. Several header rows are joined likewise.
+        corner: the heading above the row labels.
+        notes: sentences that say how the file was understood.
+    """
+
+    values: np.ndarray
+    row_labels: tuple[str, ...] = ()
+    column_labels: tuple[str, ...] = ()
+    corner: str = ""
+    notes: tuple[str, ...] = ()
+
+
+def protect(label: str) -> str:
+    """Mark a label as text if a spreadsheet would run it as a formula."""
+    return TEXT_MARK + label if _is_formula(label) else label
+
+
+def unprotect(labels: Sequence[str]) -> list[str]:
+    """Undo `protect`, or a mark on every label. The apostrophe of 's-Hertogenbosch stays."""
+    all_marked = all(label.startswith(TEXT_MARK) for label in labels)
+    return [label.removeprefix(TEXT_MARK) if all_marked or _is_formula(label) else label for label in labels]
+
+
+def _is_formula(label: str) -> bool:
+    return label.lstrip(TEXT_MARK).lstrip().startswith(("=", "+", "-", "@"))

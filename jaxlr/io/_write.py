@@ -1,0 +1,97 @@
+"""Write a matrix so that it reads back the same, labels included."""
+
+import csv
+import io
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxlr._atomic import PathLike, atomic_write
+from jaxlr.io._arrays import NUMERIC_KINDS, Variable, as_floats, format_shape
+from jaxlr.io._matlab import write_mat
+from jaxlr.io._table import TEXT_MARK, Table, protect
+from jaxlr.io._text import parse_text
+
+
+def write_matrix(
+    path: PathLike, values: ArrayLike, *, like: Table | None = None, force: bool = False
+) -> None:
+    """Write `values` at full precision as .npy, .mat or .csv, according to the suffix of `path`.
+
+    A .mat or .csv file keeps the labels of `like`. Only `force` replaces an existing file.
+    """
+    writer = _WRITERS.get(Path(path).suffix.lower())
+    if writer is None:
+        raise ValueError(f"{path}: the suffix names the format. End the name with .npy, .mat or .csv.")
+    array = np.asanyarray(values)
+    if array.dtype.kind not in NUMERIC_KINDS or array.ndim not in (1, 2) or array.size == 0:
+        raise ValueError(
+            f"{path}: the values are {Variable.of(array.shape, array.dtype)}. Give a numeric matrix."
+        )
+    matrix = np.where(np.ma.getmask(array), np.nan, as_floats(array)).reshape(len(array), -1)
+    table = replace(like, values=matrix) if like else Table(matrix)
+    counts = (len(table.row_labels) or matrix.shape[0], len(table.column_labels) or matrix.shape[1])
+    if counts != matrix.shape:
+        raise ValueError(
+            f"{path}: labels for {format_shape(counts)} do not fit a {format_shape(matrix.shape)} matrix. "
+            "Write it without `like`."
+        )
+    with atomic_write(path, force=force) as file:
+        writer(file, table)
+
+
+def csv_text(rows: Iterable[Iterable[str]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def csv_bytes(text: str) -> bytes:
+    """Excel takes UTF-8 for a code page unless it is marked, and plain ASCII needs no mark."""
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")
+
+
+def format_number(value: complex) -> str:
+    """The shortest text that reads back exactly."""
+    if isinstance(value, complex):
+        return f"({value.real}{value.imag:+}j)"  # in brackets, or a spreadsheet takes -1+2j for a formula
+    return "NaN" if math.isnan(value) else repr(value)
+
+
+def _write_npy(file: BinaryIO, table: Table) -> None:
+    np.save(file, table.values, allow_pickle=False)
+
+
+def _write_csv(file: BinaryIO, table: Table) -> None:
+    text = _spell(table, protect)
+    if (table.row_labels or table.column_labels) and not _reads_back(text, table):
+        # Labels such as 400, 410, 420 would pass for data, so mark them all as text.
+        text = _spell(table, lambda label: TEXT_MARK + label)
+    file.write(csv_bytes(text))
+
+
+def _spell(table: Table, spell_label: Callable[[str], str]) -> str:
+    rows = [list(map(format_number, row)) for row in table.values.tolist()]
+    if table.row_labels:
+        rows = [[spell_label(label), *row] for label, row in zip(table.row_labels, rows, strict=True)]
+    if table.column_labels:
+        corner = [table.corner] if table.row_labels else []
+        rows.insert(0, [spell_label(label) for label in (*corner, *table.column_labels)])
+    return csv_text(rows)
+
+
+def _reads_back(text: str, table: Table) -> bool:
+    try:
+        found = parse_text(text, notes=[])
+    except ValueError:
+        return False
+    expected = (table.values.shape, tuple(table.row_labels), tuple(table.column_labels))
+    return (found.values.shape, found.row_labels, found.column_labels) == expected
+
+
+_WRITERS = {".npy": _write_npy, ".mat": write_mat, ".csv": _write_csv}
