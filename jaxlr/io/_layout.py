@@ -48,7 +48,7 @@ def _first_row_is_header(grid: Grid, holds_data: np.ndarray) -> bool:
     if not corner and len(side) > 1 and _counts_from(0, top) and _counts_from(0, side):
         return True  # as pandas writes a frame with no names
     if labelled:
-        doubt = _is_axis(top) and not all(map(_is_axis, body))
+        doubt = not corner.startswith(TEXT_MARK) and _is_axis(top) and not all(map(_is_axis, body))
     elif not corner:
         doubt = _is_axis(top) and _is_axis(side)
     else:

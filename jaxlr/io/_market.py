@@ -1,5 +1,8 @@
 """Matrix Market files, array and coordinate."""
 
+from collections.abc import Iterator
+from io import BytesIO
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +14,12 @@ _NUMBERS_PER_VALUE = {"pattern": 0, "complex": 2}
 
 
 def read_market(path: Path, absent: str | None) -> Table:
+    """SciPy gets a checked and tidied copy: it reads 1,5 as 1, and crashes if a file ends in a space."""
     import scipy.io
 
     with decoding("Matrix Market"):
-        rows, columns, entries, layout, field, symmetry = scipy.io.mminfo(path)
+        header = b"".join(_joined(words) for _, words in islice(_lines(path), 2))
+        rows, columns, entries, layout, field, symmetry = scipy.io.mminfo(BytesIO(header))
     Variable(
         (rows, columns), field, numeric=True, itemsize=16 if field == "complex" else 8
     ).require_loadable()
@@ -25,25 +30,38 @@ def read_market(path: Path, absent: str | None) -> Table:
     with decoding("Matrix Market"):
         if symmetry != "general" and rows != columns:
             raise ValueError(f"a {symmetry} matrix must be square")
-        _check_entries(path, entries, layout, field)
-        values = scipy.io.mmread(path)
+        copy = BytesIO()
+        copy.write(header)
+        copy.writelines(_checked_entries(path, entries, layout, field))
+        copy.seek(0)
+        values = scipy.io.mmread(copy)
     return Table(values) if layout == "array" else densify(values, absent)
 
 
-def _check_entries(path: Path, entries: int, layout: str, field: str) -> None:
-    """SciPy's parser stops at the first character that it does not expect: it reads 1,5 as 1."""
+def _lines(path: Path) -> Iterator[tuple[int, list[str]]]:
+    """The number and the words of the banner, the size line, and then each entry."""
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        for number, line in enumerate(file, 1):
+            if (words := line.split()) and (number == 1 or not words[0].startswith("%")):
+                yield number, words
+
+
+def _checked_entries(path: Path, entries: int, layout: str, field: str) -> Iterator[bytes]:
     width = _NUMBERS_PER_VALUE.get(field, 1) + (2 if layout == "coordinate" else 0)
     parse = int if "integer" in field else float
-    found = -1  # the first line gives the size
-    with path.open(encoding="latin-1") as file:
-        for number, line in enumerate(file, 1):
-            if (words := line.split()) and not words[0].startswith("%"):
-                found += 1
-                try:
-                    valid = not found or len([parse(word) for word in words]) == width
-                except ValueError:
-                    valid = False
-                if not valid:
-                    raise ValueError(f"line {number}, {line.strip()[:40]!r}, is not a {field} {layout} entry")
+    found = 0
+    for number, words in islice(_lines(path), 2, None):
+        try:
+            valid = len([parse(word) for word in words]) == width
+        except ValueError:
+            valid = False
+        if not valid:
+            raise ValueError(f"line {number}, {' '.join(words)[:40]!r}, is no {field} {layout} entry")
+        found += 1
+        yield _joined(words)
     if found != entries:
         raise ValueError(f"the header promises {entries} entries and there are {found}")
+
+
+def _joined(words: list[str]) -> bytes:
+    return " ".join(word.removeprefix("+") for word in words).encode() + b"\n"

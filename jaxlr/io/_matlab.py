@@ -1,5 +1,7 @@
 """MATLAB files: versions 4 to 7 through SciPy, and version 7.3, which is HDF5, through h5py."""
 
+import os
+import struct
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -11,6 +13,8 @@ from jaxlr.io._table import Table
 
 _INTEGER_CLASSES = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 _NUMERIC_CLASSES = {"double", "single", "logical", "sparse", *_INTEGER_CLASSES}
+_MATRIX_TAG, _COMPRESSED_TAG = 14, 15
+_DATA_TAGS = {*range(1, 8), 9, 12, 13, _COMPRESSED_TAG, 16, 17, 18}
 _LARGEST_VARIABLE = 2**31  # bytes that MATLAB loads from a version 5 file
 
 
@@ -36,12 +40,30 @@ def read_mat(path: Path, variable: str | None, absent: str | None) -> Table:
         }
     name = choose(variables, variable)
     with decoding("MATLAB"), path.open("rb") as file:
+        _check_tags(file)
         contents = scipy.io.loadmat(file, variable_names=[name, "row_labels", "column_labels", "corner"])
         values = contents[name]
         if isinstance(values, str):  # SciPy's way to report a variable that it could not read
             raise ValueError(values)
     table = Table(values) if isinstance(values, np.ndarray) else densify(values, absent)
     return named(_with_labels(table, contents), name)
+
+
+def _check_tags(file: BinaryIO) -> None:
+    """Walk a version 5 file's uncompressed elements, since SciPy crashes on one of an unknown type."""
+    file.seek(0)
+    header = file.read(128)
+    if b"\0" in header[:4]:  # version 4 has no tags
+        return
+    order = "<" if header.endswith(b"IM") else ">"
+    while len(tag := file.read(8)) == 8:
+        kind, size = struct.unpack(f"{order}II", tag)
+        if kind == _MATRIX_TAG:  # its own elements follow
+            continue
+        if kind & 0xFFFF not in _DATA_TAGS:
+            raise ValueError(f"an element has the unknown type {kind}")
+        if kind <= 0xFFFF:  # otherwise the data were packed into the tag
+            file.seek(size if kind == _COMPRESSED_TAG else size + -size % 8, os.SEEK_CUR)
 
 
 def _with_labels(table: Table, contents: dict[str, Any]) -> Table:

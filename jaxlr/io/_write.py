@@ -45,9 +45,11 @@ def write_matrix(
         writer(file, table)
 
 
-def csv_text(rows: Iterable[Iterable[str]]) -> str:
+def csv_text(rows: Iterable[Iterable[str]], quote: bool = False) -> str:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
+    csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL if quote else csv.QUOTE_MINIMAL).writerows(
+        rows
+    )
     return text.getvalue()
 
 
@@ -68,21 +70,21 @@ def _write_npy(file: BinaryIO, table: Table) -> None:
 
 
 def _write_csv(file: BinaryIO, table: Table) -> None:
-    text = _spell(table, protect)
+    text = csv_text(_cells(table, protect))
     if (table.row_labels or table.column_labels) and not _reads_back(text, table):
         # Labels such as 400, 410, 420 would pass for data, so mark them all as text.
-        text = _spell(table, lambda label: TEXT_MARK + label)
+        text = csv_text(_cells(table, lambda label: TEXT_MARK + label), quote=True)
     file.write(csv_bytes(text))
 
 
-def _spell(table: Table, spell_label: Callable[[str], str]) -> str:
+def _cells(table: Table, spell_label: Callable[[str], str]) -> list[list[str]]:
     rows = [list(map(format_number, row)) for row in table.values.tolist()]
     if table.row_labels:
         rows = [[spell_label(label), *row] for label, row in zip(table.row_labels, rows, strict=True)]
     if table.column_labels:
         corner = [table.corner] if table.row_labels else []
         rows.insert(0, [spell_label(label) for label in (*corner, *table.column_labels)])
-    return csv_text(rows)
+    return rows
 
 
 def _reads_back(text: str, table: Table) -> bool:

@@ -127,6 +127,7 @@ def test_sparse(tmp_path, market):
     ("text", "expected"),
     [
         ("array complex general\n2 1\n1 2\n3 -4\n", [[1 + 2j], [3 - 4j]]),
+        ("array real general\n2 1\n+1\n2 ", [[1], [2]]),
         ("array real symmetric\n2 2\n1\n2\n3\n", [[1, 2], [2, 3]]),
         ("coordinate complex hermitian\n2 2 2\n1 1 0 0\n2 1 1 2\n", [[0, 1 - 2j], [1 + 2j, nan]]),
         ("coordinate pattern general\n% note\n1 2 1\n1 2\n", [[nan, 1]]),
@@ -176,6 +177,15 @@ def test_truncated_file(save, name):
         path.write_bytes(whole[:length])
         with pytest.raises(ValueError, match=name):
             read_matrix(path)
+
+
+def test_unknown_element_in_a_mat_file(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"x": MATRIX})
+    damaged = bytearray((tmp_path / "a.mat").read_bytes())
+    damaged[176] = 200  # the type of the entries
+    (tmp_path / "a.mat").write_bytes(damaged)
+    with pytest.raises(ValueError, match="damaged"):
+        read_matrix(tmp_path / "a.mat")
 
 
 @pytest.mark.parametrize("name", ["a.npy", "a.npz"])
