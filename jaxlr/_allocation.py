@@ -1,0 +1,34 @@
+"""Lemma 2: how to spend power on unknowns that are read through coloured noise."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlr._linalg import eigh, fourth_root, norm
+from jaxlr.maps import Bilinear, Map, Mixed, Weighted
+
+
+def allocate(unit: Bilinear, power: Array, noise: Array) -> Map:
+    """The best map A S for the unknowns that a map S with orthonormal rows reads.
+
+    A lies on the quietest eigenvectors of the covariance, with singular values in proportion to the
+    fourth roots of their eigenvalues.
+    """
+    unknowns = unit.count
+    if noise.ndim == 0 or unknowns == 0:
+        even = unit._replace(gain=jnp.sqrt(power / max(unknowns, 1)))
+        return even if noise.ndim == 0 else Mixed(even, jnp.zeros((len(noise), 0), power.dtype))
+    if noise.ndim == 1:
+        used = jnp.zeros(len(noise), bool).at[jnp.argsort(noise)[:unknowns]].set(True)
+        weights = jnp.where(used, noise**0.25, 0)
+        return Weighted(unit, with_power(weights, power), jnp.maximum(jnp.cumsum(used) - 1, 0))
+    if len(noise) == unknowns:
+        # A's right singular vectors are free; the symmetric choice is smooth in the covariance.
+        return Mixed(unit, with_power(fourth_root(noise), power))
+    values, vectors = eigh(noise)
+    return Mixed(unit, with_power(vectors[:, :unknowns] * values[None, :unknowns] ** 0.25, power))
+
+
+def with_power(weights: Array, power: Array) -> Array:
+    """The weights, scaled so that their squares sum to `power`; all-zero weights stay zero."""
+    size = norm(weights)
+    return weights * (jnp.sqrt(power) / jnp.where(size == 0, 1, size))

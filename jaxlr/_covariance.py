@@ -1,0 +1,124 @@
+"""Work on `noise` in each of its forms: a variance, a vector of variances, or a covariance matrix."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxlr._checks import as_array, as_numbers, as_positive, check_finite, is_concrete, is_positive
+from jaxlr._linalg import (
+    cholesky,
+    eigh,
+    epsilon,
+    hermitian,
+    magnitude,
+    matmul,
+    real_dtype,
+    solve_triangular,
+    sqrt,
+)
+
+_ASYMMETRY = 1000  # rounding units that a computed covariance may be off its transpose
+
+
+def as_noise(noise: Any, count: int | None = None) -> Array:
+    """Checked noise, for `count` measurements if that is known."""
+    values = as_numbers("noise", noise)
+    if values.ndim == 0:
+        return as_positive("noise", noise, zero_ok=True)
+    size = len(values) if count is None else count
+    if values.shape not in ((size,), (size, size)):
+        raise ValueError(
+            f"noise has shape {values.shape}; give one variance, {size} variances "
+            f"or a {size} x {size} covariance."
+        )
+    if values.ndim == 1 and jnp.iscomplexobj(values):
+        raise TypeError(f"noise holds variances, which must be real, got {values.dtype}.")
+    check_finite("noise", values)
+    if is_concrete(values) and size:
+        _check_definite(np.asarray(values))
+    return as_array("noise", values, finite=False)
+
+
+def _check_definite(values: np.ndarray) -> None:
+    if values.ndim == 1:
+        if values.min() <= 0:
+            raise ValueError(
+                f"noise[{values.argmin()}] is {values.min():g}; every variance must be positive."
+            )
+        return
+    asymmetry = np.abs(values - values.conj().T).max()
+    if asymmetry > _ASYMMETRY * epsilon(values) * np.abs(values).max():
+        raise ValueError(
+            f"noise is not symmetric (Hermitian): it is {asymmetry:g} off its conjugate transpose. "
+            "Pass a covariance, such as (C + C^H) / 2."
+        )
+    try:
+        pivots = np.abs(np.diag(np.linalg.cholesky(values))) ** 2
+    except np.linalg.LinAlgError:
+        pivots = np.zeros(len(values))
+    if not _has_clear_pivots(pivots, np.diag(values).real):
+        raise ValueError(
+            f"noise is singular or not positive definite in {values.dtype}: its least eigenvalue is "
+            f"{np.linalg.eigvalsh(values)[0]:g}. Add a small variance to its diagonal."
+        )
+
+
+def _has_clear_pivots(pivots: Any, variances: Any) -> Any:
+    """Whether each reading has noise of its own, beyond rounding, given the earlier ones."""
+    return ((pivots > 8 * epsilon(variances) * variances) & (variances > 0)).all()
+
+
+def is_valid(noise: Array) -> Array:
+    """The traced counterpart of `as_noise`."""
+    noise = lax.stop_gradient(noise)
+    if noise.ndim < 2:
+        return jnp.all(is_positive(noise)) | (noise.ndim == 0 and noise == 0)
+    symmetric = jnp.all(jnp.abs(noise - hermitian(noise)) <= _ASYMMETRY * epsilon(noise) * magnitude(noise))
+    return symmetric & _has_clear_pivots(jnp.abs(jnp.diag(cholesky(noise))) ** 2, variances_of(noise))
+
+
+def at_precision(array: Array, dtype: DTypeLike) -> Array:
+    """The array at the precision of `dtype`, still real if it was."""
+    real = real_dtype(dtype)
+    return array.astype(jnp.result_type(real, 1j) if jnp.iscomplexobj(array) else real)
+
+
+def variances_of(noise: Array) -> Array:
+    """The variance of each measurement, or the one that they share."""
+    return jnp.real(jnp.diag(noise)) if noise.ndim == 2 else noise
+
+
+def mean_variance(noise: Array) -> Array:
+    """The variance of a measurement, on average."""
+    variances = variances_of(noise)
+    return jnp.sum(variances) / max(variances.size, 1)
+
+
+def eigenvalues_of(noise: Array, count: int) -> Array:
+    """The `count` eigenvalues of the covariance, smallest first."""
+    return eigh(noise)[0] if noise.ndim == 2 else jnp.sort(jnp.broadcast_to(noise, (count,)))
+
+
+def colour(noise: Array, white: Array) -> Array:
+    """Turn a vector of unit white noise into this noise."""
+    if noise.ndim == 2:
+        return matmul(cholesky(noise), white)
+    return sqrt(noise) * white
+
+
+def whitener(noise: Array) -> Array:
+    """F with F F^H = noise / mean_variance(noise), in the form of `noise`. Zero noise counts as white."""
+    if noise.ndim == 0:
+        return jnp.ones_like(noise)
+    shape = noise / mean_variance(noise)
+    return cholesky(shape) if noise.ndim == 2 else jnp.sqrt(shape)
+
+
+def whiten(factor: Array, values: Array, *, adjoint: bool = False) -> Array:
+    """F^-1 values, or F^-H values, for F from `whitener`: the noise turns white at its mean variance."""
+    if factor.ndim == 2:
+        return solve_triangular(hermitian(factor) if adjoint else factor, values, lower=not adjoint)
+    return values / factor.reshape(factor.shape + (1,) * (values.ndim - factor.ndim))

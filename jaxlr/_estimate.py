@@ -1,0 +1,82 @@
+"""Matrices held as factors, and the estimate that every method returns."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlr._checks import Shape, as_array
+from jaxlr._linalg import matmul, norm, qr
+from jaxlr._memory import require_memory
+from jaxlr._pytree import Pytree
+from jaxlr._status import Checked
+
+
+class Factored(Pytree):
+    """The matrix `left @ right`, with `left` (M, k) and `right` (k, N).
+
+    Maps, `simulate` and `nmse` take one in place of an array and do not multiply it out.
+    """
+
+    left: Array
+    right: Array
+
+    @property
+    def shape(self) -> Shape:
+        """(M, N)."""
+        return self.left.shape[-2], self.right.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype of the product."""
+        return jnp.result_type(self.left, self.right)
+
+    @property
+    def matrix(self) -> Array:
+        """The (M, N) product."""
+        rows, columns = self.shape
+        size = rows * columns * self.dtype.itemsize
+        require_memory(size, f"A {rows} x {columns} matrix", "Use its factors .left and .right.")
+        return matmul(self.left, self.right)
+
+
+class Estimate(Factored, Checked):
+    """A recovered matrix, kept as factors.
+
+    Attributes:
+        rank: The rank of the estimate. Where it was found from the data, the factors are padded with zeros.
+        count: The number of measurements used, p.
+        power: Their power, P = ||S||_F^2.
+        code: The integer behind `ok` and `status`.
+    """
+
+    rank: Array
+    count: Array
+    power: Array
+    code: Array
+
+
+def as_matrix(name: str, value: Any, *, finite: bool = True) -> Array | Factored:
+    """A matrix as an array, or as checked factors."""
+    if not isinstance(value, Factored):
+        return as_array(name, value, 2, finite=finite)
+    left = as_array(f"{name}.left", value.left, 2, finite=finite)
+    right = as_array(f"{name}.right", value.right, 2, finite=finite)
+    if left.shape[1] != right.shape[0]:
+        raise ValueError(
+            f"{name} has factors {left.shape} and {right.shape}; they must be (M, k) and (k, N)."
+        )
+    return Factored(left, right)
+
+
+def as_dense(matrix: Array | Factored) -> Array:
+    """The matrix itself, multiplied out if need be."""
+    return matrix.matrix if isinstance(matrix, Factored) else matrix
+
+
+def frobenius_norm(matrix: Array | Factored) -> Array:
+    """||matrix||_F. Factors go through QR, because their Gram matrices would lose half the digits."""
+    if isinstance(matrix, Factored) and matrix.left.shape[0] > matrix.left.shape[1]:
+        return norm(matmul(qr(matrix.left)[1], matrix.right))
+    return norm(as_dense(matrix))

@@ -1,0 +1,47 @@
+"""Linear algebra that is safe to batch and to differentiate. The rest of jaxlr calls no other."""
+
+from jaxlr._linalg.arrays import (
+    divide,
+    epsilon,
+    hermitian,
+    inner,
+    magnitude,
+    matmul,
+    norm,
+    real_dtype,
+    sqrt,
+    squared,
+    squared_norm,
+    unvec,
+    vec,
+)
+from jaxlr._linalg.householder import reflect, reflectors_of
+from jaxlr._linalg.spectral import eigh, fourth_root, left_singular, svd
+from jaxlr._linalg.triangular import cholesky, cholesky_solve, is_full_rank, qr, solve_triangular
+
+__all__ = [
+    "cholesky",
+    "cholesky_solve",
+    "divide",
+    "eigh",
+    "epsilon",
+    "fourth_root",
+    "hermitian",
+    "inner",
+    "is_full_rank",
+    "left_singular",
+    "magnitude",
+    "matmul",
+    "norm",
+    "qr",
+    "real_dtype",
+    "reflect",
+    "reflectors_of",
+    "solve_triangular",
+    "sqrt",
+    "squared",
+    "squared_norm",
+    "svd",
+    "unvec",
+    "vec",
+]

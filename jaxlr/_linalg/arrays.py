@@ -1,0 +1,75 @@
+"""Products, norms and reshapes, with finite derivatives at zero."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def matmul(*factors: Array) -> Array:
+    """The product, left to right, at full precision: accelerators would otherwise round float32."""
+    return functools.reduce(functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST), factors)
+
+
+def hermitian(matrix: Array) -> Array:
+    """The conjugate transpose."""
+    return jnp.conj(matrix.mT)
+
+
+def vec(matrix: Array) -> Array:
+    """Stack the columns."""
+    return matrix.T.reshape(-1)
+
+
+def unvec(vector: Array, shape: tuple[int, int]) -> Array:
+    """Undo `vec`."""
+    return vector.reshape(shape[::-1]).T
+
+
+def real_dtype(*values: Any) -> np.dtype:
+    """The real dtype at the precision of these arrays or dtypes."""
+    return jnp.finfo(jnp.result_type(*values)).dtype
+
+
+def epsilon(*values: Any) -> float:
+    """The rounding unit of these arrays or dtypes."""
+    return float(jnp.finfo(jnp.result_type(*values)).eps)
+
+
+def squared(array: Array) -> Array:
+    """|x|^2 of each entry."""
+    return jnp.real(array) ** 2 + jnp.imag(array) ** 2 if jnp.iscomplexobj(array) else array**2
+
+
+def squared_norm(array: Array) -> Array:
+    """The sum of |x|^2 over all entries."""
+    return jnp.sum(squared(array))
+
+
+def inner(first: Array, second: Array) -> Array:
+    """The real inner product Re tr(first^H second)."""
+    return jnp.sum(jnp.real(jnp.conj(first) * second))
+
+
+def sqrt(value: Array) -> Array:
+    """A square root whose derivative at zero is zero, not NaN."""
+    return jnp.where(value == 0, 0, jnp.sqrt(jnp.where(value == 0, 1, value)))
+
+
+def divide(numerator: Array | float, denominator: Array) -> Array:
+    """The quotient, and zero where the denominator is."""
+    return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
+
+
+def magnitude(array: Array) -> Array:
+    """A positive constant to divide by before squaring, so that float32 neither overflows nor underflows."""
+    largest = jnp.max(jnp.abs(lax.stop_gradient(array)), initial=0)
+    return jnp.where(largest > 0, largest, 1)
+
+
+def norm(array: Array) -> Array:
+    """The Frobenius norm, at any scale."""
+    scale = magnitude(array)
+    return scale * sqrt(squared_norm(array * (1 / scale)))

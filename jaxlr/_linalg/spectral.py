@@ -1,0 +1,116 @@
+"""Singular value and eigenvalue decompositions, with derivatives that are finite at repeated values.
+
+Vectors that share a value are held still relative to each other. The derivative is then exact for
+anything that depends on their span alone, which is all that is smooth there.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlr._linalg import jacobi
+from jaxlr._linalg.arrays import divide, epsilon, hermitian, magnitude, matmul, real_dtype, sqrt, squared
+from jaxlr._linalg.batching import batched_by, map_safely, one_at_a_time
+
+Pair = tuple[Array, Array]
+
+
+def _lapack_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    finite = jnp.isfinite(matrix).all()  # LAPACK can loop for ever on an infinity
+    left, values, right = jnp.linalg.svd(jnp.where(finite, matrix, 0), full_matrices=False)
+    return left, jnp.where(finite, values, jnp.nan), right
+
+
+def _lapack_eigh(matrix: Array) -> Pair:
+    finite = jnp.isfinite(matrix).all()
+    values, vectors = jnp.linalg.eigh(jnp.where(finite, matrix, 0))
+    return jnp.where(finite, values, jnp.nan), vectors
+
+
+def _lapack_left_singular(matrix: Array) -> Pair:
+    return _lapack_svd(matrix)[:2]
+
+
+def _stacked_left_singular(stack: Array) -> Pair:
+    if not jacobi.suits(stack):
+        return map_safely(_lapack_left_singular, stack)
+    vectors, values, trusted = jacobi.left_singular(stack)
+    return lax.cond(trusted, lambda: (vectors, values), lambda: map_safely(_lapack_left_singular, stack))
+
+
+_svd = one_at_a_time(_lapack_svd)
+_eigh = one_at_a_time(_lapack_eigh)
+_decompose = batched_by(_lapack_left_singular, _stacked_left_singular)
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """Thin U, s, V^H, treated as constants by derivatives. Non-finite input gives NaN values."""
+    return _svd(lax.stop_gradient(matrix))
+
+
+def _inverse_gaps(values: Array) -> Array:
+    """1 / (values[j] - values[i]), and zero where the two are equal to rounding."""
+    gaps = values[None, :] - values[:, None]
+    sizes = jnp.abs(values[None, :]) + jnp.abs(values[:, None])
+    distinct = jnp.abs(gaps) > epsilon(values) ** 0.5 * sizes + 30 * epsilon(values) * magnitude(values)
+    return divide(1.0, jnp.where(distinct, gaps, 0))
+
+
+@jax.custom_jvp
+def _left_singular(matrix: Array) -> Pair:
+    return _decompose(matrix)
+
+
+@_left_singular.defjvp
+def _left_singular_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
+    vectors, values = _left_singular(*primals)
+    scale = magnitude(values)
+    unit = values / scale
+    moved = matmul(tangents[0], matmul(hermitian(primals[0]), vectors) / scale) / scale
+    inside = matmul(hermitian(vectors), moved)
+    turn = (inside + hermitian(inside)) * divide(_inverse_gaps(unit), unit[None, :] + unit[:, None])
+    inverse = divide(1.0, jnp.where(unit > 30 * epsilon(unit), unit, 0))
+    outside = (moved - matmul(vectors, inside)) * inverse[None, :] ** 2
+    return (vectors, values), (matmul(vectors, turn) + outside, jnp.real(jnp.diag(inside)) * inverse * scale)
+
+
+def left_singular(matrix: Array) -> Pair:
+    """Thin U and s, largest first. Each vector's phase is fixed, so every backend gives the same U."""
+    vectors, values = _left_singular(matrix)
+    compass = np.cos(np.arange(len(matrix), dtype=float) ** 2 + 1).astype(real_dtype(matrix))
+    bearings = matmul(jnp.asarray(compass), vectors)
+    phases = jnp.where(bearings == 0, 1, divide(jnp.conj(bearings), sqrt(squared(bearings))))
+    return vectors * phases[None, :], values
+
+
+@jax.custom_jvp
+def eigh(matrix: Array) -> Pair:
+    """Eigenvalues, smallest first, and eigenvectors. Non-finite input gives NaN values."""
+    return _eigh(matrix)
+
+
+def _in_basis(vectors: Array, tangent: Array) -> Array:
+    return matmul(hermitian(vectors), (tangent + hermitian(tangent)) / 2, vectors)
+
+
+@eigh.defjvp
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
+    values, vectors = eigh(*primals)
+    inside = _in_basis(vectors, *tangents)
+    return (values, vectors), (jnp.real(jnp.diag(inside)), matmul(vectors, inside * _inverse_gaps(values)))
+
+
+@jax.custom_jvp
+def fourth_root(matrix: Array) -> Array:
+    """The positive definite fourth root, which is smooth at repeated eigenvalues."""
+    values, vectors = eigh(matrix)
+    return matmul(vectors * values[None, :] ** 0.25, hermitian(vectors))
+
+
+@fourth_root.defjvp
+def _fourth_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
+    values, vectors = eigh(*primals)
+    a, b = values[None, :] ** 0.25, values[:, None] ** 0.25
+    inside = _in_basis(vectors, *tangents) / ((a + b) * (a**2 + b**2))  # (a - b) / (a^4 - b^4)
+    return matmul(vectors * a, hermitian(vectors)), matmul(vectors, inside, hermitian(vectors))

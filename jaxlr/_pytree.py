@@ -1,0 +1,45 @@
+"""The base of every map and result: a frozen dataclass that JAX can transform."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, Self, dataclass_transform
+
+import jax
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that is part of the pytree's structure, such as a shape."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class Pytree:
+    """Subclasses list their fields, and may write an `__init__` that checks them and calls `_set`."""
+
+    def __init_subclass__(cls) -> None:
+        record: Any = dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+        fields = dataclasses.fields(record)
+        statics = [field.name for field in fields if field.metadata.get("static")]
+        children = [field.name for field in fields if field.name not in statics]
+
+        def flatten(node: Pytree) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+            keyed = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in children]
+            return keyed, tuple(getattr(node, name) for name in statics)
+
+        def unflatten(structure: tuple[Any, ...], values: Iterable[Any]) -> Pytree:
+            return cls._unchecked(**dict(zip(statics + children, [*structure, *values], strict=True)))
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    @classmethod
+    def _unchecked(cls, **fields: Any) -> Self:
+        # JAX rebuilds pytrees around batched arrays and placeholders, which `__init__` would refuse.
+        node = object.__new__(cls)
+        node._set(**fields)
+        return node
+
+    def _set(self, **fields: Any) -> None:
+        vars(self).update(fields)
+
+    def _replace(self, **fields: Any) -> Self:
+        return self._unchecked(**(vars(self) | fields))

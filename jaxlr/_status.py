@@ -1,0 +1,73 @@
+"""Why a result is, or is not, to be trusted."""
+
+import enum
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlr._checks import is_concrete
+
+
+class Status(enum.IntEnum):
+    """The outcome of a method. Printing one gives the cause and the remedy.
+
+    Under a trace or in a batch, `result.status` is an integer array of these codes; `Status(int(code))`
+    turns one back.
+    """
+
+    message: str
+
+    def __new__(cls, code: int, message: str = "") -> Self:
+        member = int.__new__(cls, code)
+        member._value_, member.message = code, message
+        return member
+
+    def __str__(self) -> str:
+        return self.message
+
+    def __format__(self, spec: str) -> str:
+        return format(self.message, spec)
+
+    OK = 0, "ok"
+    NOT_FINITE = 1, "the data or the map holds NaN or infinity, or overflowed; remove or rescale those values"
+    BAD_NOISE = 2, "the noise is not a variance >= 0, positive variances or a positive definite covariance"
+    BAD_POWER = 3, "the power must be positive and finite, and the split between 0 and 1"
+    BAD_BASIS = 4, "the basis is rank-deficient or not finite; drop its dependent columns"
+    BAD_PILOTS = 5, "the pilot columns repeat or are out of range; give distinct columns of the matrix"
+    BAD_WEIGHT = 6, "a weight, prior or singular value is negative, out of order or not finite; correct it"
+    UNDERDETERMINED = 7, "too few independent measurements for this rank; measure more, or lower the rank"
+    UNOBSERVED = 8, "a row or column has no observed entry; observe it, or remove it"
+    DISCONNECTED = 9, "the observed entries form disconnected blocks; link them, or recover each apart"
+    NOT_CONVERGED = 10, "the iteration did not converge; raise max_steps, measure more, or lower the rank"
+    RANK_FILLS_PILOTS = 11, "the estimated rank fills the pilots and may be too low; read more pilots"
+    RANK_TOO_LOW = 12, "the pilots' residual exceeds the noise, so the rank is too low; raise the rank"
+
+
+def first_fault(*faults: tuple[Array | bool, Status | Array]) -> Array:
+    """The code of the first (condition, status) whose condition holds, or OK."""
+    code = jnp.int32(Status.OK)
+    for condition, status in reversed(faults):
+        code = jnp.where(condition, jnp.int32(status), code)
+    return code
+
+
+def spoil(code: Array, array: Array) -> Array:
+    """NaN in place of a value computed from bad input, so that it cannot pass for an answer."""
+    return jnp.where((code >= Status.NOT_FINITE) & (code <= Status.BAD_WEIGHT), jnp.nan, array)
+
+
+class Checked:
+    """Gives `ok` and `status` to a result that has a `code`."""
+
+    code: Array
+
+    @property
+    def ok(self) -> Array:
+        """Whether the result is to be trusted."""
+        return self.code == Status.OK.value
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; under a trace or in a batch, an array of its codes."""
+        return Status(int(self.code)) if is_concrete(self.code) and jnp.ndim(self.code) == 0 else self.code

@@ -1,0 +1,147 @@
+"""What every map can do."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxlr._checks import Scalar, Shape, as_array, as_positive, check_finite
+from jaxlr._estimate import Factored, as_matrix
+from jaxlr._linalg import hermitian, matmul, real_dtype, vec
+from jaxlr._memory import require_memory
+from jaxlr._pytree import Pytree, static
+
+
+class Map(Pytree):
+    """A linear map from matrices of shape `shape` = (M, N) to `count` readings.
+
+    Call it on a matrix, or on a `Factored`, to get S vec(L). A new map supplies `count`, `row_powers`,
+    `_apply` and `_adjoint`; the other private methods are shortcuts that it may override.
+    """
+
+    shape: Shape = static()
+
+    @property
+    def count(self) -> int:
+        """The number of readings, p."""
+        raise NotImplementedError
+
+    @property
+    def row_powers(self) -> Array:
+        """(p,) the squared norm of each row of S."""
+        raise NotImplementedError
+
+    @property
+    def power(self) -> Array:
+        """P = ||S||_F^2."""
+        return _power(self)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype of S."""
+        return jnp.result_type(float, *float_leaves(self))
+
+    def __call__(self, matrix: ArrayLike | Factored) -> Array:
+        checked = as_matrix("matrix", matrix, finite=False)
+        if checked.shape != self.shape:
+            raise ValueError(f"matrix has shape {checked.shape}, but the map takes {self.shape}.")
+        return _read(self, checked)
+
+    def adjoint(self, readings: ArrayLike) -> Array:
+        """The (M, N) matrix whose stacked columns are S^H readings."""
+        return _adjoint(self, as_readings("readings", readings, self.count, finite=False))
+
+    def to_dense(self) -> Array:
+        """S itself, (p, MN)."""
+        require_dense(self.shape, self.count, self.dtype)
+        return _to_dense(self)
+
+    def _apply(self, matrix: Array) -> Array:
+        raise NotImplementedError
+
+    def _adjoint(self, readings: Array) -> Array:
+        raise NotImplementedError
+
+    def _apply_factored(self, matrix: Factored) -> Array:
+        return self._apply(matrix.matrix)
+
+    def _adjoint_factored(self, readings: Array, at: Factored) -> Factored:
+        """G right^H and left^H G for G = adjoint(readings): the gradient in each factor of `at`."""
+        gradient = self._adjoint(readings)
+        return Factored(matmul(gradient, hermitian(at.right)), matmul(hermitian(at.left), gradient))
+
+    def _gram(self, readings: Array) -> Array:
+        """S S^H readings."""
+        return self._apply(self._adjoint(readings))
+
+    def _restrict(self, basis: Array) -> Array:
+        """The paper's A = S (I kron F), (p, Nr), for an (M, r) basis F."""
+        rows, columns = self.shape
+        blocks = self.to_dense().reshape(self.count, columns, rows)
+        return matmul(blocks, basis).reshape(self.count, columns * basis.shape[1])
+
+
+# The public methods compile whole, which is quicker outside `jit` than compiling each operation.
+@jax.jit
+def _power(sensing: Map) -> Array:
+    return jnp.sum(sensing.row_powers)
+
+
+@jax.jit
+def _read(sensing: Map, matrix: Array | Factored) -> Array:
+    return sensing._apply_factored(matrix) if isinstance(matrix, Factored) else sensing._apply(matrix)
+
+
+@jax.jit
+def _adjoint(sensing: Map, readings: Array) -> Array:
+    return sensing._adjoint(readings)
+
+
+@jax.jit
+def _to_dense(sensing: Map) -> Array:
+    units = jnp.eye(sensing.count, dtype=sensing.dtype)
+    return jnp.conj(jax.vmap(lambda unit: vec(sensing._adjoint(unit)))(units))
+
+
+def float_leaves(tree: Any) -> list[Array]:
+    """The arrays of a map that are not indices."""
+    return [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)]
+
+
+def check_map(sensing: Any, *, finite: bool = True) -> None:
+    """Raise unless `sensing` is a map whose concrete values are finite."""
+    if not isinstance(sensing, Map):
+        raise TypeError(
+            f"sensing must be a map, got {type(sensing).__name__}; "
+            "wrap a (p, MN) array in maps.Dense(matrix, shape=(M, N))."
+        )
+    for leaf in float_leaves(sensing) if finite else ():
+        check_finite("the map", leaf)
+
+
+def as_readings(name: str, readings: Any, count: int, *, finite: bool = True) -> Array:
+    """A vector of `count` readings."""
+    values = as_array(name, readings, finite=finite)
+    if values.shape != (count,):
+        raise ValueError(
+            f"{name} has shape {values.shape}, but the map makes {count} readings: give ({count},)."
+        )
+    return values
+
+
+def require_dense(shape: Shape, count: int, dtype: np.dtype) -> None:
+    """Refuse a dense map that would not fit in memory."""
+    require_memory(
+        count * max(shape[0] * shape[1], count) * dtype.itemsize,
+        f"A dense map of {count} measurements on a {shape[0]} x {shape[1]} matrix",
+        "Use a matrix-free map, such as maps.fast or maps.entries.",
+    )
+
+
+def unit_row_gain(power: Scalar | None, count: int, dtype: np.dtype) -> Array:
+    """The gain that gives `count` rows of unit norm this power, or leaves them as they are for None."""
+    power = as_positive("power", count if power is None else power)
+    return jnp.sqrt(power / count).astype(real_dtype(dtype))

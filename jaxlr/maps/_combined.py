@@ -1,0 +1,137 @@
+"""Maps made from other maps."""
+
+import itertools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxlr._checks import as_array, as_indices
+from jaxlr._estimate import Factored
+from jaxlr._linalg import hermitian, inner, matmul, squared
+from jaxlr.maps._base import Map, as_readings, check_map
+
+
+class Stack(Map):
+    """The readings of several `maps` on the same matrix, one after another."""
+
+    maps: tuple[Map, ...]
+
+    def __init__(self, maps: Sequence[Map]) -> None:
+        for part in maps:
+            check_map(part, finite=False)
+        shapes = sorted({part.shape for part in maps})
+        if len(shapes) != 1:
+            raise ValueError(f"a stack needs at least one map, all on one shape, got shapes {shapes}.")
+        self._set(shape=shapes[0], maps=tuple(maps))
+
+    @property
+    def count(self) -> int:
+        return sum(part.count for part in self.maps)
+
+    @property
+    def row_powers(self) -> Array:
+        return jnp.concatenate([part.row_powers for part in self.maps])
+
+    def _apply(self, matrix: Array) -> Array:
+        return jnp.concatenate([part._apply(matrix) for part in self.maps])
+
+    def _apply_factored(self, matrix: Factored) -> Array:
+        return jnp.concatenate([part._apply_factored(matrix) for part in self.maps])
+
+    def _adjoint(self, readings: Array) -> Array:
+        ends = list(itertools.accumulate(part.count for part in self.maps))
+        pieces = zip(self.maps, jnp.split(readings, ends[:-1]), strict=True)
+        first, *rest = (part._adjoint(piece) for part, piece in pieces)
+        return sum(rest, first)
+
+
+class Processed(Map):
+    """W S: a map `inner` whose readings pass through a linear `_forward`, with adjoint `_backward`."""
+
+    inner: Map
+
+    def _forward(self, readings: Array) -> Array:
+        raise NotImplementedError
+
+    def _backward(self, readings: Array) -> Array:
+        raise NotImplementedError
+
+    def _apply(self, matrix: Array) -> Array:
+        return self._forward(self.inner._apply(matrix))
+
+    def _apply_factored(self, matrix: Factored) -> Array:
+        return self._forward(self.inner._apply_factored(matrix))
+
+    def _adjoint(self, readings: Array) -> Array:
+        return self.inner._adjoint(self._backward(readings))
+
+    def _adjoint_factored(self, readings: Array, at: Factored) -> Factored:
+        return self.inner._adjoint_factored(self._backward(readings), at)
+
+    def _gram(self, readings: Array) -> Array:
+        return self._forward(self.inner._gram(self._backward(readings)))
+
+
+class Weighted(Processed):
+    """Reading i is `weights[i]` times reading `rows[i]` of the map `inner`; by default, times reading i."""
+
+    weights: Array
+    rows: Array | None
+
+    def __init__(self, inner: Map, weights: ArrayLike, rows: ArrayLike | None = None) -> None:
+        check_map(inner, finite=False)
+        indices = None if rows is None else as_indices("rows", rows, inner.count)
+        weights = as_readings("weights", weights, inner.count if indices is None else len(indices))
+        self._set(shape=inner.shape, inner=inner, weights=weights, rows=indices)
+
+    @property
+    def count(self) -> int:
+        return self.weights.shape[-1]
+
+    @property
+    def row_powers(self) -> Array:
+        return squared(self.weights) * self._pick(self.inner.row_powers)
+
+    def _pick(self, readings: Array) -> Array:
+        return readings if self.rows is None else jnp.take(readings, self.rows, fill_value=jnp.nan)
+
+    def _forward(self, readings: Array) -> Array:
+        return self.weights * self._pick(readings)
+
+    def _backward(self, readings: Array) -> Array:
+        weighted = jnp.conj(self.weights) * readings
+        if self.rows is None:
+            return weighted
+        return jnp.zeros(self.inner.count, weighted.dtype).at[self.rows].add(weighted)
+
+
+class Mixed(Processed):
+    """Combinations of the q readings of the map `inner`, by the rows of a (p, q) matrix `mixing`."""
+
+    mixing: Array
+
+    def __init__(self, inner: Map, mixing: ArrayLike) -> None:
+        check_map(inner, finite=False)
+        mixing = as_array("mixing", mixing, 2)
+        if mixing.shape[1] != inner.count:
+            raise ValueError(
+                f"mixing has shape {mixing.shape}; it needs {inner.count} columns, one a reading."
+            )
+        self._set(shape=inner.shape, inner=inner, mixing=mixing)
+
+    @property
+    def count(self) -> int:
+        return self.mixing.shape[-2]
+
+    @property
+    def row_powers(self) -> Array:
+        return jax.vmap(lambda row: inner(row, self.inner._gram(row)))(jnp.conj(self.mixing))
+
+    def _forward(self, readings: Array) -> Array:
+        return matmul(self.mixing, readings)
+
+    def _backward(self, readings: Array) -> Array:
+        return matmul(hermitian(self.mixing), readings)

@@ -1,0 +1,110 @@
+"""Entry sampling, the map of matrix completion."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxlr import _random
+from jaxlr._checks import (
+    Scalar,
+    Shape,
+    as_array,
+    as_count,
+    as_indices,
+    as_key,
+    as_numbers,
+    as_shape,
+    float_dtype,
+    is_concrete,
+)
+from jaxlr._estimate import Factored
+from jaxlr._linalg import squared
+from jaxlr.maps._base import Map, unit_row_gain
+
+
+class Entries(Map):
+    """Reads `gain * L[rows, columns]`, for two index vectors of equal length."""
+
+    rows: Array
+    columns: Array
+    gain: Array
+
+    def __init__(self, rows: ArrayLike, columns: ArrayLike, shape: Shape, *, gain: Scalar = 1.0) -> None:
+        shape = as_shape(shape)
+        rows, columns = as_indices("rows", rows, shape[0]), as_indices("columns", columns, shape[1])
+        if len(rows) != len(columns):
+            raise ValueError(
+                f"rows has {len(rows)} indices and columns {len(columns)}; give one pair an entry."
+            )
+        self._set(shape=shape, rows=rows, columns=columns, gain=as_array("gain", gain, 0))
+
+    @property
+    def count(self) -> int:
+        return self.rows.shape[-1]
+
+    @property
+    def row_powers(self) -> Array:
+        return jnp.full(self.count, squared(self.gain))
+
+    def _apply(self, matrix: Array) -> Array:
+        return self.gain * matrix.at[self.rows, self.columns].get(mode="fill", fill_value=jnp.nan)
+
+    def _adjoint(self, readings: Array) -> Array:
+        values = jnp.conj(self.gain) * readings
+        return jnp.zeros(self.shape, values.dtype).at[self.rows, self.columns].add(values)
+
+    def _gather(self, matrix: Factored) -> tuple[Array, Array]:
+        """The row of `left` and the column of `right` behind each entry, both (p, k)."""
+        return (
+            jnp.take(matrix.left, self.rows, axis=0, fill_value=jnp.nan),
+            jnp.take(matrix.right.T, self.columns, axis=0, fill_value=jnp.nan),
+        )
+
+    def _apply_factored(self, matrix: Factored) -> Array:
+        left, right = self._gather(matrix)
+        return self.gain * jnp.sum(left * right, axis=1)
+
+    def _adjoint_factored(self, readings: Array, at: Factored) -> Factored:
+        values = (jnp.conj(self.gain) * readings)[:, None]
+        left, right = self._gather(at)
+        dtype = jnp.result_type(values, at.dtype)
+        return Factored(
+            jnp.zeros(at.left.shape, dtype).at[self.rows].add(values * jnp.conj(right)),
+            jnp.zeros(at.right.T.shape, dtype).at[self.columns].add(values * jnp.conj(left)).T,
+        )
+
+
+def entries(
+    key: Array, shape: Shape, count: int, power: Scalar | None = None, *, dtype: DTypeLike | None = None
+) -> Entries:
+    """`count` distinct entries at random, with total `power` (by default, unit gain)."""
+    shape = height, width = as_shape(shape)
+    count = as_count("count", count, 1, height * width, f"the matrix has {height * width} entries")
+    chosen = jnp.sort(_random.choose(as_key(key), height * width, count))
+    return Entries(
+        chosen // width, chosen % width, shape, gain=unit_row_gain(power, count, float_dtype(dtype))
+    )
+
+
+def observed(matrix: ArrayLike, mask: ArrayLike | None = None) -> tuple[Entries, Array]:
+    """The map and the readings of a matrix with gaps.
+
+    A gap is NaN, a masked entry of a NumPy masked array, or False in the boolean `mask`.
+    """
+    values = as_numbers("matrix", matrix)
+    if not is_concrete(values, mask):
+        raise TypeError("the gaps set array shapes, so observed cannot be traced; call it outside jit.")
+    shape, known = as_shape(values.shape), ~np.isnan(values)
+    if mask is not None:
+        keep = np.asarray(mask)
+        if keep.shape != shape or not np.isin(keep, (0, 1)).all():
+            raise ValueError(
+                f"mask must be boolean of shape {shape}, got {keep.dtype} of shape {keep.shape}."
+            )
+        known &= keep.astype(bool)
+    if not known.any():
+        raise ValueError("matrix has no observed entry; all of it is NaN or masked.")
+    rows, columns = np.nonzero(known)
+    readings = as_array("matrix", np.where(known, values, 0))[rows, columns]
+    return Entries(rows, columns, shape), readings

@@ -1,0 +1,59 @@
+"""A random map that is applied in O(MN log MN) and stored in O(MN)."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxlr import _random
+from jaxlr._checks import Scalar, Shape, as_key, float_dtype
+from jaxlr.maps._base import Map
+from jaxlr.maps._entries import Entries, entries
+
+
+def _hartley(matrix: Array) -> Array:
+    """The 2-D Hartley transform: real, orthonormal and its own inverse."""
+    if jnp.iscomplexobj(matrix):
+        return lax.complex(_hartley(jnp.real(matrix)), _hartley(jnp.imag(matrix)))
+    half = jnp.fft.rfft2(matrix, norm="ortho")
+    mirrored = (jnp.real(half) + jnp.imag(half))[:, 1 : (matrix.shape[1] + 1) // 2]
+    return jnp.concatenate(
+        [jnp.real(half) - jnp.imag(half), jnp.roll(mirrored[::-1, ::-1], 1, axis=0)], axis=1
+    )
+
+
+class Fast(Map):
+    """Multiplies L by `signs`, takes its Hartley transform, and reads the entries `sampling`.
+
+    Its rows are orthogonal and of equal norm. Make one with `fast`.
+    """
+
+    signs: Array
+    sampling: Entries
+
+    @property
+    def count(self) -> int:
+        return self.sampling.count
+
+    @property
+    def row_powers(self) -> Array:
+        return self.sampling.row_powers
+
+    def _apply(self, matrix: Array) -> Array:
+        return self.sampling._apply(_hartley(self.signs * matrix))
+
+    def _adjoint(self, readings: Array) -> Array:
+        return jnp.conj(self.signs) * _hartley(self.sampling._adjoint(readings))
+
+    def _gram(self, readings: Array) -> Array:
+        return self.row_powers * readings
+
+
+def fast(
+    key: Array, shape: Shape, count: int, power: Scalar | None = None, *, dtype: DTypeLike | None = None
+) -> Fast:
+    """A stand-in for `gaussian` on large matrices: random signs, a fast transform, and subsampling."""
+    sign_key, sample_key = jax.random.split(as_key(key))
+    sampling = entries(sample_key, shape, count, power, dtype=dtype)
+    draws = _random.normal(sign_key, sampling.shape, float_dtype(dtype))
+    return Fast(sampling.shape, jnp.sign(jnp.where(draws == 0, 1, draws)), sampling)

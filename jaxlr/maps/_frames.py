@@ -1,0 +1,129 @@
+"""The two sides of a bilinear map. A frame stands for an (n, size) matrix F without always holding it."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlr._linalg import hermitian, matmul, reflect, reflectors_of, squared
+from jaxlr._pytree import Pytree, static
+
+
+class Frame(Pytree):
+    """The identity on vectors of this `length`, and the base of the other frames."""
+
+    length: int = static()
+
+    @property
+    def size(self) -> int:
+        """The number of columns."""
+        return self.length
+
+    def analyse(self, matrix: Array) -> Array:
+        """F^H matrix."""
+        return matrix
+
+    def synthesise(self, coefficients: Array) -> Array:
+        """F coefficients."""
+        return coefficients
+
+    def combine(self, matrix: Array) -> Array:
+        """matrix F."""
+        return hermitian(self.analyse(hermitian(matrix)))
+
+    def spread(self, coefficients: Array) -> Array:
+        """coefficients F^H."""
+        return hermitian(self.synthesise(hermitian(coefficients)))
+
+    def column_powers(self) -> Array:
+        """The squared norm of each column."""
+        return jnp.full(self.size, 1.0)
+
+
+class Vectors(Frame):
+    """Explicit columns of any norm."""
+
+    vectors: Array
+
+    @property
+    def size(self) -> int:
+        return self.vectors.shape[-1]
+
+    def analyse(self, matrix: Array) -> Array:
+        return matmul(hermitian(self.vectors), matrix)
+
+    def synthesise(self, coefficients: Array) -> Array:
+        return matmul(self.vectors, coefficients)
+
+    def column_powers(self) -> Array:
+        return jnp.sum(squared(self.vectors), axis=0)
+
+
+class Selection(Frame):
+    """Chosen columns of the identity."""
+
+    indices: Array
+
+    @property
+    def size(self) -> int:
+        return self.indices.shape[-1]
+
+    def analyse(self, matrix: Array) -> Array:
+        return jnp.take(matrix, self.indices, axis=0, fill_value=jnp.nan)
+
+    def combine(self, matrix: Array) -> Array:
+        return jnp.take(matrix, self.indices, axis=1, fill_value=jnp.nan)
+
+    def synthesise(self, coefficients: Array) -> Array:
+        return (
+            jnp.zeros((self.length, coefficients.shape[1]), coefficients.dtype)
+            .at[self.indices]
+            .add(coefficients)
+        )
+
+
+class Reflected(Frame):
+    """The columns of a Householder matrix from number `skip` on."""
+
+    normals: Array
+    skip: int = static()
+
+    @property
+    def size(self) -> int:
+        return self.length - self.skip
+
+    def analyse(self, matrix: Array) -> Array:
+        return reflect(self.normals, matrix, adjoint=True)[self.skip :]
+
+    def synthesise(self, coefficients: Array) -> Array:
+        return reflect(self.normals, jnp.pad(coefficients, ((self.skip, 0), (0, 0))), adjoint=False)
+
+
+class Product(Frame):
+    """Explicit combinations of chosen columns of the identity."""
+
+    selection: Selection
+    weights: Vectors
+
+    @property
+    def size(self) -> int:
+        return self.weights.size
+
+    def analyse(self, matrix: Array) -> Array:
+        return self.weights.analyse(self.selection.analyse(matrix))
+
+    def synthesise(self, coefficients: Array) -> Array:
+        return self.selection.synthesise(self.weights.synthesise(coefficients))
+
+    def column_powers(self) -> Array:
+        return self.weights.column_powers()
+
+
+def complement(frame: Selection | Vectors) -> Frame:
+    """An orthonormal frame for all that an orthonormal frame leaves out."""
+    if isinstance(frame, Vectors):
+        return Reflected(frame.length, reflectors_of(frame.vectors), frame.size)
+    # The j-th free index lies past every chosen one that has at most j free indices before it.
+    chosen, free = frame.indices, jnp.arange(frame.length - frame.size, dtype=jnp.int32)
+    free_before = chosen - jnp.sum(chosen[None, :] < chosen[:, None], axis=1, dtype=jnp.int32)
+    return Selection(
+        frame.length, free + jnp.sum(free_before[:, None] <= free[None, :], axis=0, dtype=jnp.int32)
+    )

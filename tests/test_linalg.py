@@ -1,0 +1,129 @@
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.stats
+
+from jaxlr import _linalg, _random
+from jaxlr._linalg import jacobi
+from tests import reference
+from tests.reference import DTYPES, WIDE_DTYPES, assert_gradient_is_right, normal, relative_error, tolerance
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(20, 9), (6, 6), (5, 2)])
+def test_jacobi_matches_lapack(shape, dtype):
+    scales = np.array([1e-15, 1, 1e15], dtype).repeat(8)[:, None, None]
+    stack = normal(0, (24, *shape), dtype) * scales
+    vectors, values, trusted = jax.jit(jacobi.left_singular)(stack)
+    expected_vectors, expected_values, _ = np.linalg.svd(stack.astype(float), full_matrices=False)
+    assert trusted
+    np.testing.assert_allclose(values, expected_values, rtol=10 * tolerance(dtype))
+    np.testing.assert_allclose(abs(np.sum(vectors * expected_vectors, axis=1)), 1, atol=tolerance(dtype))
+
+
+def test_jacobi_does_not_square_the_condition_number():
+    values = np.geomspace(1, 1e-11, 9)
+    stack = np.stack([reference.with_spectrum(seed, (20, 9), values) for seed in range(16)])
+    _, found, trusted = jax.jit(jacobi.left_singular)(stack)
+    assert trusted
+    np.testing.assert_allclose(found, np.tile(values, (16, 1)), rtol=1e-4)
+
+
+@pytest.mark.parametrize("fault", ["none", "zero", "singular", "infinite"])
+def test_a_batch_gives_each_matrix_its_own_decomposition(fault):
+    stack = normal(1, (4, 5, 20, 9))
+    stack[0, 0] = {"none": stack[0, 0], "zero": 0, "singular": 1, "infinite": np.inf}[fault]
+    vectors, values = _batched_left_singular(stack)
+    alone = jax.jit(_linalg.left_singular)(stack[3, 2])
+    assert relative_error(vectors[3, 2], alone[0]) < 1e-12
+    assert relative_error(values[3, 2], alone[1]) < 1e-13
+    assert np.isnan(values[0, 0]).all() == (fault == "infinite")
+    assert relative_error(vectors[0, 0].T @ vectors[0, 0], np.eye(9)) < 1e-13
+
+
+_batched_left_singular = jax.jit(jax.vmap(jax.vmap(_linalg.left_singular)))
+
+
+def test_no_lapack_call_is_batched():
+    def everything(matrix):
+        gram = matrix.T @ matrix
+        parts = _linalg.qr(matrix), _linalg.svd(matrix), _linalg.left_singular(matrix), _linalg.eigh(gram)
+        solved = _linalg.cholesky_solve(_linalg.cholesky(gram), gram)
+        return sum(part.sum() for part in jax.tree.leaves((parts, solved)))
+
+    text = jax.jit(jax.vmap(jax.grad(everything))).lower(np.ones((37, 5, 3))).as_text()
+    calls = re.findall(r"@lapack_.*", text)
+    assert len(calls) >= 5
+    assert not any("tensor<37x" in call for call in calls)
+
+
+@pytest.mark.parametrize("dtype", WIDE_DTYPES)
+@pytest.mark.parametrize("shared", [True, False])
+def test_triangular_solves_under_vmap(dtype, shared):
+    triangles = np.tril(normal(0, (3, 5, 5), dtype)) + 4 * np.eye(5)
+    triangles[1:] = triangles[0] if shared else triangles[1:]
+    sides = normal(1, (3, 5, 2), dtype)
+    solve = jax.vmap(lambda t, b: _linalg.solve_triangular(t, b, lower=True), (None if shared else 0, 0))
+    found = solve(triangles[0] if shared else triangles, sides)
+    assert relative_error(found, np.linalg.solve(triangles, sides)) < 1e-13
+
+
+@pytest.mark.parametrize("dtype", WIDE_DTYPES)
+def test_derivatives_of_the_factorisations(dtype):
+    weights = normal(5, (7, 4), dtype)
+
+    def score(matrix, covariance):
+        vectors, values = _linalg.left_singular(matrix)
+        basis, triangle = _linalg.qr(matrix)
+        square = triangle + _linalg.cholesky(covariance) + _linalg.fourth_root(covariance)
+        eigenvalues, eigenvectors = _linalg.eigh(covariance)
+        square += abs(eigenvectors) + jnp.diag(values + eigenvalues)
+        return _linalg.inner(weights, vectors + basis) + _linalg.inner(weights[:4], square)
+
+    assert_gradient_is_right(score, normal(0, (7, 4), dtype), reference.covariance(1, 4, dtype))
+
+
+@pytest.mark.parametrize("dtype", WIDE_DTYPES)
+def test_derivatives_at_repeated_and_zero_values(dtype):
+    weights = normal(5, (7, 7), dtype)
+
+    def score(matrix, covariance):
+        top = _linalg.left_singular(matrix)[0][:, :3]
+        return _linalg.inner(weights, top @ top.conj().T + _linalg.fourth_root(covariance))
+
+    assert_gradient_is_right(
+        score, reference.with_spectrum(0, (7, 5), [2, 2, 2], dtype), np.eye(7, dtype=dtype)
+    )
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_reflectors_complete_a_basis(dtype):
+    basis = reference.orthonormal(0, (7, 3), dtype)
+    unitary = _linalg.reflect(
+        _linalg.reflectors_of(jnp.asarray(basis)), jnp.eye(7, dtype=dtype), adjoint=False
+    )
+    assert relative_error(unitary.conj().T @ unitary, np.eye(7)) < tolerance(dtype)
+    assert relative_error(abs(basis.conj().T @ unitary), np.eye(3, 7)) < tolerance(dtype)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_normal_draws_are_independent_and_normal(dtype):
+    draws = _random.normal(jax.random.key(0), (200_001,), np.dtype(dtype))
+    assert draws.dtype == dtype
+    parts = (
+        np.concatenate([draws.real, draws.imag]) * np.sqrt(2) if np.iscomplexobj(draws) else np.array(draws)
+    )
+    assert scipy.stats.kstest(parts, "norm").pvalue > 1e-3
+    half = (len(parts) + 1) // 2  # the two numbers of a pair lie this far apart
+    first, second = parts[: len(parts) - half], parts[half:]
+    assert scipy.stats.kstest(first**2 + second**2, scipy.stats.chi2(2).cdf).pvalue > 1e-3
+    assert abs(np.corrcoef(first, second)[0, 1]) < 4 / np.sqrt(half)
+
+
+def test_the_polynomial_cosine_is_exact_to_rounding():
+    turns = np.linspace(0, 1.25, 1001)
+    np.testing.assert_allclose(_random._cosine_of_turns(turns), np.cos(2 * np.pi * turns), atol=2e-15)

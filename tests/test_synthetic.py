@@ -1,0 +1,43 @@
+import jax
+import numpy as np
+import pytest
+
+from jaxlr import synthetic
+from tests.reference import DTYPES, tolerance
+
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_chosen_spectrum(dtype):
+    matrix = synthetic.low_rank(KEY, (7, 5), singular_values=[3, 3, 1], dtype=dtype)
+    assert matrix.dtype == dtype
+    np.testing.assert_allclose(np.linalg.svd(matrix)[1], [3, 3, 1, 0, 0], atol=tolerance(dtype))
+
+
+@pytest.mark.parametrize(
+    ("draw", "power"),
+    [
+        (lambda key: synthetic.low_rank(key, (8, 12), rank=3), 3),
+        (lambda key: synthetic.low_rank(key, (8, 12), rank=3, dtype=complex), 3),
+        (lambda key: synthetic.mmwave_channel(key, (8, 12), paths=3), 1),
+    ],
+)
+def test_rank_and_mean_power(draw, power):
+    matrices = np.asarray(jax.jit(jax.vmap(draw))(jax.random.split(KEY, 4000)))
+    assert np.median(np.linalg.matrix_rank(matrices)) == 3
+    assert np.mean(abs(matrices) ** 2) == pytest.approx(power, rel=0.04)
+
+
+def test_a_single_path_is_a_pair_of_steering_vectors():
+    channel = np.asarray(synthetic.mmwave_channel(KEY, (4, 6), 1))
+    np.testing.assert_allclose(channel[1:] / channel[:-1], channel[1, 0] / channel[0, 0])
+    np.testing.assert_allclose(abs(channel), abs(channel[0, 0]))
+
+
+def test_rank_limits():
+    assert not synthetic.low_rank(KEY, (3, 4), 0).any()
+    with pytest.raises(ValueError, match="rank must be from 0 to 3"):
+        synthetic.low_rank(KEY, (3, 4), 4)
+    with pytest.raises(ValueError, match="2 singular_values"):
+        synthetic.low_rank(KEY, (3, 4), 1, singular_values=[2, 1])
