@@ -1,0 +1,89 @@
+"""The nuclear-norm problem by over-relaxed ADMM, for a map whose least-squares step is cheap."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlr._estimate import Factored
+from jaxlr._linalg import divide, eigh, epsilon, hermitian, matmul, norm, squared_norm
+from jaxlr.maps._dense import Dense
+from jaxlr.maps._entries import Entries
+from jaxlr.maps._fast import Fast
+from jaxlr.solvers._loop import Limits, Progress, iterate
+from jaxlr.solvers._problem import Problem, Whitened
+from jaxlr.solvers._threshold import shrink
+
+Correction = Callable[[Array, Array], Array]
+"""Takes X and a ridge to (A^H A + ridge)^-1 A^H (y - A(X))."""
+
+_MOST_FACTORED_READINGS = 2048
+_LARGEST_FORMED = 2**22  # entries of S
+_RELAXATION = 1.7
+_BALANCE = 0.3
+_TUNING_STEPS = 30
+
+
+def _is_diagonal(sensing: Whitened) -> bool:
+    return isinstance(sensing.inner, Entries | Fast) and sensing.factor.ndim < 2
+
+
+def suits_admm(sensing: Whitened) -> bool:
+    """Whether the map needs no factoring, or is small enough to factor."""
+    size = sensing.count * sensing.shape[0] * sensing.shape[1]
+    can_form = isinstance(sensing.inner, Dense) or size <= _LARGEST_FORMED
+    return _is_diagonal(sensing) or (can_form and sensing.count <= _MOST_FACTORED_READINGS)
+
+
+def _correction(problem: Problem) -> Correction:
+    sensing, y = problem.sensing, problem.y
+    if _is_diagonal(sensing) and isinstance(sensing.inner, Entries):
+        # A^H A is diagonal, even if entries repeat.
+        coverage = jnp.real(sensing._adjoint(sensing._apply(jnp.ones(sensing.shape, y.dtype))))
+        return lambda matrix, ridge: divide(sensing._adjoint(y - sensing._apply(matrix)), coverage + ridge)
+    if _is_diagonal(sensing):
+        rows, energies = sensing, jnp.real(sensing._gram(jnp.ones_like(y)))
+    else:
+        # Turn the readings so that the rows are orthogonal. Neither y nor the ridge enters the
+        # factoring, so trials that share a map under `vmap` share this work too.
+        dense = sensing._forward(sensing.inner.to_dense())
+        energies, vectors = eigh(matmul(dense, hermitian(dense)))
+        independent = energies > 10 * epsilon(energies) * energies[-1]
+        turn = hermitian(vectors * independent[None, :])
+        rows, y = Dense._unchecked(shape=sensing.shape, matrix=matmul(turn, dense)), matmul(turn, y)
+    return lambda matrix, ridge: rows._adjoint(divide(y - rows._apply(matrix), energies + ridge))
+
+
+class _State(NamedTuple):
+    point: Array  # L + threshold * (a subgradient of the nuclear norm at L)
+    threshold: Array  # the weight over ADMM's penalty
+    age: Array
+    gap: Array
+
+
+def admm(problem: Problem, weight: Array, limits: Limits) -> tuple[Factored, Progress]:
+    """Alternate thresholding with a least-squares step, in Douglas and Rachford's one-variable form."""
+    correct = _correction(problem)
+    side = min(problem.sensing.shape)
+
+    def step(state: _State) -> _State:
+        low_rank = shrink(state.point, state.threshold).matrix
+        subgradient = (state.point - low_rank) / state.threshold
+        wanted = _BALANCE * divide(norm(low_rank), norm(subgradient)) + _W * weight
+        wanted = jnp.clip(wanted, state.threshold / 2, state.threshold * 2)
+        threshold = jnp.where(state.age < _TUNING_STEPS, wanted, state.threshold)
+        dual = threshold * subgradient
+        gap = correct(low_rank - dual, weight / threshold) - dual
+        size = jnp.sqrt(squared_norm(low_rank) + squared_norm(dual))
+        return _State(low_rank + dual + _RELAXATION * gap, threshold, state.age + 1, divide(norm(gap), size))
+
+    threshold = _BALANCE / side**0.5 + _W * weight
+    point = correct(jnp.zeros(problem.sensing.shape, problem.y.dtype), weight / threshold)
+    start = _State(point, threshold, jnp.int32(0), jnp.ones_like(threshold))
+    tolerance = jnp.maximum(limits.tolerance, 30 * epsilon(weight))
+    state, progress = iterate(start, step, lambda state: state.gap <= tolerance, limits.max_steps)
+    return shrink(state.point, state.threshold), progress
+
+
+_W = 0.5

@@ -1,0 +1,72 @@
+"""Calculus on the factors of L = U V, under the objective that all the solvers share:
+
+    1/2 ||y - A(U V)||^2 + ridge/2 (||U||^2 + ||V||^2).
+
+At balanced factors the second term is ridge ||L||_*. A change of both factors is held as one
+(M + N, r) array, U above the transpose of V.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlr._estimate import Factored
+from jaxlr._linalg import divide, hermitian, inner, matmul, qr, squared_norm, svd
+from jaxlr.maps._base import Map
+from jaxlr.solvers._loop import probe
+
+_SPARE_VECTORS = 6
+_POWER_STEPS = 4
+
+
+def pack(factors: Factored) -> Array:
+    """Both factors as one (M + N, r) array."""
+    return jnp.concatenate([factors.left, factors.right.T])
+
+
+def unpack(packed: Array, like: Factored) -> Factored:
+    """Undo `pack`."""
+    return Factored(packed[: like.shape[0]], packed[like.shape[0] :].T)
+
+
+def push(sensing: Map, at: Factored, change: Array) -> Array:
+    """The Jacobian of A(U V) times a packed change: A(dU V + U dV)."""
+    moved = unpack(change, at)
+    return sensing._apply_factored(
+        Factored(jnp.concatenate([moved.left, at.left], axis=1), jnp.concatenate([at.right, moved.right]))
+    )
+
+
+def pull(sensing: Map, at: Factored, readings: Array) -> Array:
+    """The adjoint of `push`."""
+    return pack(sensing._adjoint_factored(readings, at))
+
+
+def balance(factors: Factored) -> tuple[Factored, Array]:
+    """The same matrix as U sqrt(s) times sqrt(s) V^H, and its singular values s."""
+    (left, left_core), (right, right_core) = qr(factors.left), qr(hermitian(factors.right))
+    turn_left, values, turn_right = svd(matmul(left_core, hermitian(right_core)))
+    roots = jnp.sqrt(values)
+    balanced = Factored(
+        matmul(left, turn_left * roots[None, :]), matmul(roots[:, None] * turn_right, hermitian(right))
+    )
+    return balanced, values
+
+
+def spectral_start(sensing: Map, y: Array, rank: int) -> Factored:
+    """The leading part of A^H(y), scaled to fit y, with an orthonormal left factor.
+
+    Subspace iteration finds it, so that an entry mask never forms an M x N array.
+    """
+    rows, columns = sensing.shape
+    width = min(rank + _SPARE_VECTORS, rows, columns)
+
+    def refine(_: Array, at: Factored) -> Factored:
+        left = qr(sensing._adjoint_factored(y, at).left)[0]
+        return Factored(left, sensing._adjoint_factored(y, Factored(left, at.right)).right)
+
+    start = Factored(jnp.zeros((rows, width), y.dtype), probe((width, columns), y.dtype))
+    wide = lax.fori_loop(0, _POWER_STEPS, refine, start)
+    turn = svd(wide.right)[0][:, :rank]
+    leading = Factored(matmul(wide.left, turn), matmul(hermitian(turn), wide.right))
+    readings = sensing._apply_factored(leading)
+    return Factored(leading.left, leading.right * divide(inner(readings, y), squared_norm(readings)))

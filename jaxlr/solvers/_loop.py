@@ -1,0 +1,94 @@
+"""The loop that every solver runs, and the linear solves inside it."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlr._linalg import cholesky, cholesky_solve, divide, epsilon, inner, real_dtype
+
+State = TypeVar("State")
+Operator = Callable[[Array], Array]
+
+_LARGEST_DIRECT = 64  # unknowns; beyond this, forming the system costs more than conjugate gradients do
+
+
+class Limits(NamedTuple):
+    """When to stop. Both are traced, so changing them does not recompile."""
+
+    max_steps: Array
+    tolerance: Array
+
+
+class Progress(NamedTuple):
+    """How a loop ended."""
+
+    steps: Array
+    converged: Array
+
+
+def iterate(
+    start: State, step: Callable[[State], State], stop: Callable[[State], Array], max_steps: Array | int
+) -> tuple[State, Progress]:
+    """Repeat `step` until `stop` holds, a number in the state turns NaN, or `max_steps` have run."""
+
+    def proceed(carry: tuple[State, Array]) -> Array:
+        state, steps = carry
+        broken = jnp.array([jnp.isnan(leaf) for leaf in jax.tree.leaves(state) if leaf.ndim == 0]).any()
+        return (steps < max_steps) & ~stop(state) & ~broken
+
+    state, steps = lax.while_loop(
+        proceed, lambda carry: (step(carry[0]), carry[1] + 1), (start, jnp.int32(0))
+    )
+    return state, Progress(steps, stop(state))
+
+
+def probe(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Fixed numbers in general position, which spare the solvers a key."""
+    return jnp.asarray(np.random.default_rng(271828).standard_normal(shape).astype(real_dtype(dtype)), dtype)
+
+
+class _Search(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    energy: Array  # of the residual, in the preconditioner's norm
+
+
+def conjugate_gradients(
+    operator: Operator, target: Array, scales: Array | float, tolerance: Array | float, max_steps: Array | int
+) -> tuple[Array, Progress]:
+    """Solve operator(x) = target to a relative `tolerance`, preconditioned by multiplying with `scales`.
+
+    The operator is positive semidefinite under `inner`; it need only be linear over the reals.
+    """
+
+    def step(state: _Search) -> _Search:
+        image = operator(state.direction)
+        length = divide(state.energy, inner(state.direction, image))
+        residual = state.residual - length * image
+        energy = inner(residual, scales * residual)
+        direction = scales * residual + divide(energy, state.energy) * state.direction
+        return _Search(state.solution + length * state.direction, residual, direction, energy)
+
+    start = _Search(jnp.zeros_like(target), target, scales * target, inner(target, scales * target))
+    state, progress = iterate(start, step, lambda now: now.energy <= tolerance**2 * start.energy, max_steps)
+    return state.solution, progress
+
+
+def solve_normal_equations(
+    operator: Operator, target: Array, scales: Array | float, tolerance: Array | float, max_steps: Array | int
+) -> Array:
+    """As `conjugate_gradients`, for a complex-linear operator; but exactly, if the system is small."""
+    if target.size > _LARGEST_DIRECT:
+        return conjugate_gradients(operator, target, scales, tolerance, max_steps)[0]
+    roots = jnp.broadcast_to(jnp.sqrt(scales), target.shape).astype(target.dtype)
+    identity = jnp.eye(target.size, dtype=target.dtype)
+    rows = jax.vmap(lambda unit: (roots * operator(roots * unit.reshape(target.shape))).ravel())(identity)
+    # Directions that the readings do not see would make the system singular.
+    damping = 10 * epsilon(target) * (1 + jnp.real(jnp.trace(rows)))
+    solution = cholesky_solve(cholesky(rows.T + damping * identity), (roots * target).ravel())
+    return roots * solution.reshape(target.shape)

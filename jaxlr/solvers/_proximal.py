@@ -1,0 +1,69 @@
+"""The nuclear-norm problem by accelerated proximal gradient, which only applies the map and its adjoint."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlr._estimate import Factored
+from jaxlr._linalg import divide, epsilon, inner, norm, squared_norm
+from jaxlr.solvers._loop import Limits, Progress, iterate, probe
+from jaxlr.solvers._problem import Problem
+from jaxlr.solvers._threshold import shrink
+
+_POWER_STEPS = 20
+_LEAST_WEIGHT = 0.1
+_SETTLED = 0.1
+
+
+def _curvature(problem: Problem) -> Array:
+    """The largest eigenvalue of A^H A by power iteration, with a margin because that falls short."""
+
+    def step(_: Array, readings: Array) -> Array:
+        return problem.sensing._gram(divide(readings, norm(readings)))
+
+    start = problem.y + probe(problem.y.shape, problem.y.dtype)
+    return jnp.maximum(1.05 * norm(lax.fori_loop(0, _POWER_STEPS, step, start)), 1)
+
+
+class _State(NamedTuple):
+    factors: Factored
+    matrix: Array
+    ahead: Array  # the matrix, carried on by its momentum
+    target: Array  # y, plus the multipliers' shift
+    age: Array  # steps since the momentum was last dropped
+    gap: Array
+
+
+def proximal_gradient(problem: Problem, weight: Array, limits: Limits) -> tuple[Factored, Progress]:
+    """FISTA with restarts, inside the method of multipliers.
+
+    FISTA crawls at a small weight and does nothing at zero. So it runs at a larger one, and each time it
+    settles, the part of the residual that the excess weight caused is added back to the readings.
+    """
+    sensing, y = problem.sensing, problem.y
+    curvature = _curvature(problem)
+    working = jnp.maximum(weight, _LEAST_WEIGHT / min(sensing.shape) ** 0.5)
+
+    def step(state: _State) -> _State:
+        residual = state.target - sensing._apply(state.ahead)
+        factors = shrink(state.ahead + sensing._adjoint(residual) / curvature, working / curvature)
+        matrix = factors.matrix
+        shift = y + (1 - weight / working) * residual - state.target
+        inner_gap = curvature * norm(matrix - state.ahead)
+        outer_gap = norm(sensing._adjoint(shift)) / jnp.sqrt(curvature)
+        settled = inner_gap <= _SETTLED * outer_gap
+        overshot = inner(state.ahead - matrix, matrix - state.matrix) > 0
+        age = jnp.where(overshot, 0, state.age + 1)
+        ahead = matrix + age / (age + 3) * (matrix - state.matrix)
+        gap = divide(jnp.maximum(inner_gap, outer_gap), norm(matrix) + working)
+        return _State(factors, matrix, ahead, state.target + settled * shift, age, gap)
+
+    zeros = jnp.zeros(sensing.shape, y.dtype)
+    side = min(sensing.shape)
+    nothing = Factored(zeros[:, :side], zeros[:side])
+    start = _State(nothing, zeros, zeros, y, jnp.zeros_like(weight), jnp.ones_like(weight))
+    tolerance = jnp.maximum(limits.tolerance, 30 * epsilon(weight) * curvature)
+    state, progress = iterate(start, step, lambda state: state.gap <= tolerance, limits.max_steps)
+    return state.factors, progress
