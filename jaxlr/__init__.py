@@ -1,19 +1,35 @@
 """Low-rank matrix recovery and measurement design in JAX."""
 
-from jaxlr import design, maps, metrics, noise, solvers, synthetic
+from jaxlr import adaptive, design, io, maps, metrics, montecarlo, noise, solvers, synthetic, theory
+from jaxlr._environment import version_of as _version_of
 from jaxlr._estimate import Estimate, Factored
 from jaxlr._status import Status
+from jaxlr.adaptive import Instrument, plan, reuse, simulate, three_step, two_step
 from jaxlr.metrics import nmse
+from jaxlr.montecarlo import monte_carlo
+
+__version__ = _version_of("jaxlr")
 
 __all__ = [
     "Estimate",
     "Factored",
+    "Instrument",
     "Status",
+    "adaptive",
     "design",
+    "io",
     "maps",
     "metrics",
+    "monte_carlo",
+    "montecarlo",
     "nmse",
     "noise",
+    "plan",
+    "reuse",
+    "simulate",
     "solvers",
     "synthetic",
+    "theory",
+    "three_step",
+    "two_step",
 ]

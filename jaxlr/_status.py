@@ -52,9 +52,14 @@ def first_fault(*faults: tuple[Array | bool, Status | Array]) -> Array:
     return code
 
 
+def is_spoilt(code: Array) -> Array:
+    """Whether the code reports bad input, rather than a doubt about the answer."""
+    return (code >= Status.NOT_FINITE.value) & (code <= Status.BAD_WEIGHT.value)
+
+
 def spoil(code: Array, array: Array) -> Array:
     """NaN in place of a value computed from bad input, so that it cannot pass for an answer."""
-    return jnp.where((code >= Status.NOT_FINITE) & (code <= Status.BAD_WEIGHT), jnp.nan, array)
+    return jnp.where(is_spoilt(code), jnp.nan, array)
 
 
 class Checked:

@@ -15,6 +15,7 @@ from jaxlr._linalg.arrays import (
     unvec,
     vec,
 )
+from jaxlr._linalg.elimination import solve_semidefinite
 from jaxlr._linalg.householder import reflect, reflectors_of
 from jaxlr._linalg.spectral import eigh, fourth_root, left_singular, svd
 from jaxlr._linalg.triangular import cholesky, cholesky_solve, is_full_rank, qr, solve_triangular
@@ -37,6 +38,7 @@ __all__ = [
     "real_dtype",
     "reflect",
     "reflectors_of",
+    "solve_semidefinite",
     "solve_triangular",
     "sqrt",
     "squared",

@@ -12,6 +12,7 @@ from jaxlr._checks import as_array, as_indices
 from jaxlr._estimate import Factored
 from jaxlr._linalg import hermitian, inner, matmul, squared
 from jaxlr.maps._base import Map, as_readings, check_map
+from jaxlr.maps._frames import Frame
 
 
 class Stack(Map):
@@ -135,3 +136,24 @@ class Mixed(Processed):
 
     def _backward(self, readings: Array) -> Array:
         return matmul(hermitian(self.mixing), readings)
+
+
+class OnColumns(Map):
+    """A map `inner` applied to L F alone, for an orthonormal `frame` F."""
+
+    inner: Map
+    frame: Frame
+
+    @property
+    def count(self) -> int:
+        return self.inner.count
+
+    @property
+    def row_powers(self) -> Array:
+        return self.inner.row_powers
+
+    def _apply(self, matrix: Array) -> Array:
+        return self.inner._apply(self.frame.combine(matrix))
+
+    def _adjoint(self, readings: Array) -> Array:
+        return self.frame.spread(self.inner._adjoint(readings))

@@ -1,5 +1,6 @@
 """The two sides of a bilinear map. A frame stands for an (n, size) matrix F without always holding it."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -117,6 +118,7 @@ class Product(Frame):
         return self.weights.column_powers()
 
 
+@jax.jit
 def complement(frame: Selection | Vectors) -> Frame:
     """An orthonormal frame for all that an orthonormal frame leaves out."""
     if isinstance(frame, Vectors):

@@ -1,0 +1,142 @@
+"""The only way in which an adaptive method learns about the matrix."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxlr import _random
+from jaxlr._checks import Shape, as_key, as_shape, float_dtype, is_concrete
+from jaxlr._covariance import as_noise, at_precision, colour
+from jaxlr._estimate import Factored, as_matrix
+from jaxlr._linalg import real_dtype
+from jaxlr._pytree import Pytree, static
+from jaxlr.maps._base import Map, as_readings, check_map
+
+_NOISE_STREAM = 0x6E6F6900  # keeps the noise apart from whatever else is drawn or split from the same key
+
+
+class Instrument(Pytree):
+    """A device that measures an unknown matrix.
+
+    Args:
+        measure: `measure(step, map)` returns the `(map.count,)` noisy readings of `map(L)`. It is called
+            once a step, from step 1, and may be plain Python with side effects: it gets concrete arrays and
+            no all-zero row.
+        shape: (M, N).
+        noise: The variance of a reading, or None to estimate it from the pilots. A vector or a covariance
+            describes all the readings of a run, in the order in which they are taken.
+        traceable: Set it if `measure` is a pure JAX function, to use the instrument under `jit`, `vmap`
+            or `grad`. With an estimated rank, its maps are then padded with all-zero rows.
+    """
+
+    shape: Shape = static()
+    noise: Array | None
+    traceable: bool = static()
+    _measure: Any = static()
+
+    def __init__(
+        self,
+        measure: Callable[[int, Map], ArrayLike],
+        shape: Shape,
+        noise: ArrayLike | None = None,
+        *,
+        traceable: bool = False,
+    ) -> None:
+        if not callable(measure):
+            raise TypeError(
+                f"measure must be a function (step, map) -> readings, got {type(measure).__name__}."
+            )
+        noise = None if noise is None else as_noise(noise)
+        self._set(shape=as_shape(shape), noise=noise, traceable=traceable, _measure=measure)
+
+    def measure(self, step: int, sensing: Map) -> Array:
+        """The checked readings of one map. A simulation takes coloured noise from the start of its run."""
+        check_map(sensing)
+        if self.noise is not None and self.noise.ndim and len(self.noise) < sensing.count:
+            raise ValueError(
+                f"noise describes {len(self.noise)} readings, but the map makes {sensing.count}."
+            )
+        return self._read(step, sensing, jnp.arange(sensing.count))
+
+    @property
+    def _precision(self) -> np.dtype:
+        """The dtype of the first map; later ones follow the readings."""
+        return float_dtype()
+
+    def _read(self, step: int, sensing: Map, slots: Array) -> Array:
+        """Measure. `slots` gives each reading's place in the run."""
+        if not (self.traceable or is_concrete(sensing)):
+            raise TypeError(
+                "this instrument's measure is never traced, so it cannot run under jit, vmap, grad or "
+                "monte_carlo. Call the method directly, use jaxlr.simulate, or pass traceable=True."
+            )
+        try:
+            readings = self._measure(step, sensing)
+        except Exception as error:
+            error.add_note(f"Raised by the instrument in step {step}, asked for {sensing.count} readings.")
+            raise
+        return as_readings(f"what measure returned in step {step}", readings, sensing.count)
+
+
+class Simulation(Instrument):
+    """An instrument that adds Gaussian noise to the readings of a matrix that it holds."""
+
+    _key: Array
+    _truth: Array | Factored
+    _true_noise: Array
+
+    @property
+    def _precision(self) -> np.dtype:
+        return real_dtype(self._truth.dtype)
+
+    def _read(self, step: int, sensing: Map, slots: Array) -> Array:
+        clean = sensing(self._truth)
+        noise = at_precision(self._true_noise, clean.dtype)
+        # Coloured noise is one draw for the whole run, since it may be correlated between the steps.
+        key = jax.random.fold_in(self._key, _NOISE_STREAM + (0 if noise.ndim else step))
+        draws = colour(
+            noise, _random.normal(key, noise.shape[:1] or clean.shape, jnp.result_type(clean, noise))
+        )
+        return clean + (draws[slots] if noise.ndim else draws)
+
+
+def simulate(
+    key: Array, truth: ArrayLike | Factored, noise: ArrayLike, *, hide_noise: bool = False
+) -> Instrument:
+    """An instrument that measures `truth` in Gaussian noise, and works under `jit`, `vmap` and `grad`.
+
+    The noise is a function of the key and the step, so take a new key for a new run. A `Factored` truth
+    is not multiplied out. With `hide_noise`, methods are not told the noise and must estimate it.
+    """
+    truth, noise = as_matrix("truth", truth), as_noise(noise)
+    if hide_noise and noise.ndim:
+        raise ValueError(
+            f"only white noise can be estimated; hide_noise needs one variance, got {noise.shape}."
+        )
+    return Simulation(
+        as_shape(truth.shape), None if hide_noise else noise, True, None, as_key(key), truth, noise
+    )
+
+
+def check_instrument(instrument: Any) -> None:
+    """Raise unless this is an instrument."""
+    if not isinstance(instrument, Instrument):
+        raise TypeError(
+            f"instrument must be an Instrument, got {type(instrument).__name__}; "
+            "for a matrix in hand, use jaxlr.simulate(key, matrix, noise)."
+        )
+
+
+def check_run_length(instrument: Instrument, count: int, *, exact: bool = True) -> None:
+    """Raise, before anything is measured, unless coloured noise describes a run of `count` readings."""
+    noise = instrument.noise
+    if noise is not None and noise.ndim and (len(noise) < count or (exact and len(noise) > count)):
+        raise ValueError(
+            f"the instrument's noise describes {len(noise)} readings, but this run takes "
+            f"{'' if exact else 'up to '}{count}; give the noise of all its steps, in order, or one variance."
+        )

@@ -1,0 +1,92 @@
+"""What the singular values of the (M, m) pilots say about the rank and the noise."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxlr._checks import Shape
+from jaxlr._linalg import epsilon
+
+_FALSE_RANK = 0.05  # bounds the chance of taking noise for one more direction
+_FALSE_WARNING = 1e-6  # bounds the chance of calling the right rank too low
+
+
+def noise_edge(noise: Array, shape: Shape) -> Array:
+    """The spectral norm to expect of an (M, m) block of this noise: sigma (sqrt M + sqrt m) if it is white."""
+    rows, pilots = shape
+    if noise.ndim == 0:
+        return jnp.sqrt(noise) * (math.sqrt(rows) + math.sqrt(pilots))
+    if noise.ndim == 1:
+        variances = noise.reshape(pilots, rows)
+        return jnp.sqrt(variances.sum(axis=0).max()) + jnp.sqrt(variances.sum(axis=1).max())
+    blocks = noise.reshape(pilots, rows, pilots, rows)
+    sides = jnp.trace(blocks, axis1=0, axis2=2), jnp.trace(blocks, axis1=1, axis2=3)  # E W W^H and E W^H W
+    return jnp.sqrt(largest_variance(sides[0])) + jnp.sqrt(largest_variance(sides[1]))
+
+
+def largest_variance(noise: Array) -> Array:
+    """A bound on the noise's variance in any direction."""
+    return jnp.max(jnp.sum(jnp.abs(noise), axis=1) if noise.ndim == 2 else noise)
+
+
+def _rounding(values: Array, shape: Shape) -> Array:
+    """The singular value that rounding alone can make."""
+    return 8 * epsilon(values) * max(shape) ** 0.5 * values[0]
+
+
+def rank_above(values: Array, threshold: Array, shape: Shape) -> Array:
+    """Remark 1: how many singular values pass the threshold."""
+    return jnp.sum(values > jnp.maximum(threshold, _rounding(values, shape)))
+
+
+def residual_variance(values: Array, rank: Array | int, shape: Shape) -> Array:
+    """The variance of a pilot entry that this rank leaves unexplained; NaN if it leaves no freedom."""
+    freedom = jnp.asarray((shape[0] - rank) * (shape[1] - rank), values.dtype)
+    residual = jnp.sum(jnp.where(jnp.arange(len(values)) >= rank, values, 0) ** 2 / jnp.maximum(freedom, 1))
+    return jnp.where(freedom > 0, residual, jnp.nan)
+
+
+def exceeds_noise(values: Array, rank: Array | int, variance: Array, shape: Shape, is_complex: bool) -> Array:
+    """Whether the residual is more than noise of this variance could leave, by a chi-square tail bound."""
+    freedom = jnp.asarray((shape[0] - rank) * (shape[1] - rank) * (1 + is_complex), values.dtype)
+    surprise = -math.log(_FALSE_WARNING) / jnp.maximum(freedom, 1)
+    limit = variance * (1 + 2 * jnp.sqrt(surprise) + 2 * surprise)
+    return (residual_variance(values, rank, shape) > limit) & (
+        rank_above(values, jnp.zeros(()), shape) > rank
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _outlier_shares(shape: Shape, is_complex: bool, chance: float) -> np.ndarray:
+    """For each k, the share of the energy from the k-th value on that noise would rarely put in the k-th.
+
+    The chance that an a x b block of noise has a share t in its top value is at most the volume of a tube
+    round the rank-one matrices, which is a constant times a beta tail. Chernoff's bound on that tail
+    does not underflow, and is inverted by bisection.
+    """
+    half = 1 if is_complex else 0.5
+    a, b = (half * (size - np.arange(min(shape) - 1)) for size in shape)
+    top, total = a + b - half, a * b / half
+    volume = special.gammaln(half) + special.gammaln(top) - special.gammaln(a) - special.gammaln(b)
+    mean = top / total
+    low, high = mean, np.ones_like(mean)
+    for _ in range(60):
+        share = (low + high) / 2
+        divergence = special.rel_entr(mean, share) + special.rel_entr(1 - mean, 1 - share)
+        is_rare = volume - total * divergence < math.log(chance)
+        low, high = np.where(is_rare, low, share), np.where(is_rare, share, high)
+    return np.append(high, 1.0)
+
+
+def rank_without_noise(values: Array, shape: Shape, is_complex: bool, *, strict: bool = False) -> Array:
+    """The rank when the noise level is unknown: the last singular value that stands out from those after it."""
+    shares = _outlier_shares(shape, is_complex, _FALSE_WARNING if strict else _FALSE_RANK)
+    energies = (values / values[0]) ** 2
+    later = jnp.append(jnp.cumsum(energies[::-1])[::-1][1:], jnp.inf)
+    odds = jnp.asarray((1 - shares) / shares, values.dtype)
+    stands_out = (energies * odds > later) & (values > _rounding(values, shape))
+    return jnp.max(jnp.where(stands_out, jnp.arange(1, len(values) + 1), 0))

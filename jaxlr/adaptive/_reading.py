@@ -1,0 +1,136 @@
+"""One step of an adaptive method: read a block left^H L right through the best map at a given power."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlr._allocation import with_power
+from jaxlr._checks import all_finite
+from jaxlr._covariance import at_precision, mean_variance
+from jaxlr._linalg import cholesky, cholesky_solve, divide, fourth_root, squared_norm, unvec, vec
+from jaxlr._pytree import Pytree
+from jaxlr.adaptive._instrument import Instrument
+from jaxlr.maps import Bilinear, Map, Mixed, Weighted
+from jaxlr.maps._base import float_leaves
+from jaxlr.maps._bilinear import between
+from jaxlr.maps._frames import Frame
+
+
+class Block(Pytree):
+    """The `values` of a block, and the cost of the run up to and including it.
+
+    `spread` is the variance of a value, on average, in units of the instrument's mean noise variance.
+    """
+
+    values: Array
+    spread: Array
+    count: Array
+    power: Array
+    finite: Array
+
+
+def relative_noise(instrument: Instrument) -> Array:
+    """The instrument's noise over its mean variance: 1 if it is white, zero or unknown."""
+    noise = instrument.noise
+    return jnp.asarray(1.0) if noise is None or noise.ndim == 0 else noise / mean_variance(noise)
+
+
+def noise_at(noise: Array, slots: Array) -> Array:
+    """The noise on the readings in these places of the run."""
+    if noise.ndim == 0:
+        return noise
+    return noise[slots] if noise.ndim == 1 else noise[slots[:, None], slots[None, :]]
+
+
+def read_block(
+    instrument: Instrument,
+    step: int,
+    left: Frame,
+    right: Frame,
+    power: Array,
+    after: Block | None = None,
+    *,
+    active: Array | None = None,
+    evenly: bool = False,
+) -> Block:
+    """Read left^H L right, for orthonormal frames, shaping the power to coloured noise by Lemma 2.
+
+    Args:
+        after: The previous step of the run.
+        active: Which entries of the block to read; the others get all-zero rows, and cost nothing.
+        evenly: Give every reading the same power whatever the noise, as the paper's pilots do.
+    """
+    start = jnp.asarray(0) if after is None else after.count
+    if left.size * right.size == 0:
+        nothing = jnp.zeros((), power.dtype)
+        empty = Block(
+            jnp.zeros((left.size, right.size), power.dtype), nothing, start, nothing, jnp.asarray(True)
+        )
+        return empty if after is None else after._replace(values=empty.values, spread=nothing)
+    sensing, slots, spread = _design(left, right, power, relative_noise(instrument), start, active, evenly)
+    readings = instrument._read(step, sensing, slots)
+    return _decode(sensing, readings, spread, active, after, (left.size, right.size))
+
+
+@functools.partial(jax.jit, static_argnames="evenly")
+def _design(
+    left: Frame, right: Frame, power: Array, noise: Array, start: Array, active: Array | None, evenly: bool
+) -> tuple[Map, Array, Array]:
+    """The map, the place of each reading in the run, and the block's spread."""
+    unit = between(left, right, jnp.ones((), power.dtype))
+    used = jnp.ones(unit.count, bool) if active is None else vec(active)
+    slots = start + (jnp.arange(unit.count) if active is None else jnp.maximum(jnp.cumsum(used) - 1, 0))
+    noise = at_precision(noise_at(noise, slots), power.dtype)
+    if active is None and (evenly or noise.ndim == 0):
+        return (
+            unit._replace(gain=jnp.sqrt(power / unit.count)),
+            slots,
+            mean_variance(noise) * unit.count / power,
+        )
+    sensing: Map
+    if noise.ndim == 2:
+        both = used[:, None] & used[None, :]
+        root = jnp.where(both, fourth_root(jnp.where(both, noise, jnp.eye(unit.count, dtype=noise.dtype))), 0)
+        sensing = Mixed(unit, with_power(root, power))
+    else:
+        root = jnp.where(used, noise**0.25, 0)
+        sensing = Weighted(unit, with_power(root, power))
+    return sensing, slots, divide(squared_norm(root) ** 2, power * jnp.sum(used, dtype=power.dtype))
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def _decode(
+    sensing: Any,
+    readings: Array,
+    spread: Array,
+    active: Array | None,
+    after: Block | None,
+    shape: tuple[int, int],
+) -> Block:
+    """The efficient estimator, which for these square maps undoes their weights."""
+    used = jnp.ones(len(readings), bool) if active is None else vec(active)
+    if isinstance(sensing, Bilinear):
+        values = readings * (1 / at_precision(sensing.gain, readings.dtype))
+    elif isinstance(sensing, Weighted):
+        values = divide(readings, sensing.weights)
+    else:
+        values = cholesky_solve(cholesky(sensing.mixing + jnp.diag(~used)), jnp.where(used, readings, 0))
+    block = Block(unvec(values, shape), spread, jnp.sum(used), sensing.power, all_finite(readings))
+    return following(after, at_precision_of(block, readings))
+
+
+def following(after: Block | None, block: Block) -> Block:
+    """The block, with the cost of the steps before it added."""
+    if after is None:
+        return block
+    return block._replace(
+        count=after.count + block.count, power=after.power + block.power, finite=after.finite & block.finite
+    )
+
+
+def at_precision_of(tree: Any, readings: Array) -> Any:
+    """The tree with its floating-point arrays at the precision of the readings."""
+    return jax.tree.map(lambda leaf: at_precision(leaf, readings.dtype) if float_leaves(leaf) else leaf, tree)

@@ -1,0 +1,109 @@
+"""Statistics over trials, kept in flat memory."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlr._pytree import Pytree, static
+
+_KEPT_BYTES = 2**24
+
+
+class Summary(Pytree):
+    """Statistics of each output of a trial, as pytrees of NumPy values shaped like the trial's.
+
+    Attributes:
+        mean: The mean over the trials in which the entry is finite.
+        stderr: The standard error of that mean; NaN from fewer than two trials.
+        median: The median of the finite `values`, real and imaginary parts apart.
+        values: Each trial's output, along a new first axis. Only the first trials are kept once they pass
+            16 MB, and the median is then theirs.
+        nonfinite: The number of trials with a NaN or an infinity anywhere in their output.
+        trials: The number of trials run.
+        batch_size: How many ran at once on a device.
+        device: The devices that ran them.
+    """
+
+    mean: Any
+    stderr: Any
+    median: Any
+    values: Any
+    nonfinite: int
+    trials: int = static()
+    batch_size: int = static()
+    device: str = static()
+
+
+@dataclasses.dataclass
+class Moments:
+    """For each entry of one output: how many values were finite, their mean, and their squared deviations."""
+
+    count: np.ndarray
+    mean: np.ndarray
+    scatter: np.ndarray
+
+    def add(self, values: np.ndarray, finite: np.ndarray) -> None:
+        """Merge in a chunk by Chan's update, which does not cancel as a sum of squares would."""
+        values = np.where(finite, values, 0).astype(self.mean.dtype)
+        count = finite.sum(axis=0)
+        mean = values.sum(axis=0) / np.maximum(count, 1)
+        shift, share = mean - self.mean, count / np.maximum(self.count + count, 1)
+        self.scatter = self.scatter + np.sum(np.abs(values - mean) ** 2 * finite, axis=0)
+        self.scatter += np.abs(shift) ** 2 * self.count * share
+        self.mean, self.count = self.mean + shift * share, self.count + count
+
+
+class Tally:
+    """All that is remembered of the first `done` trials."""
+
+    def __init__(self, outputs: Sequence[Any], trials: int) -> None:
+        size = sum(output.size * output.dtype.itemsize for output in outputs)
+        self.room = min(trials, max(_KEPT_BYTES // max(size, 1), 1))
+        self.done, self.nonfinite = 0, 0
+        self.values = [np.zeros((self.room, *output.shape), output.dtype) for output in outputs]
+        self.moments = [
+            Moments(
+                np.zeros(shape, np.int64), np.zeros(shape, complex if kind == "c" else float), np.zeros(shape)
+            )
+            for shape, kind in ((output.shape, output.dtype.kind) for output in outputs)
+        ]
+
+    def add(self, chunk: Sequence[np.ndarray]) -> None:
+        """Take in the outputs of the next trials."""
+        size = len(chunk[0])
+        sound = np.ones(size, bool)
+        for values, kept, moments in zip(chunk, self.values, self.moments, strict=True):
+            finite = np.isfinite(values)
+            sound &= finite.all(axis=tuple(range(1, values.ndim)))
+            moments.add(values, finite)
+            kept[self.done : self.done + size] = values[: max(self.room - self.done, 0)]
+        self.done += size
+        self.nonfinite += size - int(sound.sum())
+
+    def summarise(self, structure: Any, batch_size: int, device: str) -> Summary:
+        """The statistics, arranged in the pytree `structure`."""
+        means = [np.where(part.count > 0, part.mean, np.nan)[()] for part in self.moments]
+        pairs = [np.where(part.count > 1, part.count * (part.count - 1.0), np.nan) for part in self.moments]
+        errors = [np.sqrt(part.scatter / pair)[()] for part, pair in zip(self.moments, pairs, strict=True)]
+        mean, stderr, median, values = (
+            jax.tree.unflatten(structure, leaves)
+            for leaves in (means, errors, map(_median, self.values), self.values)
+        )
+        return Summary(mean, stderr, median, values, self.nonfinite, self.done, batch_size, device)
+
+
+def _median(values: np.ndarray) -> Any:
+    finite = np.isfinite(values)
+
+    def of(part: np.ndarray) -> Any:
+        with warnings.catch_warnings(action="ignore"):  # NumPy's note on an entry that is never finite
+            median = np.median if finite.all() else np.nanmedian
+            return median(
+                np.where(finite, part, np.nan).astype(float, copy=False), axis=0, overwrite_input=True
+            )
+
+    return of(values.real) + 1j * of(values.imag) if np.iscomplexobj(values) else of(values)

@@ -1,0 +1,105 @@
+"""Counts, bounds and predicted errors for an M x N matrix of rank r, read with m pilots."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxlr._checks import Scalar, Shape, as_array, as_positive, as_rank, as_shape, check_choice
+from jaxlr._error_model import METHODS, as_host_number, as_pilot_count, error_model, step_counts
+from jaxlr._linalg import hermitian, left_singular, matmul, norm
+
+__all__ = ["count", "degrees_of_freedom", "error_bound", "floor", "predicted_mse", "wedin_bound"]
+
+
+def degrees_of_freedom(shape: Shape, rank: int) -> int:
+    """r(M + N - r), the fewest measurements that can determine the matrix."""
+    shape = as_shape(shape)
+    rank = as_rank(rank, shape)
+    return rank * (sum(shape) - rank)
+
+
+def count(shape: Shape, rank: int, pilots: int, *, method: str = "two-step") -> int:
+    """The measurements of "two-step", mM + r(N - m), or of "three-step", which takes r(M - r) more."""
+    check_choice("method", method, METHODS)
+    shape = as_shape(shape)
+    rank = as_rank(rank, shape)
+    return sum(step_counts(shape, rank, as_pilot_count(pilots, shape, rank), method))
+
+
+def floor(shape: Shape, rank: int, power: Scalar, noise: Scalar) -> Array:
+    """dof^2 sigma^2 / P: the least MSE of any unbiased method in white noise, even given both subspaces."""
+    ratio = as_positive("noise", noise, zero_ok=True) / as_positive("power", power)
+    return float(degrees_of_freedom(shape, rank)) ** 2 * ratio
+
+
+def predicted_mse(
+    shape: Shape,
+    rank: int,
+    pilots: int,
+    power: Scalar,
+    noise: Scalar,
+    *,
+    method: str = "two-step",
+    split: Scalar = 0.5,
+    signal: Scalar | None = None,
+    singular_values: ArrayLike | None = None,
+    dtype: DTypeLike | None = None,
+) -> Array:
+    """The first-order MSE of "two-step" or "three-step" in white noise, for generic singular vectors.
+
+    It is good for m >= r + 3 at an SNR of 20 dB and up, and rough otherwise. The matrix is described by
+    its `singular_values`, or has Gaussian factors and mean |L_ij|^2 = `signal` (by default the rank, as
+    from `synthetic.low_rank`). `dtype` tells real from complex.
+    """
+    check_choice("method", method, METHODS)
+    model = error_model(shape, rank, signal, singular_values, dtype)
+    ratio = as_host_number("noise", noise, zero_ok=True) / as_host_number("power", power)
+    pilots, split = as_pilot_count(pilots, model.shape, model.rank), as_host_number("split", split, below=1)
+    return jnp.asarray(model.mse(method, pilots, split, ratio))
+
+
+def _gap(clean: Array, noise: Array, rank: int) -> tuple[Array, Array, Array]:
+    """The paper's delta, with the clean pilots' singular vectors U_p and V_p."""
+    if clean.shape != noise.shape:
+        raise ValueError(
+            f"the pilots have shape {clean.shape} and their noise {noise.shape}; they must be equal."
+        )
+    left, values = left_singular(clean)
+    noisy_values = jnp.append(left_singular(clean + noise)[1], 0)
+    return values[rank - 1] - noisy_values[rank], left[:, :rank], left_singular(hermitian(clean))[0][:, :rank]
+
+
+def _spectral_norm(matrix: Array) -> Array:
+    return left_singular(matrix)[1][0]
+
+
+def _as_pilots(clean_pilots: ArrayLike, pilot_noise: ArrayLike, rank: int) -> tuple[Array, Array, int]:
+    clean, noise = as_array("clean_pilots", clean_pilots, 2), as_array("pilot_noise", pilot_noise, 2)
+    if as_rank(rank, (len(clean), clean.shape[1])) == 0:
+        raise ValueError("rank must be at least 1 for a bound on the subspace, got 0.")
+    return clean, noise, rank
+
+
+def wedin_bound(clean_pilots: ArrayLike, pilot_noise: ArrayLike, rank: int) -> Array:
+    """Lemma 5: a bound on the distance between the true subspace and the one that the pilots give.
+
+    The arguments are the (M, m) matrices L_1 and W_s, whose sum is Y_1. Where the gap delta is not
+    positive there is no bound, and the result is infinite.
+    """
+    clean, noise, rank = _as_pilots(clean_pilots, pilot_noise, rank)
+    gap, left, right = _gap(clean, noise, rank)
+    size = jnp.maximum(_spectral_norm(matmul(noise, right)), _spectral_norm(matmul(hermitian(noise), left)))
+    return jnp.where(gap > 0, size / gap, jnp.inf)
+
+
+def error_bound(
+    truth: ArrayLike, clean_pilots: ArrayLike, pilot_noise: ArrayLike, coefficient_noise: ArrayLike, rank: int
+) -> Array:
+    """Lemma 6: a bound on two-step's ||L_hat - L||_F that holds for any noise, or infinity as in Lemma 5.
+
+    `coefficient_noise` is W_r, the (r, N - m) error of step 2's coefficients.
+    """
+    clean, noise, rank = _as_pilots(clean_pilots, pilot_noise, rank)
+    gap = _gap(clean, noise, rank)[0]
+    lost = jnp.where(gap > 0, _spectral_norm(noise) / gap * norm(as_array("truth", truth, 2)), jnp.inf)
+    return norm(noise) + lost + norm(as_array("coefficient_noise", coefficient_noise, 2))
