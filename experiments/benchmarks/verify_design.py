@@ -1,0 +1,41 @@
+"""Time one start of `optimize.verify_design` at the paper's size: p = 426 and Nr = 300, in float64."""
+
+import time
+
+import jax
+
+from jaxlr import noise, optimize
+
+ROWS, COLUMNS, RANK, COUNT, POWER = 20, 50, 6, 426, 1000.0
+
+
+def timed(basis: jax.Array, covariance: jax.Array) -> tuple[float, optimize.DesignReport]:
+    start = time.perf_counter()
+    report = optimize.verify_design(jax.random.key(0), basis, COLUMNS, POWER, covariance, starts=1)
+    jax.block_until_ready(report)
+    return time.perf_counter() - start, report
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    basis_key, noise_key = jax.random.split(jax.random.key(1))
+    basis = jax.random.normal(basis_key, (ROWS, RANK))
+    covariances = {
+        "AR(1), correlation 0.9": noise.ar1(COUNT, 0.9),
+        "random, condition 1e2": noise.random_covariance(noise_key, COUNT, condition=1e2),
+        "random, condition 1e6": noise.random_covariance(noise_key, COUNT, condition=1e6),
+    }
+    print("| Covariance | Steps | Gap | Verified | First call (s) | Compiling (s) | Later calls (s) |")
+    print("|---|---|---|---|---|---|---|")
+    for name, covariance in jax.block_until_ready(covariances).items():
+        jax.clear_caches()
+        first, _ = timed(basis, covariance)
+        later, report = timed(basis, covariance)
+        print(
+            f"| {name} | {report.steps[0]} | {report.gap:.0e} | {report.verified} "
+            f"| {first:.1f} | {first - later:.1f} | {later:.1f} |"
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,134 @@
+"""Design a map by gradient descent, under limits for which there is no closed form."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxlr._checks import Scalar, as_key
+from jaxlr._linalg import real_dtype
+from jaxlr._pytree import Pytree
+from jaxlr._status import Checked, Status, first_fault, spoil
+from jaxlr.maps import Dense
+from jaxlr.optimize._descent import Descent, Search, as_search, minimise, require_room, trimmed
+from jaxlr.optimize._limits import Limit
+from jaxlr.optimize._objective import log_error
+from jaxlr.optimize._problem import Problem, as_problem, assess
+
+Objective = Callable[[Dense], Array]
+
+
+class FoundDesign(Pytree, Checked):
+    """The best map that a search found. It obeys its limit, and `mse` is true of it, converged or not.
+
+    Attributes:
+        map: The map.
+        parameters: What the limit built it from.
+        mse: Its tr((A^H C^-1 A)^-1).
+        closed_form_mse: Lemma 2's bound, the least MSE at this power without the limit.
+        gap: mse / closed_form_mse - 1.
+        excess_db: The same ratio in dB.
+        converged: Whether the best start stopped improving before `max_steps`.
+        history: (starts, steps + 1) MSE, or your objective, as in `Verification`. Its first column is
+            that of random maps under the same limit.
+        steps: (starts,) steps taken.
+    """
+
+    map: Dense
+    parameters: Any
+    mse: Array
+    closed_form_mse: Array
+    gap: Array
+    excess_db: Array
+    converged: Array
+    history: Array
+    steps: Array
+    code: Array
+
+
+def design_map(
+    key: Array,
+    basis: ArrayLike,
+    columns: int,
+    power: Scalar,
+    noise: ArrayLike,
+    *,
+    limit: Limit | None = None,
+    objective: Objective | None = None,
+    count: int | None = None,
+    starts: int = 3,
+    max_steps: int = 1000,
+    optimizer: optax.GradientTransformation | None = None,
+    tolerance: Scalar | None = None,
+) -> FoundDesign:
+    """Search for the best (p, MN) map S under a limit. The minimum may be a local one.
+
+    Args:
+        limit: `ConstantModulus()`, `PowerCap(cap)` or `Parametrised(draw, build)`; by default, only the
+            power budget.
+        objective: A real function of a `maps.Dense` to minimise in place of the MSE. Keep it of order one,
+            for instance by a logarithm, since `tolerance` then applies to its differences.
+
+    The other arguments are those of `verify_design`.
+    """
+    limit = Limit() if limit is None else limit
+    if not isinstance(limit, Limit):
+        raise TypeError(
+            f"limit must be ConstantModulus(), PowerCap(cap) or Parametrised(draw, build), got {limit!r}."
+        )
+    key, problem = as_key(key), as_problem(basis, columns, power, noise, count)
+    search = as_search(starts, max_steps, optimizer, tolerance, problem.dtype)
+    require_room(search, problem.count, problem.entries, problem.dtype)
+    found, sensing, code = _search(key, problem, limit, search, objective)
+    return trimmed(_report(found, sensing, code, assess(sensing, problem).mse, problem.closed_form().mse))
+
+
+@functools.partial(jax.jit, static_argnames="objective")
+def _search(
+    key: Array, problem: Problem, limit: Limit, search: Search, objective: Objective | None
+) -> tuple[Descent, Dense, Array]:
+    def loss(parameters: Any) -> Array:
+        matrix = limit._build(parameters, problem)
+        if objective is None:
+            return log_error(problem.restrict(matrix), problem.power, problem.factor)
+        value = jnp.asarray(objective(problem.as_map(matrix)))
+        if value.ndim or jnp.iscomplexobj(value):
+            raise TypeError(
+                f"objective must return one real number, got {value.dtype} of shape {value.shape}."
+            )
+        return value.astype(real_dtype(problem.dtype))
+
+    found = minimise(loss, lambda start: limit._draw(start, problem), key, search)
+    with jax.default_matmul_precision("highest"):
+        sensing = problem.as_map(limit._build(found.parameters, problem))
+    if objective is None:
+        found = found._replace(history=problem.unit * jnp.exp(found.history))
+    code = first_fault(
+        (problem.code != Status.OK.value, problem.code),
+        (~limit._is_valid(), Status.BAD_POWER),
+        (~jnp.isfinite(found.loss), Status.UNDERDETERMINED if objective is None else Status.NOT_FINITE),
+    )
+    return found, sensing, code
+
+
+@jax.jit
+def _report(found: Descent, sensing: Dense, code: Array, error: Array, bound: Array) -> FoundDesign:
+    code = first_fault((code != Status.OK.value, code), (jnp.isinf(error), Status.UNDERDETERMINED))
+    error = spoil(code, error)
+    return FoundDesign(
+        map=sensing._replace(matrix=spoil(code, sensing.matrix)),
+        parameters=found.parameters,
+        mse=error,
+        closed_form_mse=spoil(code, bound),
+        gap=error / bound - 1,
+        excess_db=10 * jnp.log10(error / bound),
+        converged=found.settled,
+        history=found.history,
+        steps=found.steps,
+        code=code,
+    )
