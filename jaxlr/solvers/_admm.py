@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlr._estimate import Factored
-from jaxlr._linalg import divide, eigh, epsilon, hermitian, matmul, norm, squared_norm
+from jaxlr._linalg import divide, eigh, epsilon, hermitian, matmul, norm
 from jaxlr.maps._dense import Dense
 from jaxlr.maps._entries import Entries
 from jaxlr.maps._fast import Fast
@@ -21,8 +21,10 @@ Correction = Callable[[Array, Array], Array]
 _MOST_FACTORED_READINGS = 2048
 _LARGEST_FORMED = 2**22  # entries of S
 _RELAXATION = 1.7
-_BALANCE = 0.3
-_TUNING_STEPS = 30
+_BALANCE = 1.0
+_RATE = 0.5
+_FIRST_THRESHOLD = 0.4
+_TUNING_STEPS = 50
 
 
 def _is_diagonal(sensing: Whitened) -> bool:
@@ -57,33 +59,34 @@ def _correction(problem: Problem) -> Correction:
 
 class _State(NamedTuple):
     point: Array  # L + threshold * (a subgradient of the nuclear norm at L)
+    matrix: Array  # L at the last step
+    moved: Array  # how far `point` has moved since
     threshold: Array  # the weight over ADMM's penalty
     age: Array
-    gap: Array
 
 
 def admm(problem: Problem, weight: Array, limits: Limits) -> tuple[Factored, Progress]:
     """Alternate thresholding with a least-squares step, in Douglas and Rachford's one-variable form."""
     correct = _correction(problem)
-    side = min(problem.sensing.shape)
+    tolerance = jnp.maximum(limits.tolerance, 30 * epsilon(weight))
 
     def step(state: _State) -> _State:
-        low_rank = shrink(state.point, state.threshold).matrix
-        subgradient = (state.point - low_rank) / state.threshold
-        wanted = _BALANCE * divide(norm(low_rank), norm(subgradient)) + _W * weight
-        wanted = jnp.clip(wanted, state.threshold / 2, state.threshold * 2)
-        threshold = jnp.where(state.age < _TUNING_STEPS, wanted, state.threshold)
-        dual = threshold * subgradient
-        gap = correct(low_rank - dual, weight / threshold) - dual
-        size = jnp.sqrt(squared_norm(low_rank) + squared_norm(dual))
-        return _State(low_rank + dual + _RELAXATION * gap, threshold, state.age + 1, divide(norm(gap), size))
+        matrix = shrink(state.point, state.threshold).matrix
+        # ADMM is quickest when L and the subgradient take like shares of each move. The tuning fades,
+        # so that it cannot prevent convergence.
+        primal = matrix - state.matrix
+        ratio = _BALANCE * divide(norm(primal), norm(state.moved - primal))
+        retune = jnp.clip(ratio, 0.5, 2) ** (_RATE / (1 + (state.age / _TUNING_STEPS) ** 2))
+        threshold, dual = retune * state.threshold, retune * (state.point - matrix)
+        moved = _RELAXATION * (correct(matrix - dual, weight / threshold) - dual)
+        return _State(matrix + dual + moved, matrix, moved, threshold, state.age + 1)
 
-    threshold = _BALANCE / side**0.5 + _W * weight
-    point = correct(jnp.zeros(problem.sensing.shape, problem.y.dtype), weight / threshold)
-    start = _State(point, threshold, jnp.int32(0), jnp.ones_like(threshold))
-    tolerance = jnp.maximum(limits.tolerance, 30 * epsilon(weight))
-    state, progress = iterate(start, step, lambda state: state.gap <= tolerance, limits.max_steps)
+    def stop(state: _State) -> Array:
+        return norm(state.moved) <= _RELAXATION * tolerance * norm(state.point)
+
+    threshold = _FIRST_THRESHOLD / min(problem.sensing.shape) ** 0.5 + weight
+    zeros = jnp.zeros(problem.sensing.shape, problem.y.dtype)
+    point = correct(zeros, weight / threshold)
+    start = _State(point, zeros, point, threshold, jnp.zeros_like(weight))
+    state, progress = iterate(start, step, stop, limits.max_steps)
     return shrink(state.point, state.threshold), progress
-
-
-_W = 0.5

@@ -16,6 +16,8 @@ from jaxlr.solvers._implicit import stationary
 from jaxlr.solvers._loop import Limits, Progress
 from jaxlr.solvers._problem import Problem, Request, Solution, conclude, normalise
 
+_EXACT = 1e-6  # a relative residual below this counts as an exact fit
+
 Method = Callable[[Problem, Factored, Array, Limits], tuple[Factored, Progress]]
 """Takes the problem, the spectral start and the ridge to a stationary point."""
 
@@ -23,9 +25,9 @@ Method = Callable[[Problem, Factored, Array, Limits], tuple[Factored, Progress]]
 def has_settled(moved: Array, residual: Array, tolerance: Array) -> Array:
     """Whether a step that `moved` the fitted readings this far is negligible beside their `residual`.
 
-    Noisy data are thus fitted only as closely as matters, and exact data to about tolerance^2.
+    Noisy data are thus fitted only as closely as matters, and exact data to many digits.
     """
-    return moved <= tolerance * jnp.maximum(norm(residual), tolerance) + 10 * epsilon(residual)
+    return moved <= tolerance * jnp.maximum(norm(residual), _EXACT) + 10 * epsilon(residual)
 
 
 def solve_at_rank(

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxlr._checks import Scalar
 from jaxlr._estimate import Factored
-from jaxlr._linalg import epsilon, inner, norm, squared_norm
+from jaxlr._linalg import divide, epsilon, inner, norm, squared_norm
 from jaxlr.maps._base import Map
 from jaxlr.solvers._factors import balance, pack, pull, push, unpack
 from jaxlr.solvers._fixed_rank import has_settled, solve_at_rank
@@ -17,9 +17,11 @@ from jaxlr.solvers._loop import Limits, Progress, iterate, solve_normal_equation
 from jaxlr.solvers._problem import Problem, Request, Solution
 
 _FIRST_RIDGE = 0.3
-_COOLING = 0.6
+_COOLING = 0.9
 _FOLLOW = 1.0
-_INNER_TOLERANCE = 0.1
+_HASTE = 0.05
+_PRIOR = 4.0
+_INNER_TOLERANCE = 0.2
 _INNER_STEPS = 30
 _LENGTHS = 2.0 ** (np.arange(-40, 9) / 4)
 
@@ -31,8 +33,8 @@ def gauss_newton(
     *,
     noise: ArrayLike | None = None,
     weight: Scalar | None = None,
-    max_steps: int = 100,
-    tolerance: Scalar = 1e-3,
+    max_steps: int = 200,
+    tolerance: Scalar = 1e-2,
 ) -> Solution:
     """Minimise 1/2 ||y - A(U V)||^2 + weight/2 (||U||^2 + ||V||^2) over U (M, r) and V (r, N).
 
@@ -56,7 +58,7 @@ def gauss_newton(
 
 def _noise_ridge(problem: Problem, rank: int) -> Array:
     """sigma^2 over the variance of a factor's entry, as a normal prior on the factors would have it."""
-    return problem.deviation**2 * sum(problem.sensing.shape) * rank**0.5 / 2
+    return problem.deviation**2 * sum(problem.sensing.shape) * rank**0.5 / 2 * _PRIOR
 
 
 class _State(NamedTuple):
@@ -70,6 +72,11 @@ class _State(NamedTuple):
 def _descend(problem: Problem, start: Factored, final: Array, limits: Limits) -> tuple[Factored, Progress]:
     sensing = problem.sensing
     spread = sum(side**0.5 for side in sensing.shape) / sensing.count**0.5
+
+    def ridge_for(residual: Array) -> Array:
+        return _FIRST_RIDGE * spread * norm(residual)
+
+    hottest = jnp.maximum(final, ridge_for(problem.residual(start)))
 
     def step(state: _State) -> _State:
         at, values, residual, ridge, _ = state
@@ -85,15 +92,11 @@ def _descend(problem: Problem, start: Factored, final: Array, limits: Limits) ->
         length = _best_length(residual, linear, quadratic, ridge, pack(at), change)
         factors, values = balance(unpack(pack(at) + length * change, at))
         residual = problem.residual(factors)
-        settled = (ridge <= final) & has_settled(norm(linear), residual, limits.tolerance)
-        cooler = jnp.minimum(_COOLING * ridge, _FOLLOW * _FIRST_RIDGE * spread * norm(residual))
-        cooler = jnp.where(cooler < 1e-4, cooler / 30, cooler)
-        cooler = jnp.where(cooler < 1e-8, 0, cooler)
+        settled = (ridge <= final + epsilon(ridge)) & has_settled(norm(linear), residual, limits.tolerance)
+        cooler = jnp.minimum(_COOLING * ridge * divide(ridge, hottest) ** _HASTE, _FOLLOW*ridge_for(residual))
         return _State(factors, values, residual, jnp.maximum(final, cooler), settled)
 
-    residual = problem.residual(start)
-    ridge = jnp.maximum(final, _FIRST_RIDGE * spread * norm(residual))
-    first = _State(*balance(start), residual, ridge, ridge < 0)
+    first = _State(*balance(start), problem.residual(start), hottest, hottest < 0)
     state, progress = iterate(first, step, lambda state: state.settled, limits.max_steps)
     return state.factors, progress
 
