@@ -1,6 +1,7 @@
 """Low-rank matrix recovery and measurement design in JAX."""
 
-from jaxlr import adaptive, design, io, maps, metrics, montecarlo, noise, solvers, synthetic, theory
+from jaxlr import adaptive, design, io, maps, metrics, montecarlo, noise, optimize, solvers, synthetic, theory
+from jaxlr._compare import Comparison, compare
 from jaxlr._environment import version_of as _version_of
 from jaxlr._estimate import Estimate, Factored
 from jaxlr._status import Status
@@ -11,11 +12,13 @@ from jaxlr.montecarlo import monte_carlo
 __version__ = _version_of("jaxlr")
 
 __all__ = [
+    "Comparison",
     "Estimate",
     "Factored",
     "Instrument",
     "Status",
     "adaptive",
+    "compare",
     "design",
     "io",
     "maps",
@@ -24,6 +27,7 @@ __all__ = [
     "montecarlo",
     "nmse",
     "noise",
+    "optimize",
     "plan",
     "reuse",
     "simulate",

@@ -1,7 +1,14 @@
-"""Random draws. They dominate a small trial, so they avoid the slow paths of `jax.random` on CPU."""
+"""Random draws, which dominate a small trial.
 
+On CPU, `jax.random.normal` runs Threefry as a loop and calls the C library for each float64. Here the same
+cipher is unrolled and the functions are polynomials, so a draw is one vectorised kernel: several times
+quicker to run and to compile. float32 and float64 draws from one key agree to rounding.
+"""
+
+import enum
 import functools
 import math
+import operator
 
 import jax
 import jax.numpy as jnp
@@ -10,27 +17,69 @@ from jax import Array, lax
 
 from jaxlr._linalg import qr, real_dtype
 
-# Taylor's series for sin, exact to float64 rounding on [-pi/2, pi/2].
-_SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(11))]
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+# Taylor's series for sin on [-pi/2, pi/2] and atanh on [-0.18, 0.18], exact to float64 rounding.
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
+_ATANH = [1 / (2 * k + 1) for k in range(11)]
 
 
-def _cosine_of_turns(turns: Array) -> Array:
-    """cos(2 pi turns) as a polynomial, which XLA vectorises where it would call the C library's cos."""
-    angle = 2 * math.pi * (jnp.abs(turns - jnp.floor(turns) - 0.5) - 0.25)
-    return angle * functools.reduce(
-        lambda total, term: total * angle**2 + term, _SINE_SERIES, jnp.zeros_like(angle)
-    )
+class Stream(enum.IntEnum):
+    """Draws from one key are independent across streams, and of `jax.random`'s, which uses stream 0."""
+
+    DEFAULT = 0x6C720000
+    INDICES = enum.auto()
+    MATRIX = enum.auto()
+    NOISE = enum.auto()  # last, because each step of a run adds its number
 
 
-@functools.partial(jax.jit, static_argnames=("shape", "dtype"))
-def normal(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """Standard normal numbers by Box and Muller's method; complex ones are circular with E|x|^2 = 1."""
-    size, real = math.prod(shape), real_dtype(dtype)
-    is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
-    radial, turns = jax.random.uniform(key, (2, size if is_complex else (size + 1) // 2), real)
-    radius = jnp.sqrt((-1 if is_complex else -2) * jnp.log(1 - radial))
-    pairs = radius[None, :] * _cosine_of_turns(turns[None, :] + np.array([[0], [0.25]], real))
-    return (lax.complex(*pairs) if is_complex else pairs.reshape(-1)[:size]).reshape(shape)
+def threefry(key: Array, stream: int, size: int) -> tuple[Array, Array]:
+    """Threefry-2x32 of the counters (stream, 0) to (stream, size - 1)."""
+    words = list(jax.random.key_data(key))
+    first, second = (functools.reduce(operator.xor, words[start::2] or words) for start in (0, 1))
+    schedule = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
+    high, low = first + np.uint32(stream), second + lax.iota(jnp.uint32, size)
+    for round_ in range(1, 6):
+        for bits in _ROTATIONS[(round_ - 1) % 2]:
+            high = high + low
+            low = high ^ ((low << bits) | (low >> (32 - bits)))
+        high, low = high + schedule[round_ % 3], low + schedule[(round_ + 1) % 3] + np.uint32(round_)
+    return high, low
+
+
+def _odd_series(coefficients: list[float], x: Array) -> Array:
+    square, total = x * x, jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * square + coefficient
+    return x * total
+
+
+def _exponential(bits: Array, dtype: np.dtype) -> Array:
+    """-log(u), for the uniform u = (bits | 1) / 2^32."""
+    zeros = lax.clz(bits | 1)
+    mantissa = ((bits | 1) << zeros).astype(dtype) * 2**-31.5  # within a factor of sqrt(2) of 1
+    logarithm = 2 * _odd_series(_ATANH, (mantissa - 1) / (mantissa + 1))
+    return jnp.maximum((zeros.astype(dtype) + 0.5) * math.log(2) - logarithm, 0)
+
+
+def _cosine(bits: Array, dtype: np.dtype) -> Array:
+    """cos(2 pi u), for the uniform u = (bits + 1/2) / 2^32."""
+    turns = (bits.astype(dtype) + 0.5) * 2**-32
+    return _odd_series(_SINE, 2 * math.pi * (jnp.abs(turns - 0.5) - 0.25))
+
+
+@functools.partial(jax.jit, static_argnames=("shape", "dtype", "stream"))
+def normal(key: Array, shape: tuple[int, ...], dtype: np.dtype, stream: int = Stream.DEFAULT) -> Array:
+    """Standard normal numbers by Box and Muller's method, each from 64 bits; none passes 6.7 in size.
+
+    Complex ones are circular, with E|x|^2 = 1.
+    """
+    radial, angular = threefry(key, stream, math.prod(shape))
+    real = real_dtype(dtype)
+    energy, cosine = _exponential(radial, real), _cosine(angular, real)
+    if not jnp.issubdtype(dtype, jnp.complexfloating):
+        return (jnp.sqrt(2 * energy) * cosine).reshape(shape)
+    radius, sine = jnp.sqrt(energy), _cosine(angular - np.uint32(2**30), real)
+    return lax.complex(radius * cosine, radius * sine).reshape(shape)
 
 
 def orthonormal(key: Array, shape: tuple[int, int], dtype: np.dtype) -> Array:
@@ -40,4 +89,6 @@ def orthonormal(key: Array, shape: tuple[int, int], dtype: np.dtype) -> Array:
 
 def choose(key: Array, size: int, count: int) -> Array:
     """`count` distinct indices below `size`."""
-    return lax.top_k(jax.random.uniform(key, (size,), jnp.float32), count)[1]
+    bits = threefry(key, Stream.INDICES, size)[0]
+    # Read as ordinary positive floats, 30 random bits keep their order and seldom tie.
+    return lax.top_k(lax.bitcast_convert_type((bits >> 2) + np.uint32(2**29), jnp.float32), count)[1]

@@ -57,7 +57,7 @@ def low_rank_factors(
 
 @functools.partial(jax.jit, static_argnames=("shape", "rank", "dtype"))
 def _draw_factors(key: Array, values: Array | None, shape: Shape, rank: int, dtype: np.dtype) -> Factored:
-    left, right = jnp.split(_random.normal(key, (sum(shape), rank), dtype), [shape[0]])
+    left, right = jnp.split(_random.normal(key, (sum(shape), rank), dtype, _random.Stream.MATRIX), [shape[0]])
     if values is not None:
         left, right = qr(left)[0] * values.astype(real_dtype(dtype))[None, :], qr(right)[0]
     return Factored(left, hermitian(right))

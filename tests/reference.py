@@ -60,21 +60,33 @@ def relative_error(found, wanted):
     return np.linalg.norm(found - wanted) / np.linalg.norm(wanted)
 
 
-def assert_gradient_is_right(function, *point, step=1e-6, rtol=1e-5):
-    """Forward and reverse mode against central differences, along a random direction in each argument."""
-    point = [np.asarray(value) for value in point]
+def gradient_checker(function):
+    """Checks both modes against central differences, along a random direction in each argument."""
     jitted = jax.jit(function)
-    forward = jax.jit(lambda tangents: jax.jvp(function, point, tangents)[1])
-    gradients = jax.jit(jax.grad(function, argnums=tuple(range(len(point)))))(*point)
-    for index, value in enumerate(point):
-        direction = normal(99, value.size, value.dtype).reshape(value.shape) * np.abs(value).max()
-        if value.ndim == 2 and value.shape == value.T.shape and np.allclose(value, value.conj().T):
-            direction = direction + direction.conj().T
-        tangents = [direction if k == index else np.zeros_like(other) for k, other in enumerate(point)]
-        ahead, behind = (
-            jitted(*(x + sign * step * t for x, t in zip(point, tangents, strict=True))) for sign in (1, -1)
-        )
-        expected = (ahead - behind) / (2 * step)
-        assert np.isfinite(expected)
-        np.testing.assert_allclose(forward(tangents), expected, rtol=rtol)
-        np.testing.assert_allclose(np.sum(gradients[index] * direction).real, expected, rtol=rtol)
+    forward = jax.jit(lambda point, tangents: jax.jvp(function, point, tangents)[1])
+    reverse = jax.jit(jax.grad(lambda point: function(*point)))
+
+    def check(*point, step=1e-6, rtol=1e-5, only=None):
+        point = [np.asarray(value) for value in point]
+        gradients = reverse(point)
+        assert all(np.isfinite(gradient).all() for gradient in gradients)
+        for index in range(len(point)) if only is None else only:
+            value = point[index]
+            direction = normal(99, value.size, value.dtype).reshape(value.shape) * np.abs(value).max()
+            if value.ndim == 2 and value.shape == value.T.shape and np.allclose(value, value.conj().T):
+                direction = direction + direction.conj().T
+            tangents = [direction if k == index else np.zeros_like(other) for k, other in enumerate(point)]
+            ahead, behind = (
+                jitted(*(x + sign * step * t for x, t in zip(point, tangents, strict=True)))
+                for sign in (1, -1)
+            )
+            expected = (ahead - behind) / (2 * step)
+            assert np.isfinite(expected)
+            np.testing.assert_allclose(forward(point, tangents), expected, rtol=rtol)
+            np.testing.assert_allclose(np.sum(gradients[index] * direction).real, expected, rtol=rtol)
+
+    return check
+
+
+def assert_gradient_is_right(function, *point, **options):
+    gradient_checker(function)(*point, **options)

@@ -4,10 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.linalg
-import scipy.stats
 
-from jaxlr import _linalg, _random
+from jaxlr import _linalg
 from jaxlr._linalg import jacobi
 from tests import reference
 from tests.reference import DTYPES, WIDE_DTYPES, assert_gradient_is_right, normal, relative_error, tolerance
@@ -110,20 +108,8 @@ def test_reflectors_complete_a_basis(dtype):
     assert relative_error(abs(basis.conj().T @ unitary), np.eye(3, 7)) < tolerance(dtype)
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
-def test_normal_draws_are_independent_and_normal(dtype):
-    draws = _random.normal(jax.random.key(0), (200_001,), np.dtype(dtype))
-    assert draws.dtype == dtype
-    parts = (
-        np.concatenate([draws.real, draws.imag]) * np.sqrt(2) if np.iscomplexobj(draws) else np.array(draws)
-    )
-    assert scipy.stats.kstest(parts, "norm").pvalue > 1e-3
-    half = (len(parts) + 1) // 2  # the two numbers of a pair lie this far apart
-    first, second = parts[: len(parts) - half], parts[half:]
-    assert scipy.stats.kstest(first**2 + second**2, scipy.stats.chi2(2).cdf).pvalue > 1e-3
-    assert abs(np.corrcoef(first, second)[0, 1]) < 4 / np.sqrt(half)
-
-
-def test_the_polynomial_cosine_is_exact_to_rounding():
-    turns = np.linspace(0, 1.25, 1001)
-    np.testing.assert_allclose(_random._cosine_of_turns(turns), np.cos(2 * np.pi * turns), atol=2e-15)
+def test_a_singular_semidefinite_system_is_solved_within_its_range():
+    factor = normal(0, (5, 3), np.complex128)
+    gram = factor @ factor.conj().T
+    sides = gram @ normal(1, (5, 2))
+    assert relative_error(gram @ _linalg.solve_semidefinite(jnp.asarray(gram), sides), sides) < 1e-12

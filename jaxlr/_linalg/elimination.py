@@ -7,7 +7,7 @@ from jaxlr._linalg.arrays import divide, epsilon
 
 
 def solve_semidefinite(gram: Array, sides: Array) -> Array:
-    """gram^-1 sides by Gauss-Jordan elimination. An unknown that depends on the earlier ones is set to zero."""
+    """gram^-1 sides by Gauss-Jordan elimination. An unknown that depends on earlier ones is zero."""
     size = len(gram)
     if size == 0:
         return sides

@@ -86,7 +86,7 @@ def _fit_rows(subspace: Subspace, chosen: Selection, block: Block) -> AdaptiveEs
     inverse = solve_triangular(triangle, hermitian(orthonormal), lower=False)
     coefficients = matmul(inverse, block.values)
     # The fit amplifies both the noise and whatever lies outside the subspace.
-    gain, lost = squared_norm(inverse), subspace.lost_energy(coefficients)
+    gain, lost = squared_norm(inverse), subspace.typical_lost_energy()
     inside = block_error(subspace, block, coefficients.shape[1]) * gain / rank
     inside += (lost + subspace.tail_energy()) * (gain - rank) / max(height - rank, 1)
     subspace = _flag_undetermined(subspace, is_full_rank(triangle))
@@ -150,7 +150,7 @@ def _fit_random(subspace: Subspace, sensing: OnColumns, readings: Array, noise: 
     (height, others), count = sensing.inner.shape, sensing.count
     spread = at_precision(float(count * height * others) / fit.power, readings.dtype)
     block = following(subspace.pilots, Block(fit.right, spread, fit.count, fit.power, all_finite(readings)))
-    lost, unknowns = subspace.lost_energy(found.right), fit.right.size
+    lost, unknowns = subspace.typical_lost_energy(), fit.right.size
     inside = (subspace.noise * spread + lost + subspace.tail_energy()) * (
         unknowns / max(count - unknowns - 1, 1)
     )

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,8 +15,6 @@ from jaxlr._estimate import Factored, as_matrix
 from jaxlr._linalg import real_dtype
 from jaxlr._pytree import Pytree, static
 from jaxlr.maps._base import Map, as_readings, check_map
-
-_NOISE_STREAM = 0x6E6F6900  # keeps the noise apart from whatever else is drawn or split from the same key
 
 
 class Instrument(Pytree):
@@ -98,10 +95,8 @@ class Simulation(Instrument):
         clean = sensing(self._truth)
         noise = at_precision(self._true_noise, clean.dtype)
         # Coloured noise is one draw for the whole run, since it may be correlated between the steps.
-        key = jax.random.fold_in(self._key, _NOISE_STREAM + (0 if noise.ndim else step))
-        draws = colour(
-            noise, _random.normal(key, noise.shape[:1] or clean.shape, jnp.result_type(clean, noise))
-        )
+        shape, stream = noise.shape[:1] or clean.shape, _random.Stream.NOISE + (0 if noise.ndim else step)
+        draws = colour(noise, _random.normal(self._key, shape, jnp.result_type(clean, noise), stream))
         return clean + (draws[slots] if noise.ndim else draws)
 
 

@@ -96,6 +96,13 @@ class Subspace(Pytree):
         """The expected energy that the tilt leaves out of columns with these coefficients."""
         return jnp.sum(self.tilt() * jnp.sum(squared(coefficients), axis=1))
 
+    def typical_lost_energy(self) -> Array:
+        """`lost_energy` for the whole matrix, if its other columns are like the pilots."""
+        pilots, rank = self.frame.size, self.basis.shape[1]
+        return self.lost_energy(self.coefficients) * (
+            1 + (self.frame.length - pilots) / max(pilots - rank - 1, 1)
+        )
+
     def tail_energy(self) -> Array:
         """The energy that the whole matrix seems to have beyond this rank."""
         return self.excess * (len(self.basis) - self.rank) * (self.frame.length - self.rank)
@@ -156,7 +163,7 @@ def _analyse(
     frame, noise = at_precision_of((frame, noise), pilots.values)
     vectors, values = left_singular(pilots.values)
     rank, level, edge, too_low = _judge_spectrum(values, pilots, noise, settings)
-    shape = rows, count = pilots.values.shape
+    shape = rows, count = len(vectors), settings.pilots
     excess = jnp.maximum(_rank.residual_variance(values, rank, shape) - level * pilots.spread, 0)
     is_full = settings.rank is None and count < min(rows, frame.length) and rank == count
     code = first_fault(
@@ -179,7 +186,7 @@ def _analyse(
 def _judge_spectrum(
     values: Array, pilots: Block, noise: Array | None, settings: Settings
 ) -> tuple[Array, Array, Array, Array]:
-    """The rank, the mean noise variance, the edge of the noise's spectrum, and whether the rank is too low."""
+    """The rank, the mean noise variance, the noise's spectral edge, and whether the rank is too low."""
     shape, is_complex = (len(pilots.values), settings.pilots), jnp.iscomplexobj(pilots.values)
     fixed = lax.stop_gradient(values)
     if noise is None:

@@ -16,7 +16,7 @@ _FALSE_WARNING = 1e-6  # bounds the chance of calling the right rank too low
 
 
 def noise_edge(noise: Array, shape: Shape) -> Array:
-    """The spectral norm to expect of an (M, m) block of this noise: sigma (sqrt M + sqrt m) if it is white."""
+    """The spectral norm to expect of an (M, m) block of noise: sigma (sqrt M + sqrt m) if it is white."""
     rows, pilots = shape
     if noise.ndim == 0:
         return jnp.sqrt(noise) * (math.sqrt(rows) + math.sqrt(pilots))
@@ -83,7 +83,7 @@ def _outlier_shares(shape: Shape, is_complex: bool, chance: float) -> np.ndarray
 
 
 def rank_without_noise(values: Array, shape: Shape, is_complex: bool, *, strict: bool = False) -> Array:
-    """The rank when the noise level is unknown: the last singular value that stands out from those after it."""
+    """The rank in unknown noise: the last singular value that stands out from those after it."""
     shares = _outlier_shares(shape, is_complex, _FALSE_WARNING if strict else _FALSE_RANK)
     energies = (values / values[0]) ** 2
     later = jnp.append(jnp.cumsum(energies[::-1])[::-1][1:], jnp.inf)

@@ -69,12 +69,12 @@ def _reuse(
         (~(block.finite & all_finite(basis)), Status.NOT_FINITE),
         (True, earlier.code),
     )
-    noise, leak = jnp.nan, 0.0
+    noise, leak = jnp.asarray(jnp.nan), jnp.asarray(0.0)
     if isinstance(earlier, AdaptiveEstimate):
         noise, leak = earlier.noise, divide(earlier.subspace_mse, frobenius_norm(earlier) ** 2)
     if instrument.noise is not None:
         noise = mean_variance(instrument.noise)
-    noise = at_precision(jnp.asarray(noise), block.values.dtype)
+    noise = at_precision(noise, block.values.dtype)
     outside = spoil(code, leak * squared_norm(block.values))
     predicted = noise * block.spread * block.count + outside
     rank = jnp.asarray(earlier.rank)

@@ -25,9 +25,7 @@ def write_matrix(
 
     A .mat or .csv file keeps the labels of `like`. Only `force` replaces an existing file.
     """
-    writer = _WRITERS.get(Path(path).suffix.lower())
-    if writer is None:
-        raise ValueError(f"{path}: the suffix names the format. End the name with .npy, .mat or .csv.")
+    writer = _WRITERS[check_suffix(path)]
     array = np.asanyarray(values)
     if array.dtype.kind not in NUMERIC_KINDS or array.ndim not in (1, 2) or array.size == 0:
         raise ValueError(
@@ -43,6 +41,14 @@ def write_matrix(
         )
     with atomic_write(path, force=force) as file:
         writer(file, table)
+
+
+def check_suffix(path: PathLike) -> str:
+    """The suffix of a path that a matrix can be written to."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in _WRITERS:
+        raise ValueError(f"{path}: the suffix names the format. End the name with .npy, .mat or .csv.")
+    return suffix
 
 
 def csv_text(rows: Iterable[Iterable[str]], quote: bool = False) -> str:

@@ -61,7 +61,7 @@ class Program:
         return _replicate(values, self.mesh)
 
     def __call__(self, constants: list[Array], key: Array, start: int, loops: int) -> list[np.ndarray]:
-        """Each output for `loops` rounds of batches from trial `start` on, with the trial as its first axis."""
+        """Each output for `loops` rounds of batches from trial `start` on, trials along its first axis."""
         outputs = self.compiled(constants, key, np.uint32(start), np.int32(loops))
         if self.mesh.is_multi_process:
             outputs = multihost_utils.process_allgather(outputs, tiled=True)
@@ -88,10 +88,12 @@ def build(trial: Trial, key: Array, trials: int, batch_size: int | None, devices
         1 << (-(-trials // (2 * len(devices))) - 1).bit_length(), 2**16 if _is_accelerator(devices) else 256
     )
     identity = _jaxprs.identity(trial.jaxpr)
-    name = identity, batch_size or -most, tuple(devices), key.dtype, jax.config.jax_threefry_partitionable
     if identity is None:
         return _compile(trial, key, batch_size, most, devices)
-    _programs[name] = _programs.pop(name, None) or _compile(trial, key, batch_size, most, devices)
+    name = identity, batch_size or -most, tuple(devices), key.dtype, repr(jax.config.values)
+    if name not in _programs:
+        _programs[name] = _compile(trial, key, batch_size, most, devices)
+    _programs.move_to_end(name)
     if len(_programs) > _KEPT_PROGRAMS:
         _programs.popitem(last=False)
     return _programs[name]
@@ -157,7 +159,7 @@ def _compile(trial: Trial, key: Array, batch_size: int | None, most: int, device
     # XLA spreads little of a small batch over a CPU's cores, so one CPU device takes several calls at once.
     shares_cores = mesh.size == 1 and not (_is_accelerator(devices) or must_be_alone or trial.jaxpr.effects)
     threads = int(np.clip(2**30 // (own * batch_size), 1, _cores())) if shares_cores else 1
-    options = {} if _is_accelerator(devices) else {"xla_cpu_prefer_vector_width": 512}
+    options: dict[str, Any] = {} if _is_accelerator(devices) else {"xla_cpu_prefer_vector_width": 512}
     return Program(lowered.compile(compiler_options=options), mesh, batch_size, loops, threads)
 
 

@@ -64,7 +64,7 @@ def monte_carlo(
     is_same_program = store is None or _resume(store, tally)
 
     program = build(traced, key, trials, batch_size, jax.devices() if devices is None else devices)
-    inputs = program.place((traced.constants, key))
+    inputs: tuple[Any, Array] = program.place((traced.constants, key))
     if store is not None and not is_same_program:
         store.confirm(tally, program(*inputs, 0, 1))
     is_lead = jax.process_index() == 0 or not program.mesh.is_multi_process
@@ -72,7 +72,8 @@ def monte_carlo(
         multihost_utils.assert_equal(np.int32(tally.done), "every process must see the same checkpoint file;")
 
     hidden = True if not is_lead else None if progress is None else not progress
-    delay, saved = 0 if progress else _QUIET_SECONDS, time.monotonic()
+    delay = 0 if progress else _QUIET_SECONDS
+    began = saved = time.monotonic()
     with tqdm(
         total=trials, initial=tally.done, unit="trial", leave=False, disable=hidden, delay=delay
     ) as bar:
@@ -89,7 +90,8 @@ def monte_carlo(
     if tally.nonfinite:
         message = f"{tally.nonfinite} of {trials} trials gave NaN or infinity, which the statistics leave out"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return tally.summarise(structure, program.batch_size, describe_devices(list(program.mesh.devices.flat)))
+    device = describe_devices(list(program.mesh.devices.flat))
+    return tally.summarise(structure, time.monotonic() - began, program.batch_size, device)
 
 
 def _resume(store: Checkpoint, tally: Tally) -> bool:

@@ -26,6 +26,7 @@ class Summary(Pytree):
         trials: The number of trials run.
         batch_size: How many ran at once on a device.
         device: The devices that ran them.
+        seconds: The time that this call spent running trials, compiling apart.
     """
 
     mean: Any
@@ -33,6 +34,7 @@ class Summary(Pytree):
     median: Any
     values: Any
     nonfinite: int
+    seconds: float
     trials: int = static()
     batch_size: int = static()
     device: str = static()
@@ -84,7 +86,7 @@ class Tally:
         self.done += size
         self.nonfinite += size - int(sound.sum())
 
-    def summarise(self, structure: Any, batch_size: int, device: str) -> Summary:
+    def summarise(self, structure: Any, seconds: float, batch_size: int, device: str) -> Summary:
         """The statistics, arranged in the pytree `structure`."""
         means = [np.where(part.count > 0, part.mean, np.nan)[()] for part in self.moments]
         pairs = [np.where(part.count > 1, part.count * (part.count - 1.0), np.nan) for part in self.moments]
@@ -93,7 +95,7 @@ class Tally:
             jax.tree.unflatten(structure, leaves)
             for leaves in (means, errors, map(_median, self.values), self.values)
         )
-        return Summary(mean, stderr, median, values, self.nonfinite, self.done, batch_size, device)
+        return Summary(mean, stderr, median, values, self.nonfinite, seconds, self.done, batch_size, device)
 
 
 def _median(values: np.ndarray) -> Any:

@@ -1,0 +1,136 @@
+"""How well could a matrix be sensed with this many measurements, at this SNR?"""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+from jaxlr._compare import DEFAULT_METHODS, METHODS, Comparison, compare
+from jaxlr.cli import _options
+from jaxlr.cli._report import Report, duration, record, share_of_entries, table
+from jaxlr.io import check_writable, write_json, write_rows
+
+_OUTPUTS = ("compare.csv", "compare.json", "compare.png")
+_PAPER_NAMES = {"sp": "subspace-pursuit", "nnm": "nuclear-norm", "mf": "altmin"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", nargs="?", metavar="FILE", help="the matrix (default: the paper's setting)")
+    parser.add_argument("--rank", type=int, metavar="R", help="default: from the singular values")
+    parser.add_argument(
+        "--snr", type=float, metavar="DB", help="mean |entry|^2 over noise variance (default 20)"
+    )
+    parser.add_argument(
+        "--budget", type=int, metavar="COUNT", help="measurements (default: from the planner)"
+    )
+    parser.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")
+    parser.add_argument(
+        "--methods",
+        type=_methods,
+        metavar="A,B",
+        help=f"all, or some of {', '.join(METHODS)} (default: {', '.join(DEFAULT_METHODS)})",
+    )
+    parser.add_argument(
+        "--trials", type=int, metavar="T", help="default: up to 1000, fewer for costly methods"
+    )
+    parser.add_argument("--out", type=Path, metavar="DIR", help=f"write {', '.join(_OUTPUTS)} here")
+    _options.add_seed(parser)
+    _options.add_force(parser)
+    _options.add_file_flags(parser)
+
+
+def _methods(text: str) -> list[str]:
+    names = [name.strip().lower().replace("_", "-") for name in text.split(",")]
+    return list(METHODS) if names == ["all"] else [_PAPER_NAMES.get(name, name) for name in names]
+
+
+def run(options: argparse.Namespace) -> Report:
+    files = _options.Files(options)
+    matrix = None if options.file is None else files.complete(options.file)
+    if options.out is not None:
+        _check_outputs(options.out, options.force)
+    choices = {name: getattr(options, name) for name in ("rank", "budget", "power", "methods", "trials")}
+    found = compare(_options.key_of(options), matrix, snr_db=options.snr, **choices)
+
+    settings = {"file": options.file, **files.flags, **found.settings, "trials": options.trials}
+    findings = {name: getattr(found, name) for name in ("results", "skipped", "best_rank_db", "floor_db")}
+    lines = [*_heading(found, options), "", *_results(found)]
+    report = Report(settings, findings, lines, files.notes, device=found.device)
+    if options.out is not None:
+        _write(found, record(report, options), options.out, options.force)
+        lines.append(f"Wrote {', '.join(_OUTPUTS)} in {options.out}.")
+    return report
+
+
+def _heading(found: Comparison, options: argparse.Namespace) -> list[str]:
+    settings = found.settings
+    (rows, columns), source = (
+        settings["shape"],
+        options.file or "the paper's setting, drawn anew for each trial",
+    )
+
+    def default(name: str) -> str:
+        return f"(default; --{name})" if getattr(options, name) is None else ""
+
+    return table(
+        [
+            ("matrix", f"{rows} x {columns} {settings['dtype']}, {source}"),
+            ("rank", f"{settings['rank']} {default('rank')}"),
+            ("SNR", f"{settings['snr_db']:.1f} dB, noise variance {settings['noise']:.4g} {default('snr')}"),
+            (
+                "budget",
+                f"{share_of_entries(settings['budget'], settings['shape'])} {default('budget')}",
+            ),
+            ("power", f"{settings['power']:g} {default('power')}"),
+            ("device", f"{found.device}, seed {options.seed}"),
+        ]
+    )
+
+
+def _results(found: Comparison) -> list[str]:
+    rows = [("method", "count", "power", "NMSE dB", "95% interval", "median", "trials", "time/trial")]
+    remarks = [f"{name} was skipped: {reason}" for name, reason in found.skipped.items()]
+    for row in found.results:
+        interval = "-" if math.isnan(row["high_db"]) else f"{row['low_db']:.1f} to {row['high_db']:.1f}"
+        scores = f"{row['nmse_db']:.1f}", interval, f"{row['median_db']:.1f}"
+        cost = row["method"], row["count"], f"{row['power']:g}"
+        rows.append((*cost, *scores, row["trials"], duration(row["seconds_per_trial"])))
+        if row["flagged"]:
+            remarks.append(f"{row['method']}, {row['flagged']} of {row['trials']} trials: {row['status']}")
+        if row["nonfinite"]:
+            remarks.append(
+                f"{row['method']}: {row['nonfinite']} trials were not finite, and are left out of its scores"
+            )
+    best = "exact" if found.best_rank_db < -250 else f"{found.best_rank_db:.1f}"
+    for name, value in (
+        (f"best rank {found.settings['rank']}", best),
+        ("noise floor", f"{found.floor_db:.1f}"),
+    ):
+        rows.append((name, "", "", value, "", "", "", ""))
+    return table(rows, right=range(1, 8)) + ([""] if remarks else []) + remarks
+
+
+def _check_outputs(folder: Path, force: bool) -> None:
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir():
+        raise NotADirectoryError(f"--out names a folder, but {nearest} is a file. Choose another name.")
+    for name in _OUTPUTS if nearest == folder else ():
+        check_writable(folder / name, force=force)
+
+
+def _write(found: Comparison, everything: dict[str, Any], folder: Path, force: bool) -> None:
+    from jaxlr import plot  # Matplotlib is slow to import
+
+    table_path, json_path, picture_path = (folder / name for name in _OUTPUTS)
+    folder.mkdir(parents=True, exist_ok=True)
+    rows = [
+        row | {"settings": " ".join(f"{k}={v}" for k, v in row["settings"].items())} for row in found.results
+    ]
+    write_rows(table_path, rows, force=force)
+    write_json(json_path, everything, force=force)
+    best = min(found.results, key=lambda row: (math.isnan(row["nmse_db"]), row["nmse_db"]))
+    truth, estimate = found.example(best["method"])
+    title = (
+        f"{best['method']}: one trial of {best['count']} measurements (mean NMSE {best['nmse_db']:.1f} dB)"
+    )
+    plot.save(plot.reconstruction(truth, estimate.matrix, title=title), picture_path, force=force)

@@ -1,0 +1,99 @@
+"""Describe a matrix file: its gaps, its singular values, a suggested rank and the budget for it."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+from jaxlr import theory
+from jaxlr._spectrum import suggest_rank
+from jaxlr.cli import _options
+from jaxlr.cli._report import Report, decibels, share_of_entries, table
+
+_SHOWN = 12
+_BAR_WIDTH, _BAR_DECIBELS = 40, 60
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE")
+    parser.add_argument(
+        "--out", metavar="PICTURE", help="plot the singular values to a .png, .pdf or .svg file"
+    )
+    _options.add_force(parser)
+    _options.add_file_flags(parser)
+
+
+def run(options: argparse.Namespace) -> Report:
+    _options.check_picture(options.out, options.force)
+    files = _options.Files(options)
+    matrix = files.table(options.file).values
+    shape, known = (len(matrix), matrix.shape[1]), np.isfinite(matrix)
+    if not known.any():
+        raise ValueError(f"{options.file} has no finite entry.")
+    # Rounding to the file's own precision is not signal, so the rank is judged at that precision.
+    values = np.linalg.svd(_options.widened(_filled(matrix, known)), compute_uv=False).astype(
+        matrix.real.dtype
+    )
+    rank = suggest_rank(values)
+    energies = (values.astype(float) / (values[0] or 1)) ** 2
+    errors = [decibels(energies[k + 1 :].sum() / (energies.sum() or 1)) for k in range(len(values))]
+    findings: dict[str, Any] = {
+        "shape": shape,
+        "dtype": matrix.dtype.name,
+        "missing": int(np.isnan(matrix).sum()),
+        "infinite": int(np.isinf(matrix).sum()),
+        "empty_rows": np.flatnonzero(~known.any(axis=1)),
+        "empty_columns": np.flatnonzero(~known.any(axis=0)),
+        "singular_values": values,
+        "suggested_rank": rank,
+        "best_rank_db": errors[max(rank - 1, 0)],
+        "minimum_budget": theory.degrees_of_freedom(shape, rank),
+        "suggested_budget": theory.count(shape, rank, min(rank + 3, shape[1]), method="three-step"),
+    }
+    lines = [*_summary(findings), "", *_bars(values, errors, rank)]
+    if not known.all():
+        files.notes.append(
+            "gaps were filled with their row's mean for the singular values, which are thus rough."
+        )
+    if options.out is not None:
+        from jaxlr import plot  # Matplotlib is slow to import
+
+        plot.save(plot.spectrum(values, rank=rank, title=options.file), options.out, force=options.force)
+        lines.append(f"Wrote {options.out}.")
+    return Report({"file": options.file, **files.flags}, findings, lines, files.notes, device="cpu")
+
+
+def _filled(matrix: np.ndarray, known: np.ndarray) -> np.ndarray:
+    shares = np.where(known, matrix, 0) / np.maximum(known.sum(axis=1, keepdims=True), 1)
+    return np.where(known, matrix, shares.sum(axis=1, keepdims=True))
+
+
+def _summary(found: dict[str, Any]) -> list[str]:
+    (rows, columns), budget = found["shape"], share_of_entries(found["suggested_budget"], found["shape"])
+    gaps = share_of_entries(found["missing"], found["shape"])
+    gaps += f", and {found['infinite']} infinite" if found["infinite"] else ""
+    for side in ("rows", "columns"):
+        gaps += f"; wholly empty {side}: {len(found[f'empty_{side}'])}" if len(found[f"empty_{side}"]) else ""
+    return table(
+        [
+            ("shape", f"{rows} x {columns}, {found['dtype']}"),
+            ("missing", gaps),
+            (
+                "suggested rank",
+                f"{found['suggested_rank']}, whose best NMSE is {found['best_rank_db']:.1f} dB",
+            ),
+            (
+                "budget",
+                f"{budget}, for three-step; the minimum is {found['minimum_budget']}",
+            ),
+        ]
+    )
+
+
+def _bars(values: np.ndarray, errors: list[float], rank: int) -> list[str]:
+    rows = [("rank", "best NMSE dB", "singular value", f"(log scale, {_BAR_DECIBELS} dB wide)")]
+    for index, value in enumerate(values):
+        if index < _SHOWN or rank - 1 <= index <= rank:
+            length = _BAR_WIDTH * max(1 + 2 * decibels(value / (values[0] or 1)) / _BAR_DECIBELS, 0)
+            rows.append((str(index + 1), f"{errors[index]:.1f}", f"{value:.4g}", "#" * round(length)))
+    return table(rows, right=(0, 1, 2))

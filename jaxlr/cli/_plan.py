@@ -1,0 +1,78 @@
+"""Choose the method, the pilots and the power split, and predict the error."""
+
+import argparse
+
+from jaxlr._checks import as_array, as_positive
+from jaxlr._error_model import METHODS
+from jaxlr.adaptive import plan
+from jaxlr.cli import _options
+from jaxlr.cli._report import Report, decibels, share_of_entries, table
+
+_SNR_DB = 20.0
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--shape", type=_options.shape, default=(20, 50), metavar="MxN", help="default 20x50")
+    parser.add_argument("--rank", type=int, default=6, metavar="R", help="default 6")
+    level = parser.add_mutually_exclusive_group()
+    level.add_argument(
+        "--snr", type=float, metavar="DB", help="mean |entry|^2 over noise variance (default 20)"
+    )
+    level.add_argument("--noise", type=float, metavar="VARIANCE", help="of a reading, in place of --snr")
+    parser.add_argument("--signal", type=float, metavar="LEVEL", help="mean |entry|^2 (default: the rank)")
+    parser.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")
+    parser.add_argument("--budget", type=int, metavar="COUNT", help="the most measurements to take")
+    parser.add_argument(
+        "--target", type=float, metavar="DB", help="reach this NMSE with the fewest measurements"
+    )
+    parser.add_argument("--method", choices=METHODS, help="default: the better one")
+    parser.add_argument("--complex", action="store_true", help="the matrix is complex")
+
+
+def _ratio(flag: str, level: float) -> float:
+    if not abs(float(as_array(flag, level))) <= 300:
+        raise ValueError(f"{flag} is in dB, from -300 to 300, got {level:g}.")
+    return float(10 ** (level / 10))
+
+
+def run(options: argparse.Namespace) -> Report:
+    rows, columns = options.shape
+    signal = float(
+        max(options.rank, 1) if options.signal is None else as_positive("--signal", options.signal)
+    )
+    noise = signal / _ratio("--snr", _SNR_DB if options.snr is None else options.snr)
+    settings = {
+        "shape": options.shape,
+        "rank": options.rank,
+        "signal": signal,
+        "noise": noise if options.noise is None else options.noise,
+        "power": 2.0 * rows * columns if options.power is None else options.power,
+        "budget": options.budget,
+        "target_nmse": None if options.target is None else _ratio("--target", options.target),
+        "method": options.method,
+        "dtype": "complex" if options.complex else "float",
+    }
+    best = plan(**settings)
+    findings = {
+        name: getattr(best, name) for name in ("method", "pilots", "split", "count", "power", "predicted_mse")
+    }
+    predicted, floor = decibels(best.predicted_nmse), decibels(best.floor_nmse)
+    findings |= {"predicted_nmse_db": predicted, "floor_db": floor}
+    snr = -decibels(settings["noise"] / signal)
+    lines = table(
+        [
+            ("matrix", f"{rows} x {columns}, rank {best.rank}, mean |entry|^2 {signal:g}"),
+            ("SNR", f"{snr:.1f} dB, noise variance {settings['noise']:.4g}"),
+            ("method", best.method),
+            ("pilots", best.pilots),
+            ("split", f"{best.split:.3f} of the power {best.power:g} goes to the pilots"),
+            ("count", share_of_entries(best.count, best.shape)),
+            (
+                "NMSE",
+                f"{predicted:.1f} dB predicted; the floor is {floor:.1f} dB",
+            ),
+        ]
+    )
+    is_rough = best.pilots < min(best.rank + 3, columns) or snr < 15
+    notes = ["with fewer than rank + 3 pilots, or at low SNR, the prediction is rough."] if is_rough else []
+    return Report(settings, findings, lines, notes)

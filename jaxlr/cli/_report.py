@@ -1,0 +1,77 @@
+"""What a command prints: lines for people, or one JSON record."""
+
+import argparse
+import dataclasses
+import math
+import platform
+from collections.abc import Sequence
+from typing import Any
+
+from jaxlr._environment import describe_devices, version_of
+from jaxlr.io import json_text
+
+_FORMAT_VERSION = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """`settings` has every default filled in, `findings` is for programs, and `lines` for people."""
+
+    settings: dict[str, Any]
+    findings: dict[str, Any]
+    lines: list[str]
+    notes: Sequence[str] = ()
+    trusted: bool = True
+    device: str = dataclasses.field(default_factory=describe_devices)
+
+
+def record(report: Report, options: argparse.Namespace) -> dict[str, Any]:
+    """The report with all that is needed to repeat it."""
+    versions = {name: version_of(name) for name in ("jaxlr", "jax", "jaxlib", "optax", "numpy", "scipy")}
+    return {
+        "format_version": _FORMAT_VERSION,
+        "command": options.command,
+        "settings": report.settings,
+        "seed": getattr(options, "seed", None),
+        "device": report.device,
+        "versions": versions | {"python": platform.python_version()},
+        "notes": list(report.notes),
+        **report.findings,
+    }
+
+
+def show(report: Report, options: argparse.Namespace) -> None:
+    """Print the report."""
+    if options.json:
+        print(json_text(record(report, options)).rstrip(), flush=True)
+    else:
+        print(*(f"note: {note}" for note in report.notes), *report.lines, sep="\n", flush=True)
+
+
+def table(rows: Sequence[Sequence[Any]], right: Sequence[int] = ()) -> list[str]:
+    """Aligned lines, with the columns numbered in `right` set flush right."""
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join(
+            (str.rjust if k in right else str.ljust)(cell, widths[k]) for k, cell in enumerate(row)
+        ).rstrip()
+        for row in cells
+    ]
+
+
+def decibels(ratio: Any) -> float:
+    """10 log10(ratio), on the host."""
+    return -math.inf if ratio == 0 else 10 * math.log10(ratio)
+
+
+def share_of_entries(count: int, shape: Sequence[int]) -> str:
+    """A count, with its share of the matrix."""
+    return f"{count} ({count / math.prod(shape):.1%} of the entries)"
+
+
+def duration(seconds: float) -> str:
+    """A time in the unit that suits it."""
+    if seconds < 1e-3:
+        return f"{seconds * 1e6:.0f} us"
+    return f"{seconds * 1e3:.1f} ms" if seconds < 1 else f"{seconds:.1f} s"

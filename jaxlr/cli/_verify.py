@@ -1,0 +1,198 @@
+"""Check the closed-form design against an optimiser, or certify a map of your own."""
+
+import argparse
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxlr import maps, noise, optimize, synthetic
+from jaxlr._checks import as_count
+from jaxlr._memory import require_memory
+from jaxlr.cli import _options
+from jaxlr.cli._report import Report, table
+
+_BUILT_IN = ("white", "diagonal", "ar1", "random")
+_ROWS, _RANK, _COLUMNS = 8, 3, 6
+_DESIGN_FIELDS = {
+    "closed_form_mse": "closed-form MSE",
+    "optimized_mse": "optimised MSE",
+    "gap": "gap",
+    "kkt_residual": "KKT residual",
+    "multiplier": "multiplier",
+    "closed_form_multiplier": "the paper's mu",
+    "leakage": "power outside the subspace",
+    "distance": "distance between the designs",
+}
+_MAP_FIELDS = {
+    "closed_form_mse": "closed-form MSE",
+    "mse": "the map's MSE",
+    "excess_db": "dB above the optimum",
+    "power": "the map's power",
+    "leakage": "power outside the subspace",
+    "kkt_residual": "KKT residual",
+    "curvature": "least curvature",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--covariance",
+        "--noise",
+        metavar="C",
+        help=f"{', '.join(_BUILT_IN)}, a variance, or a file (default: ar1; with --map, white)",
+    )
+    parser.add_argument(
+        "--condition", type=float, default=100.0, help="of a built-in covariance (default 100)"
+    )
+    parser.add_argument("--basis", metavar="FILE", help="the M x r column space (default: a random one)")
+    parser.add_argument("--map", metavar="FILE", help="certify this p x MN map; needs --basis")
+    parser.add_argument(
+        "--rows", type=int, default=_ROWS, metavar="M", help=f"of a random basis (default {_ROWS})"
+    )
+    parser.add_argument(
+        "--rank", type=int, default=_RANK, metavar="R", help=f"of a random basis (default {_RANK})"
+    )
+    parser.add_argument("--complex", action="store_true", help="make a random basis or covariance complex")
+    parser.add_argument(
+        "--columns", type=int, metavar="N", help=f"default: {_COLUMNS}, or what the files allow"
+    )
+    parser.add_argument("--count", type=int, metavar="p", help="for a built-in covariance (default 4Nr/3)")
+    parser.add_argument("--power", type=float, metavar="P", help="the budget (default: MN, or the map's own)")
+    parser.add_argument("--over", choices=["A", "S"], default="A", help="S also checks Lemma 1 (default A)")
+    parser.add_argument("--starts", type=int, metavar="K", help="random starts")
+    parser.add_argument("--max-steps", type=int, metavar="N", help="of each start")
+    parser.add_argument(
+        "--out", "--plot", metavar="PICTURE", help="plot convergence to a .png, .pdf or .svg file"
+    )
+    _options.add_seed(parser)
+    _options.add_force(parser)
+    _options.add_file_flags(parser)
+
+
+def run(options: argparse.Namespace) -> Report:
+    if options.map is not None and (options.basis is None or options.out is not None):
+        raise ValueError(
+            "--map needs the --basis that it is meant for, and has no convergence to plot with --out."
+        )
+    _options.check_picture(options.out, options.force)
+    files = _options.Files(options)
+    basis_key, noise_key, start_key = jax.random.split(_options.key_of(options), 3)
+    basis = _basis(options, files, basis_key)
+    rows, rank = basis.shape
+    sensing = None if options.map is None else _map(files.complete(options.map), rows)
+    kind = options.covariance or ("ar1" if sensing is None else "white")
+    given: Any = None if kind in _BUILT_IN else files.noise(kind)
+    size = None if np.ndim(given) == 0 else len(given)
+    if sensing is None:
+        default = _COLUMNS if size is None else max(size // rank, 1)
+        columns = as_count("--columns", default if options.columns is None else options.columns, 1)
+        count = as_count(
+            "--count", (size or 4 * columns * rank // 3) if options.count is None else options.count, 1
+        )
+        power = float(rows * columns) if options.power is None else options.power
+    else:
+        columns, count = sensing.shape[1], sensing.count
+        power = float(sensing.power) if options.power is None else options.power
+    covariance = _built_in(kind, count, options, noise_key) if given is None else given
+
+    found: Any
+    if sensing is None:
+        limits = {
+            name: value for name in ("starts", "max_steps") if (value := getattr(options, name)) is not None
+        }
+        found = optimize.verify_design(
+            start_key, basis, columns, power, covariance, count=count, over=options.over, **limits
+        )
+        passed, name, fields = bool(found.verified), "verified", _DESIGN_FIELDS
+    else:
+        found = optimize.certify(sensing, basis, power, covariance)
+        passed, name, fields = bool(found.certified), "certified", _MAP_FIELDS
+    settings = {
+        "rows": rows,
+        "rank": rank,
+        "columns": columns,
+        "count": count,
+        "power": power,
+        "covariance": kind,
+    }
+    settings |= {
+        name: getattr(options, name) for name in ("condition", "basis", "map", "over", "starts", "max_steps")
+    }
+    findings = {field: float(getattr(found, field)) for field in fields}
+    lines = table(
+        [
+            (
+                "problem",
+                f"{rows} x {columns}, rank {rank}, {count} measurements, power {power:g}, noise {kind}",
+            ),
+            *(
+                (label, f"{findings[field]:.{12 if 'mse' in field else 4}g}")
+                for field, label in fields.items()
+            ),
+            ("verdict", found.verdict),
+        ]
+    )
+    if options.out is not None:
+        from jaxlr import plot  # Matplotlib is slow to import
+
+        plot.save(plot.convergence(found.history, found.closed_form_mse), options.out, force=options.force)
+        lines.append(f"Wrote {options.out}.")
+    elif sensing is None:
+        lines += ["", *_convergence(np.asarray(found.history), findings["closed_form_mse"])]
+    return Report(
+        settings | files.flags,
+        findings | {name: passed, "verdict": str(found.verdict)},
+        lines,
+        files.notes,
+        passed,
+    )
+
+
+def _basis(options: argparse.Namespace, files: _options.Files, key: Array) -> Any:
+    if options.basis is not None:
+        return files.complete(options.basis)
+    rank = as_count("--rank", options.rank, 1, as_count("--rows", options.rows, 1), "at most --rows")
+    return synthetic.low_rank_factors(
+        key, (options.rows, rank), rank, dtype=complex if options.complex else float
+    ).left
+
+
+def _map(matrix: np.ndarray, rows: int) -> maps.Dense:
+    if matrix.shape[1] % rows:
+        raise ValueError(
+            f"the map has {matrix.shape[1]} columns, which is not N times the basis's {rows} rows."
+        )
+    return maps.Dense(matrix, (rows, matrix.shape[1] // rows))
+
+
+def _built_in(kind: str, count: int, options: argparse.Namespace, key: Array) -> Any:
+    if not 1 <= options.condition < np.inf:
+        raise ValueError(f"--condition must be at least 1 and finite, got {options.condition:g}.")
+    if kind == "white":
+        return 1.0
+    require_memory(16 * count**2, f"A covariance of {count} measurements", "Check a smaller problem.")
+    if kind == "diagonal":
+        return np.geomspace(1, options.condition, count) / options.condition**0.5
+    if kind == "ar1":  # its condition number tends to ((1 + rho) / (1 - rho))^2
+        return noise.ar1(count, (options.condition**0.5 - 1) / (options.condition**0.5 + 1))
+    return noise.random_covariance(
+        key, count, condition=options.condition, dtype=complex if options.complex else float
+    )
+
+
+def _convergence(history: np.ndarray, closed_form: float) -> list[str]:
+    """The best start's gap, as a bar of one mark a decade at a few of its steps."""
+    errors = history[np.argmin(history[:, -1])]
+    last = np.flatnonzero(np.diff(errors)).max(initial=0) + 1
+    steps = np.unique(np.linspace(0, min(last, len(errors) - 1), 8).astype(int))
+    gaps = np.nan_to_num(np.abs(errors[steps] / closed_form - 1), nan=np.inf)
+    bars = ("#" * int(np.clip(np.log10(gap + 1e-16) + 16, 0, 24) * 2) for gap in gaps)
+    return table(
+        [
+            ("step", "|gap|", "(log scale; --out draws it)"),
+            *zip(steps, (f"{gap:.1e}" for gap in gaps), bars, strict=True),
+        ],
+        right=(0, 1),
+    )

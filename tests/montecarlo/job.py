@@ -1,0 +1,60 @@
+"""A run for the tests to start in processes of its own. Usage: job.py MODE ARGUMENTS..."""
+
+import json
+import os
+import signal
+import sys
+
+import jax
+import jax.numpy as jnp
+
+import jaxlr
+from jaxlr.montecarlo._checkpoint import Checkpoint
+
+KEY = jax.random.key(0)
+
+
+def sense(key):
+    truth = jaxlr.synthetic.low_rank(key, (6, 9), 2)
+    return jaxlr.nmse(jaxlr.two_step(key, jaxlr.simulate(key, truth, 0.01), 2, pilots=4, power=100.0), truth)
+
+
+def decompose(key):
+    """Batched, and on two devices at once, this hangs jax 0.10."""
+    return jnp.linalg.svd(jax.random.normal(key, (60, 60)))[0][0, 0] ** 2
+
+
+def decompose_stack(key):
+    return jax.vmap(decompose)(jax.random.split(key, 8)).mean()
+
+
+RUNS = {"sense": (sense, 1003), "decompose": (decompose, 301), "stack": (decompose_stack, 21)}
+
+
+def report(names, **options):
+    results = {name: jaxlr.monte_carlo(RUNS[name][0], KEY, RUNS[name][1], **options) for name in names}
+    print(json.dumps({name: [result.values.tolist(), result.device] for name, result in results.items()}))
+
+
+def main(mode, *arguments):
+    jax.config.update("jax_enable_x64", True)
+    if mode == "devices":
+        jax.config.update("jax_num_cpu_devices", 2)
+        report(RUNS)
+    elif mode == "hosts":
+        address, index, path = arguments
+        jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
+        report(["sense"], checkpoint=path, batch_size=20)
+    else:
+        save = Checkpoint.save
+
+        def save_and_die(self, tally):
+            save(self, tally)
+            os.kill(os.getpid(), signal.SIGKILL)
+
+        Checkpoint.save = save_and_die
+        report(["sense"], checkpoint=arguments[0], checkpoint_seconds=0)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

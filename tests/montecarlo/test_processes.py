@@ -1,0 +1,69 @@
+"""Several devices, several hosts, and a killed run, each against one plain run."""
+
+import functools
+import json
+import signal
+import socket
+import subprocess
+
+import numpy as np
+import pytest
+
+from jaxlr import monte_carlo
+from tests.montecarlo import job
+from tests.processes import start_python
+
+
+@functools.cache
+def plain(name):
+    trial, trials = job.RUNS[name]
+    return monte_carlo(trial, job.KEY, trials)
+
+
+def finish(process):
+    try:
+        out, err = process.communicate(timeout=120)
+    except subprocess.TimeoutExpired:
+        process.kill()
+        raise
+    assert process.returncode == 0, err
+    return json.loads(out.splitlines()[-1])
+
+
+def test_two_devices_agree_with_one_and_do_not_hang():
+    found = finish(start_python(job.__file__, "devices"))
+    assert found["sense"][1] == found["decompose"][1] == "2 x cpu"
+    for name, (values, _) in found.items():
+        np.testing.assert_allclose(values, plain(name).values, rtol=1e-8)
+
+
+def test_two_hosts_agree_with_one(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        address = f"127.0.0.1:{server.getsockname()[1]}"
+    processes = [
+        start_python(job.__file__, "hosts", address, index, tmp_path / "run.npz") for index in (0, 1)
+    ]
+    try:
+        reports = [finish(process)["sense"] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    for values, device in reports:
+        assert device == "2 x cpu on 2 hosts"
+        np.testing.assert_allclose(values, plain("sense").values, rtol=1e-8)
+    reopened = monte_carlo(job.sense, job.KEY, 1003, checkpoint=tmp_path / "run.npz")
+    np.testing.assert_array_equal(reopened.values, reports[0][0])
+
+
+def test_a_killed_run_resumes_to_the_same_result(tmp_path):
+    path = tmp_path / "run.npz"
+    process = start_python(job.__file__, "killed", path)
+    process.communicate(timeout=120)
+    assert process.returncode == -signal.SIGKILL
+    with np.load(path) as archive:
+        assert 0 < len(archive["values_0"]) < 1003
+    resumed, whole = monte_carlo(job.sense, job.KEY, 1003, checkpoint=path), plain("sense")
+    np.testing.assert_allclose(resumed.values, whole.values, rtol=1e-12)
+    assert (resumed.mean, resumed.stderr, resumed.median) == pytest.approx(
+        (whole.mean, whole.stderr, whole.median), rel=1e-12
+    )
