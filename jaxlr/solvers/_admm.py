@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxlr._estimate import Factored
 from jaxlr._linalg import divide, eigh, epsilon, hermitian, matmul, norm
+from jaxlr.maps._base import Map
 from jaxlr.maps._dense import Dense
 from jaxlr.maps._entries import Entries
 from jaxlr.maps._fast import Fast
@@ -21,9 +22,7 @@ Correction = Callable[[Array, Array], Array]
 _MOST_FACTORED_READINGS = 2048
 _LARGEST_FORMED = 2**22  # entries of S
 _RELAXATION = 1.7
-_BALANCE = 1.0
-_RATE = 0.5
-_FIRST_THRESHOLD = 0.4
+_FIRST_THRESHOLD = 0.4  # of a typical singular value
 _TUNING_STEPS = 50
 
 
@@ -42,8 +41,9 @@ def _correction(problem: Problem) -> Correction:
     sensing, y = problem.sensing, problem.y
     if _is_diagonal(sensing) and isinstance(sensing.inner, Entries):
         # A^H A is diagonal, even if entries repeat.
-        coverage = jnp.real(sensing._adjoint(sensing._apply(jnp.ones(sensing.shape, y.dtype))))
-        return lambda matrix, ridge: divide(sensing._adjoint(y - sensing._apply(matrix)), coverage + ridge)
+        visits = jnp.real(sensing._adjoint(sensing._apply(jnp.ones(sensing.shape, y.dtype))))
+        return lambda matrix, ridge: divide(sensing._adjoint(y - sensing._apply(matrix)), visits + ridge)
+    rows: Map
     if _is_diagonal(sensing):
         rows, energies = sensing, jnp.real(sensing._gram(jnp.ones_like(y)))
     else:
@@ -62,7 +62,7 @@ class _State(NamedTuple):
     matrix: Array  # L at the last step
     moved: Array  # how far `point` has moved since
     threshold: Array  # the weight over ADMM's penalty
-    age: Array
+    age: Array  # steps so far
 
 
 def admm(problem: Problem, weight: Array, limits: Limits) -> tuple[Factored, Progress]:
@@ -75,8 +75,8 @@ def admm(problem: Problem, weight: Array, limits: Limits) -> tuple[Factored, Pro
         # ADMM is quickest when L and the subgradient take like shares of each move. The tuning fades,
         # so that it cannot prevent convergence.
         primal = matrix - state.matrix
-        ratio = _BALANCE * divide(norm(primal), norm(state.moved - primal))
-        retune = jnp.clip(ratio, 0.5, 2) ** (_RATE / (1 + (state.age / _TUNING_STEPS) ** 2))
+        ratio = divide(norm(primal), norm(state.moved - primal))
+        retune = jnp.clip(ratio, 0.5, 2) ** (0.5 / (1 + (state.age / _TUNING_STEPS) ** 2))
         threshold, dual = retune * state.threshold, retune * (state.point - matrix)
         moved = _RELAXATION * (correct(matrix - dual, weight / threshold) - dual)
         return _State(matrix + dual + moved, matrix, moved, threshold, state.age + 1)

@@ -66,7 +66,7 @@ def _is_connected(rows: Array, columns: Array, touched: Array, shape: Shape) -> 
         further = reached.at[rows].max(across[columns] & touched)
         return further, jnp.all(further == reached) | jnp.all(further)
 
-    start = (jnp.arange(shape[0]) == 0) & touched.any(), ~touched.any()
+    start = jnp.arange(shape[0]) == 0, jnp.bool_(False)
     (reached, _), _ = iterate(start, spread, lambda state: state[1], min(shape))
     return reached.all()
 
@@ -77,7 +77,6 @@ def _has_blind_side(sensing: Map) -> bool:
     return (
         not others
         and isinstance(source, Bilinear)
-        and source.count > 0
         and (source._left.size < source.shape[0] or source._right.size < source.shape[1])
     )
 

@@ -9,21 +9,21 @@ from jax.typing import ArrayLike
 
 from jaxlr._checks import Scalar
 from jaxlr._estimate import Factored
-from jaxlr._linalg import divide, epsilon, inner, norm, squared_norm
+from jaxlr._linalg import divide, epsilon, inner, norm, squared, squared_norm
 from jaxlr.maps._base import Map
 from jaxlr.solvers._factors import balance, pack, pull, push, unpack
 from jaxlr.solvers._fixed_rank import has_settled, solve_at_rank
 from jaxlr.solvers._loop import Limits, Progress, iterate, solve_normal_equations
 from jaxlr.solvers._problem import Problem, Request, Solution
 
-_FIRST_RIDGE = 0.3
-_COOLING = 0.9
-_FOLLOW = 1.0
-_HASTE = 0.05
-_PRIOR = 4.0
+_PRIOR = 4.0  # times the ridge of a normal prior, which alone overfits near p = dof
+_WARMTH = 0.3  # the largest ridge, as a share of the spectral norm of A^H(residual) if that were noise
+_COOLING = 0.9  # the ridge's first fall; faster cooling ends in more local minima
+_HASTE = 0.05  # how much each fall speeds up the next
+_BESIDE_RESIDUAL, _BESIDE_VALUES = 0.1, 0.01  # shares below which a ridge no longer steers the fit
 _INNER_TOLERANCE = 0.2
-_INNER_STEPS = 30
-_LENGTHS = 2.0 ** (np.arange(-40, 9) / 4)
+_ANNEALING_STEPS, _FINAL_STEPS = 10, 40  # of conjugate gradients, in one step
+_LENGTHS = np.append(0, 2.0 ** (np.arange(-40, 9) / 4))
 
 
 def gauss_newton(
@@ -57,13 +57,13 @@ def gauss_newton(
 
 
 def _noise_ridge(problem: Problem, rank: int) -> Array:
-    """sigma^2 over the variance of a factor's entry, as a normal prior on the factors would have it."""
-    return problem.deviation**2 * sum(problem.sensing.shape) * rank**0.5 / 2 * _PRIOR
+    """A multiple of sigma^2 over the variance of a factor's entry, for r equal singular values."""
+    return _PRIOR * problem.deviation**2 * sum(problem.sensing.shape) * rank**0.5 / 2
 
 
 class _State(NamedTuple):
-    factors: Factored
-    values: Array
+    factors: Factored  # balanced
+    values: Array  # their singular values
     residual: Array
     ridge: Array
     settled: Array
@@ -71,47 +71,51 @@ class _State(NamedTuple):
 
 def _descend(problem: Problem, start: Factored, final: Array, limits: Limits) -> tuple[Factored, Progress]:
     sensing = problem.sensing
-    spread = sum(side**0.5 for side in sensing.shape) / sensing.count**0.5
 
-    def ridge_for(residual: Array) -> Array:
-        return _FIRST_RIDGE * spread * norm(residual)
+    def ceiling(residual: Array) -> Array:
+        return _WARMTH * problem.spectral_norm(norm(residual) / sensing.count**0.5)
 
-    hottest = jnp.maximum(final, ridge_for(problem.residual(start)))
+    def cool(ridge: Array, values: Array, residual: Array) -> Array:
+        cooler = jnp.minimum(_COOLING * ridge * divide(ridge, hottest) ** _HASTE, ceiling(residual))
+        idle = _BESIDE_RESIDUAL * ceiling(residual) + _BESIDE_VALUES * values[-1] + epsilon(ridge)
+        return jnp.where(cooler > idle, jnp.maximum(cooler, final), final)
 
     def step(state: _State) -> _State:
         at, values, residual, ridge, _ = state
-        damping = ridge + epsilon(ridge)
+        annealed, damping = ridge <= final, ridge + epsilon(ridge)
         change = solve_normal_equations(
             lambda change: pull(sensing, at, push(sensing, at, change)) + damping * change,
             pull(sensing, at, residual) - ridge * pack(at),
-            1 / (values[None, :] + damping),
+            1 / (values[None, :] + damping),  # exact if A^H A = I, so L's condition number costs nothing
             _INNER_TOLERANCE,
-            _INNER_STEPS,
+            jnp.where(annealed, _FINAL_STEPS, _ANNEALING_STEPS),
         )
         linear, quadratic = push(sensing, at, change), sensing._apply_factored(unpack(change, at))
-        length = _best_length(residual, linear, quadratic, ridge, pack(at), change)
+        length = _best_length(state, change, linear, quadratic)
         factors, values = balance(unpack(pack(at) + length * change, at))
         residual = problem.residual(factors)
-        settled = (ridge <= final + epsilon(ridge)) & has_settled(norm(linear), residual, limits.tolerance)
-        cooler = jnp.minimum(_COOLING * ridge * divide(ridge, hottest) ** _HASTE, _FOLLOW*ridge_for(residual))
-        return _State(factors, values, residual, jnp.maximum(final, cooler), settled)
+        settled = annealed & has_settled(norm(linear), residual, limits.tolerance)
+        return _State(factors, values, residual, cool(ridge, values, residual), settled)
 
-    first = _State(*balance(start), problem.residual(start), hottest, hottest < 0)
+    # The start's left factor is orthonormal and its right one has orthogonal rows, so scaling balances it.
+    values = jnp.sqrt(jnp.sum(squared(start.right), axis=1))
+    roots, residual = jnp.sqrt(values), problem.residual(start)
+    balanced = Factored(start.left * roots[None, :], divide(start.right, roots[:, None]))
+    hottest = jnp.maximum(final, ceiling(residual))
+    first = _State(balanced, values, residual, hottest, jnp.bool_(False))
     state, progress = iterate(first, step, lambda state: state.settled, limits.max_steps)
     return state.factors, progress
 
 
-def _best_length(
-    residual: Array, linear: Array, quadratic: Array, ridge: Array, at: Array, change: Array
-) -> Array:
-    """Search the line, along which the residual is residual - t linear - t^2 quadratic."""
-    lengths = jnp.asarray(np.append(0, _LENGTHS), ridge.dtype)
+def _best_length(state: _State, change: Array, linear: Array, quadratic: Array) -> Array:
+    """Search the line: at length t the residual is down by t linear + t^2 quadratic."""
     quartic = [
         squared_norm(quadratic) / 2,
         inner(linear, quadratic),
-        (squared_norm(linear) + ridge * squared_norm(change)) / 2 - inner(residual, quadratic),
-        ridge * inner(at, change) - inner(residual, linear),
+        (squared_norm(linear) + state.ridge * squared_norm(change)) / 2 - inner(state.residual, quadratic),
+        state.ridge * inner(pack(state.factors), change) - inner(state.residual, linear),
     ]
+    lengths = jnp.asarray(_LENGTHS, state.ridge.dtype)
     rise = jnp.zeros_like(lengths)
     for coefficient in quartic:
         rise = (rise + coefficient) * lengths

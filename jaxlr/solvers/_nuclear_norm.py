@@ -49,8 +49,7 @@ def nuclear_norm(
 @functools.partial(jax.jit, static_argnames="method")
 def _nuclear_norm(request: Request, method: str) -> Solution:
     problem = normalise(request)
-    noise_norm = problem.deviation * sum(side**0.5 for side in problem.sensing.shape)
-    weight = problem.weight_or(request.weight, _NOISE_SHARE * noise_norm)
+    weight = problem.weight_or(request.weight, _NOISE_SHARE * problem.spectral_norm(problem.deviation))
     solve = (
         admm if method == "admm" or (method == "auto" and suits_admm(problem.sensing)) else proximal_gradient
     )

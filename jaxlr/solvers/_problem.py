@@ -95,6 +95,10 @@ class Problem(Pytree):
         """y - A(matrix)."""
         return self.y - self.sensing._apply_factored(matrix)
 
+    def spectral_norm(self, deviation: Array) -> Array:
+        """The typical ||A^H(n)||_2 for white noise n of this deviation."""
+        return deviation * sum(side**0.5 for side in self.sensing.shape)
+
     def weight_or(self, given: Array | None, default: Array) -> Array:
         """A user's weight in these units, or else the default."""
         return default if given is None else given.astype(default.dtype) / self.unit / self.gain

@@ -13,6 +13,8 @@ from jaxlr.solvers._fixed_rank import has_settled
 from jaxlr.solvers._loop import Limits, Progress, iterate
 from jaxlr.solvers._problem import Problem
 
+_MEMORY = 0.97  # of past residuals: long steps pay off only if the residual may rise for a while
+
 StepRule = Callable[[Factored, Array, Array], Array]
 """The step length, from the iterate, A^H(residual), and ||dL||^2 / ||A(dL)||^2 over the last step."""
 
@@ -34,9 +36,6 @@ def _truncate(matrix: Array, basis: Array) -> Factored:
     rows = qr(matmul(hermitian(matrix), basis))[0]
     left = qr(matmul(matrix, rows))[0]
     return Factored(left, matmul(hermitian(left), matrix))
-
-
-_MEMORY = 0.8
 
 
 def project_gradients(
@@ -64,6 +63,6 @@ def project_gradients(
 
     residual = problem.residual(start)
     one = jnp.ones_like(problem.unit)
-    first = _State(start, residual, one, one, norm(residual), problem.unit < 0)
+    first = _State(start, residual, one, one, norm(residual), jnp.bool_(False))
     state, progress = iterate(first, step, lambda state: state.settled, limits.max_steps)
     return state.factors, progress

@@ -13,8 +13,8 @@ from jaxlr.solvers._problem import Problem
 from jaxlr.solvers._threshold import shrink
 
 _POWER_STEPS = 20
-_LEAST_WEIGHT = 0.1
-_SETTLED = 0.1
+_LEAST_WEIGHT = 0.1  # of a typical singular value
+_SETTLED = 0.1  # FISTA's error, as a share of the multipliers', at which they are updated
 
 
 def _curvature(problem: Problem) -> Array:

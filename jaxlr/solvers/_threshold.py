@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlr._estimate import Factored
-from jaxlr._linalg import divide, eigh, hermitian, left_singular, magnitude, matmul
+from jaxlr._linalg import divide, eigh, hermitian, left_singular, magnitude, matmul, real_dtype, svd
 
 
 def soft_threshold(matrix: Array, threshold: Array | float) -> Array:
@@ -52,14 +52,16 @@ def _soft_threshold_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Arr
 def shrink(matrix: Array, threshold: Array) -> Factored:
     """`soft_threshold` as balanced factors, padded with zeros, for a solver's inner loop.
 
-    It decomposes the smaller Gram matrix, which is quicker than an SVD and as good unless the threshold
-    is far below the largest singular value. The matrix must be of moderate scale.
+    The matrix must be of moderate scale, and a constant to derivatives.
     """
     if matrix.shape[0] > matrix.shape[1]:
         wide = shrink(matrix.T, threshold)
         return Factored(wide.right.T, wide.left.T)
-    energies, vectors = eigh(matmul(matrix, hermitian(matrix)))
-    values, vectors = jnp.sqrt(jnp.maximum(energies[::-1], 0)), vectors[:, ::-1]
+    if real_dtype(matrix) == jnp.float64:  # the Gram matrix is quicker, but costs half the digits
+        energies, vectors = eigh(matmul(matrix, hermitian(matrix)))
+        values, vectors = jnp.sqrt(jnp.maximum(energies[::-1], 0)), vectors[:, ::-1]
+    else:
+        vectors, values, _ = svd(matrix)
     roots = jnp.sqrt(jnp.maximum(values - threshold, 0))
     return Factored(
         vectors * roots[None, :], matmul(hermitian(vectors * divide(roots, values)[None, :]), matrix)
