@@ -130,6 +130,10 @@ def _descend(loss: Loss, score: Loss | None, start: Any, search: Search) -> Desc
     patience = 10 if has_line_search else 200
     progress = jnp.maximum(_MARGIN * search.tolerance, epsilon(dtype))
 
+    def has_stalled(state: _State) -> Array:
+        # A long search is in a flat valley, as in nearly white noise, where small gains still add up.
+        return state.idle >= jnp.maximum(patience, jnp.minimum(state.step // 100, 10) ** 2)
+
     def advance(state: _State) -> _State:
         if has_line_search:
             value, gradient = optax.value_and_grad_from_state(loss)(state.point, state=state.memory)
@@ -155,10 +159,10 @@ def _descend(loss: Loss, score: Loss | None, start: Any, search: Search) -> Desc
     infinity, zero = jnp.full((), jnp.inf, dtype), jnp.int32(0)
     history = jnp.zeros(search.max_steps + 1, dtype)
     state = _State(start, memory, (start, infinity, infinity), history, zero, infinity, zero)
-    state = lax.while_loop(lambda s: (s.step <= search.max_steps) & (s.idle < patience), advance, state)
+    state = lax.while_loop(lambda now: (now.step <= search.max_steps) & ~has_stalled(now), advance, state)
     point, value, slope = state.best
     history = jnp.where(jnp.arange(len(history)) < state.step, state.history, state.history[state.step - 1])
-    settled = (state.idle >= patience) & jnp.isfinite(value)
+    settled = has_stalled(state) & jnp.isfinite(value)
     return Descent(
         point, jnp.where(jnp.isnan(value), jnp.inf, value), slope, settled, history, state.step - 1
     )

@@ -41,7 +41,7 @@ def _trace_of_inverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array
     matrix, weights, ridge = primals
     factor = _inverse_factor(matrix, ridge)
     inverse = matmul(hermitian(factor), factor)
-    gradient = -2 * matmul(matmul(matrix, inverse) * weights[None, :], inverse)
+    gradient = -2 * matmul(matrix, matmul(inverse * weights[None, :], inverse))
     return jnp.sum(squared(factor) * weights[None, :]), inner(gradient, tangents[0])
 
 

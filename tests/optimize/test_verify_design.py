@@ -16,6 +16,7 @@ def covariance(kind, count, dtype):
         "diagonal": np.diag(np.geomspace(1e3, 1e-3, count)),
         "ar1": (1 - 2 * count / 1e6) ** lags,  # condition 1e6
         "random": reference.covariance(2, count, dtype),
+        "nearly white": reference.covariance(4, count, dtype, condition=1.00001),
         "ill-conditioned": reference.covariance(3, count, dtype, condition=1e6),
     }[kind].astype(dtype)
 
@@ -24,7 +25,7 @@ def verify(**options):
     return verify_design(KEY, **{"basis": BASIS, "columns": N, "power": POWER, "noise": NOISE} | options)
 
 
-@pytest.mark.parametrize("kind", ["white", "diagonal", "ar1", "random", "ill-conditioned"])
+@pytest.mark.parametrize("kind", ["white", "diagonal", "ar1", "random", "nearly white", "ill-conditioned"])
 @pytest.mark.parametrize(
     ("dtype", "count", "limit", "rounding"),
     [(np.float64, COUNT, 1e-8, 2e-10), (np.complex128, N * R, 1e-8, 2e-10), (np.float32, N * R, 1e-3, 1e-3)],
