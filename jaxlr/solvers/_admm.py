@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlr._estimate import Factored
-from jaxlr._linalg import divide, eigh, epsilon, hermitian, matmul, norm
+from jaxlr._linalg import divide, eigh, epsilon, hermitian, matmul
 from jaxlr.maps._base import Map
 from jaxlr.maps._dense import Dense
 from jaxlr.maps._entries import Entries
 from jaxlr.maps._fast import Fast
-from jaxlr.solvers._loop import Limits, Progress, iterate
+from jaxlr.solvers._loop import Limits, Progress, iterate, size
 from jaxlr.solvers._problem import Problem, Whitened
 from jaxlr.solvers._threshold import shrink
 
@@ -32,8 +32,8 @@ def _is_diagonal(sensing: Whitened) -> bool:
 
 def suits_admm(sensing: Whitened) -> bool:
     """Whether the map needs no factoring, or is small enough to factor."""
-    size = sensing.count * sensing.shape[0] * sensing.shape[1]
-    can_form = isinstance(sensing.inner, Dense) or size <= _LARGEST_FORMED
+    entries = sensing.count * sensing.shape[0] * sensing.shape[1]
+    can_form = isinstance(sensing.inner, Dense) or entries <= _LARGEST_FORMED
     return _is_diagonal(sensing) or (can_form and sensing.count <= _MOST_FACTORED_READINGS)
 
 
@@ -68,21 +68,20 @@ class _State(NamedTuple):
 def admm(problem: Problem, weight: Array, limits: Limits) -> tuple[Factored, Progress]:
     """Alternate thresholding with a least-squares step, in Douglas and Rachford's one-variable form."""
     correct = _correction(problem)
-    tolerance = jnp.maximum(limits.tolerance, 30 * epsilon(weight))
 
     def step(state: _State) -> _State:
         matrix = shrink(state.point, state.threshold).matrix
         # ADMM is quickest when L and the subgradient take like shares of each move. The tuning fades,
         # so that it cannot prevent convergence.
         primal = matrix - state.matrix
-        ratio = divide(norm(primal), norm(state.moved - primal))
+        ratio = divide(size(primal), size(state.moved - primal))
         retune = jnp.clip(ratio, 0.5, 2) ** (0.5 / (1 + (state.age / _TUNING_STEPS) ** 2))
         threshold, dual = retune * state.threshold, retune * (state.point - matrix)
         moved = _RELAXATION * (correct(matrix - dual, weight / threshold) - dual)
         return _State(matrix + dual + moved, matrix, moved, threshold, state.age + 1)
 
     def stop(state: _State) -> Array:
-        return norm(state.moved) <= _RELAXATION * tolerance * norm(state.point)
+        return size(state.moved) <= _RELAXATION * limits.tolerance * size(state.point)
 
     threshold = _FIRST_THRESHOLD / min(problem.sensing.shape) ** 0.5 + weight
     zeros = jnp.zeros(problem.sensing.shape, problem.y.dtype)

@@ -8,10 +8,10 @@ from jax.typing import ArrayLike
 
 from jaxlr._checks import Scalar
 from jaxlr._estimate import Factored
-from jaxlr._linalg import hermitian, matmul, norm, qr
+from jaxlr._linalg import hermitian, matmul, qr
 from jaxlr.maps._base import Map
 from jaxlr.solvers._fixed_rank import has_settled, solve_at_rank
-from jaxlr.solvers._loop import Limits, Operator, Progress, iterate, solve_normal_equations
+from jaxlr.solvers._loop import Limits, Operator, Progress, iterate, size, solve_normal_equations
 from jaxlr.solvers._problem import Problem, Request, Solution
 
 _RELAXATION = 1.6  # any value below 2 still descends
@@ -79,7 +79,7 @@ def _alternate(problem: Problem, start: Factored, _: Array, limits: Limits) -> t
         factors = Factored(basis, matmul(core, half.right))
         residual = problem.residual(factors)
         return _State(
-            factors, residual, has_settled(norm(residual - state.residual), residual, limits.tolerance)
+            factors, residual, has_settled(size(residual - state.residual), residual, limits.tolerance)
         )
 
     first = _State(start, problem.residual(start), jnp.bool_(False))

@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from jaxlr._checks import as_rank
 from jaxlr._estimate import Factored
-from jaxlr._linalg import epsilon, norm
+from jaxlr._linalg import epsilon
 from jaxlr.solvers._factors import balance, spectral_start
 from jaxlr.solvers._implicit import stationary
-from jaxlr.solvers._loop import Limits, Progress
+from jaxlr.solvers._loop import Limits, Progress, size
 from jaxlr.solvers._problem import Problem, Request, Solution, conclude, normalise
 
 _EXACT = 1e-6  # a relative residual below this counts as an exact fit
@@ -27,7 +27,7 @@ def has_settled(moved: Array, residual: Array, tolerance: Array) -> Array:
 
     Noisy data are thus fitted only as closely as matters, and exact data to many digits.
     """
-    return moved <= tolerance * jnp.maximum(norm(residual), _EXACT) + 10 * epsilon(residual)
+    return moved <= tolerance * jnp.maximum(size(residual), _EXACT) + 10 * epsilon(residual)
 
 
 def solve_at_rank(
@@ -60,4 +60,4 @@ def _explains(problem: Problem, found: Factored, tolerance: Array) -> Array:
     """Whether the residual could be the stated noise. At a spurious local minimum it is far larger."""
     noise = problem.deviation * (problem.sensing.count**0.5 + 3)
     slack = jnp.maximum(tolerance, epsilon(noise) ** 0.5)
-    return (noise == 0) | (norm(problem.residual(found)) <= 1.5 * noise + slack)
+    return (noise == 0) | (size(problem.residual(found)) <= 1.5 * noise + slack)

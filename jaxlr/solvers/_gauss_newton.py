@@ -9,11 +9,11 @@ from jax.typing import ArrayLike
 
 from jaxlr._checks import Scalar
 from jaxlr._estimate import Factored
-from jaxlr._linalg import divide, epsilon, inner, norm, squared, squared_norm
+from jaxlr._linalg import divide, epsilon, inner, squared, squared_norm
 from jaxlr.maps._base import Map
 from jaxlr.solvers._factors import balance, pack, pull, push, unpack
 from jaxlr.solvers._fixed_rank import has_settled, solve_at_rank
-from jaxlr.solvers._loop import Limits, Progress, iterate, solve_normal_equations
+from jaxlr.solvers._loop import Limits, Progress, iterate, size, solve_normal_equations
 from jaxlr.solvers._problem import Problem, Request, Solution
 
 _PRIOR = 4.0  # times the ridge of a normal prior, which alone overfits near p = dof
@@ -73,7 +73,7 @@ def _descend(problem: Problem, start: Factored, final: Array, limits: Limits) ->
     sensing = problem.sensing
 
     def ceiling(residual: Array) -> Array:
-        return _WARMTH * problem.spectral_norm(norm(residual) / sensing.count**0.5)
+        return _WARMTH * problem.spectral_norm(size(residual) / sensing.count**0.5)
 
     def cool(ridge: Array, values: Array, residual: Array) -> Array:
         cooler = jnp.minimum(_COOLING * ridge * divide(ridge, hottest) ** _HASTE, ceiling(residual))
@@ -94,7 +94,7 @@ def _descend(problem: Problem, start: Factored, final: Array, limits: Limits) ->
         length = _best_length(state, change, linear, quadratic)
         factors, values = balance(unpack(pack(at) + length * change, at))
         residual = problem.residual(factors)
-        settled = annealed & has_settled(norm(linear), residual, limits.tolerance)
+        settled = annealed & has_settled(size(linear), residual, limits.tolerance)
         return _State(factors, values, residual, cool(ridge, values, residual), settled)
 
     # The start's left factor is orthonormal and its right one has orthogonal rows, so scaling balances it.

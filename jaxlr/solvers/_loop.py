@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr._linalg import cholesky, cholesky_solve, divide, epsilon, inner, real_dtype
+from jaxlr._linalg import cholesky, cholesky_solve, divide, epsilon, inner, real_dtype, squared_norm
 
 State = TypeVar("State")
 Operator = Callable[[Array], Array]
@@ -44,6 +44,11 @@ def iterate(
         proceed, lambda carry: (step(carry[0]), carry[1] + 1), (start, jnp.int32(0))
     )
     return state, Progress(steps, stop(state))
+
+
+def size(array: Array) -> Array:
+    """The Frobenius norm. The solvers work near unit scale, where it needs no guard against overflow."""
+    return jnp.sqrt(squared_norm(array))
 
 
 def probe(shape: tuple[int, ...], dtype: np.dtype) -> Array:

@@ -3,10 +3,12 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
 from jaxlr._checks import Scalar, check_choice
+from jaxlr._linalg import epsilon
 from jaxlr.maps._base import Map
 from jaxlr.solvers._admm import admm, suits_admm
 from jaxlr.solvers._implicit import stationary
@@ -23,7 +25,7 @@ def nuclear_norm(
     *,
     noise: ArrayLike | None = None,
     method: str = "auto",
-    max_steps: int = 2000,
+    max_steps: int = 5000,
     tolerance: Scalar = 1e-5,
 ) -> Solution:
     """Minimise 1/2 ||y - A(L)||^2 + weight ||L||_*: the paper's NNM, with tau = 1 / (2 weight).
@@ -53,5 +55,9 @@ def _nuclear_norm(request: Request, method: str) -> Solution:
     solve = (
         admm if method == "admm" or (method == "auto" and suits_admm(problem.sensing)) else proximal_gradient
     )
-    factors, progress = solve(*lax.stop_gradient((problem, weight, request.limits)))
+    # An error e in A(L) adds e^2 to an objective of the size of the weight, so a small one needs more digits.
+    tolerance = request.limits.tolerance
+    tolerance = jnp.where(weight > 0, jnp.minimum(tolerance, jnp.sqrt(tolerance * weight) / 3), tolerance)
+    limits = request.limits._replace(tolerance=jnp.maximum(tolerance, 30 * epsilon(weight)))
+    factors, progress = solve(*lax.stop_gradient((problem, weight, limits)))
     return conclude(request, problem, stationary(factors, problem, weight), weight, progress, None)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlr._estimate import Factored
-from jaxlr._linalg import divide, epsilon, hermitian, matmul, norm, qr, squared_norm
+from jaxlr._linalg import divide, epsilon, hermitian, matmul, qr, squared_norm
 from jaxlr.solvers._fixed_rank import has_settled
-from jaxlr.solvers._loop import Limits, Progress, iterate
+from jaxlr.solvers._loop import Limits, Progress, iterate, size
 from jaxlr.solvers._problem import Problem
 
 _MEMORY = 0.97  # of past residuals: long steps pay off only if the residual may rise for a while
@@ -48,21 +48,21 @@ def project_gradients(
         length = state.caution * rule(state.factors, gradient, state.secant)
         factors = _truncate(matrix + length * gradient, state.factors.left)
         residual = problem.residual(factors)
-        moved, size = norm(residual - state.residual), norm(residual)
+        moved, misfit = size(residual - state.residual), size(residual)
         taken = _State(
             factors,
             residual,
             divide(squared_norm(factors.matrix - matrix), moved**2),
             jnp.ones_like(state.caution),
-            _MEMORY * state.worst + (1 - _MEMORY) * size,
+            _MEMORY * state.worst + (1 - _MEMORY) * misfit,
             has_settled(moved, residual, limits.tolerance),
         )
         refused = state._replace(caution=state.caution / 2)
-        accept = ~(size > state.worst + 10 * epsilon(size))
+        accept = ~(misfit > state.worst + 10 * epsilon(misfit))  # NaN is let through, to end the loop
         return jax.tree.map(lambda new, old: jnp.where(accept, new, old), taken, refused)
 
     residual = problem.residual(start)
     one = jnp.ones_like(problem.unit)
-    first = _State(start, residual, one, one, norm(residual), jnp.bool_(False))
+    first = _State(start, residual, one, one, size(residual), jnp.bool_(False))
     state, progress = iterate(first, step, lambda state: state.settled, limits.max_steps)
     return state.factors, progress

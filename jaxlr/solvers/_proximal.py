@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlr._estimate import Factored
-from jaxlr._linalg import divide, epsilon, inner, norm, squared_norm
-from jaxlr.solvers._loop import Limits, Progress, iterate, probe
+from jaxlr._linalg import divide, epsilon, inner
+from jaxlr.solvers._loop import Limits, Progress, iterate, probe, size
 from jaxlr.solvers._problem import Problem
 from jaxlr.solvers._threshold import shrink
 
@@ -21,10 +20,10 @@ def _curvature(problem: Problem) -> Array:
     """The largest eigenvalue of A^H A by power iteration, with a margin because that falls short."""
 
     def step(_: Array, readings: Array) -> Array:
-        return problem.sensing._gram(divide(readings, norm(readings)))
+        return problem.sensing._gram(divide(readings, size(readings)))
 
     start = problem.y + probe(problem.y.shape, problem.y.dtype)
-    return jnp.maximum(1.05 * norm(lax.fori_loop(0, _POWER_STEPS, step, start)), 1)
+    return jnp.maximum(1.05 * size(lax.fori_loop(0, _POWER_STEPS, step, start)), 1)
 
 
 class _State(NamedTuple):
@@ -51,19 +50,20 @@ def proximal_gradient(problem: Problem, weight: Array, limits: Limits) -> tuple[
         factors = shrink(state.ahead + sensing._adjoint(residual) / curvature, working / curvature)
         matrix = factors.matrix
         shift = y + (1 - weight / working) * residual - state.target
-        inner_gap = curvature * norm(matrix - state.ahead)
-        outer_gap = norm(sensing._adjoint(shift)) / jnp.sqrt(curvature)
+        inner_gap = curvature * size(matrix - state.ahead)
+        outer_gap = size(sensing._adjoint(shift)) / jnp.sqrt(curvature)
         settled = inner_gap <= _SETTLED * outer_gap
         overshot = inner(state.ahead - matrix, matrix - state.matrix) > 0
         age = jnp.where(overshot, 0, state.age + 1)
         ahead = matrix + age / (age + 3) * (matrix - state.matrix)
-        gap = divide(jnp.maximum(inner_gap, outer_gap), norm(matrix) + working)
+        gap = divide(jnp.maximum(inner_gap, outer_gap), size(matrix) + working)
         return _State(factors, matrix, ahead, state.target + settled * shift, age, gap)
 
     zeros = jnp.zeros(sensing.shape, y.dtype)
     side = min(sensing.shape)
     nothing = Factored(zeros[:, :side], zeros[:side])
     start = _State(nothing, zeros, zeros, y, jnp.zeros_like(weight), jnp.ones_like(weight))
-    tolerance = jnp.maximum(limits.tolerance, 30 * epsilon(weight) * curvature)
+    # A gradient understates the error along the map's weak directions.
+    tolerance = jnp.maximum(limits.tolerance / 10, 30 * epsilon(weight) * curvature)
     state, progress = iterate(start, step, lambda state: state.gap <= tolerance, limits.max_steps)
     return state.factors, progress

@@ -1,0 +1,86 @@
+import cvxpy
+import jax
+import numpy as np
+import pytest
+
+from jaxlr import maps
+from jaxlr.solvers import nuclear_norm
+from jaxlr.solvers._threshold import soft_threshold
+from tests import reference
+from tests.reference import covariance, normal, relative_error, vec, with_spectrum
+from tests.solvers.cases import COUNT, SHAPE, M, N, dense, gaussian_case
+
+
+def by_cvxpy(matrix, y, weight):
+    """The least objective; at zero weight, the least nuclear norm that fits."""
+    x = cvxpy.Variable(SHAPE, complex=np.iscomplexobj(y))
+    residual = y - matrix @ cvxpy.vec(x, order="F")
+    if weight:
+        problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(residual) / 2 + weight * cvxpy.normNuc(x)))
+    else:
+        problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.normNuc(x)), [residual == 0])
+    return problem.solve(solver="SCS", eps=1e-9)
+
+
+def repeated_entries():
+    flat = np.append(np.flatnonzero(normal(0, SHAPE) < 0.6), [0, 0, 9])
+    return maps.Entries(flat // N, flat % N, SHAPE, gain=2.0)
+
+
+CASES = {  # the map, the dtype of y, the noise and the method
+    "real": lambda: (dense(gaussian_case()[0]), np.float64, None, "auto"),
+    "complex": lambda: (dense(gaussian_case(complex)[0]), complex, covariance(3, COUNT, complex), "auto"),
+    "entries": lambda: (repeated_entries(), np.float64, np.linspace(1, 9, repeated_entries().count), "auto"),
+    "fast": lambda: (maps.fast(jax.random.key(0), SHAPE, COUNT, 100.0), np.float64, None, "auto"),
+    "proximal": lambda: (dense(gaussian_case()[0]), complex, None, "proximal"),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("weight", [0.0, 0.01, 1.0, 20.0, 1e4])
+def test_the_objective_is_cvxpys(case, weight):
+    sensing, dtype, noise, method = CASES[case]()
+    matrix = np.asarray(sensing.to_dense())
+    y = matrix @ vec(reference.low_rank(1, SHAPE, 2, dtype) + 0.2 * normal(2, SHAPE, dtype))
+    solution = nuclear_norm(sensing, y, weight, noise=noise, method=method)
+    assert (solution.ok, solution.weight) == (True, weight)
+    assert solution.rank == np.linalg.matrix_rank(solution.matrix)
+
+    shape = reference.as_covariance(1.0 if noise is None else noise, len(y))
+    whitening = np.linalg.inv(np.linalg.cholesky(shape / np.diag(shape).mean()))
+    matrix, y, found = whitening @ matrix, whitening @ y, np.asarray(solution.matrix)
+    misfit, size = np.linalg.norm(y - matrix @ vec(found)), np.linalg.norm(found, "nuc")
+    objective = misfit**2 / 2 + weight * size if weight else size
+    assert weight or solution.residual < 1e-4
+    np.testing.assert_allclose(objective, by_cvxpy(matrix, y, weight), rtol=1e-5 if weight else 1e-4)
+
+
+def test_the_weight_follows_the_noise_and_is_reported():
+    matrix, _, y = gaussian_case(deviation=0.3)
+    solution = nuclear_norm(dense(matrix), y, noise=0.09)
+    expected = 0.3 * np.sqrt(np.sum(matrix**2) / (M * N)) * (M**0.5 + N**0.5) / 2
+    np.testing.assert_allclose(solution.weight, expected)
+    assert relative_error(solution.matrix, nuclear_norm(dense(matrix), y, float(expected)).matrix) < 1e-9
+
+
+def test_dependent_readings_that_disagree_are_averaged():
+    matrix, truth, y = gaussian_case(rank=1)
+    matrix[1], y[:2] = matrix[0], y[0] + np.array([1, -1])
+    solution = nuclear_norm(dense(matrix), y)
+    assert solution.ok
+    assert relative_error(solution.matrix, truth) < 1e-4
+
+
+def test_soft_threshold_lowers_each_singular_value():
+    matrix = with_spectrum(0, (5, 4), [3, 3, 2, 0.5], complex)
+    wanted = with_spectrum(0, (5, 4), [2, 2, 1, 0], complex)
+    assert relative_error(jax.jit(soft_threshold)(matrix, 1.0), wanted) < 1e-12
+
+
+def test_soft_threshold_has_derivatives_at_repeated_and_zero_values():
+    weights = normal(1, (5, 6), complex)
+    reference.assert_gradient_is_right(
+        lambda matrix, threshold: (weights * soft_threshold(matrix, threshold)).sum().real,
+        with_spectrum(0, (5, 6), [3, 3, 0.5], complex),
+        1.0,
+    )
