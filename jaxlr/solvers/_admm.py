@@ -68,6 +68,7 @@ class _State(NamedTuple):
 def admm(problem: Problem, weight: Array, limits: Limits) -> tuple[Factored, Progress]:
     """Alternate thresholding with a least-squares step, in Douglas and Rachford's one-variable form."""
     correct = _correction(problem)
+    first = _FIRST_THRESHOLD / min(problem.sensing.shape) ** 0.5 + weight
 
     def step(state: _State) -> _State:
         matrix = shrink(state.point, state.threshold).matrix
@@ -76,6 +77,7 @@ def admm(problem: Problem, weight: Array, limits: Limits) -> tuple[Factored, Pro
         primal = matrix - state.matrix
         ratio = divide(size(primal), size(state.moved - primal))
         retune = jnp.clip(ratio, 0.5, 2) ** (0.5 / (1 + (state.age / _TUNING_STEPS) ** 2))
+        retune = jnp.minimum(retune, 2 * first / state.threshold)  # or the subgradient would swamp L
         threshold, dual = retune * state.threshold, retune * (state.point - matrix)
         moved = _RELAXATION * (correct(matrix - dual, weight / threshold) - dual)
         return _State(matrix + dual + moved, matrix, moved, threshold, state.age + 1)
@@ -83,9 +85,8 @@ def admm(problem: Problem, weight: Array, limits: Limits) -> tuple[Factored, Pro
     def stop(state: _State) -> Array:
         return size(state.moved) <= _RELAXATION * limits.tolerance * size(state.point)
 
-    threshold = _FIRST_THRESHOLD / min(problem.sensing.shape) ** 0.5 + weight
     zeros = jnp.zeros(problem.sensing.shape, problem.y.dtype)
-    point = correct(zeros, weight / threshold)
-    start = _State(point, zeros, point, threshold, jnp.zeros_like(weight))
+    point = correct(zeros, weight / first)
+    start = _State(point, zeros, point, first, jnp.zeros_like(weight))
     state, progress = iterate(start, step, stop, limits.max_steps)
     return shrink(state.point, state.threshold), progress

@@ -10,6 +10,7 @@ from jaxlr._checks import Scalar
 from jaxlr._estimate import Factored
 from jaxlr._linalg import hermitian, matmul, qr
 from jaxlr.maps._base import Map
+from jaxlr.solvers._factors import balance
 from jaxlr.solvers._fixed_rank import has_settled, solve_at_rank
 from jaxlr.solvers._loop import Limits, Operator, Progress, iterate, size, solve_normal_equations
 from jaxlr.solvers._problem import Problem, Request, Solution
@@ -39,7 +40,7 @@ def altmin(
         rank: r.
         noise: The noise on `y`. It is whitened, and shows up a fit that has stalled.
         max_steps: The most sweeps over both factors.
-        tolerance: Stop once a sweep moves A(L) by less than this share of the residual.
+        tolerance: Stop once a sweep moves A(L) by less than this share of the residual or the noise.
     """
     return solve_at_rank(_alternate, Request(sensing, y, noise, None, max_steps, tolerance), rank)
 
@@ -79,9 +80,11 @@ def _alternate(problem: Problem, start: Factored, _: Array, limits: Limits) -> t
         factors = Factored(basis, matmul(core, half.right))
         residual = problem.residual(factors)
         return _State(
-            factors, residual, has_settled(size(residual - state.residual), residual, limits.tolerance)
+            factors,
+            residual,
+            has_settled(problem, size(residual - state.residual), residual, limits.tolerance),
         )
 
     first = _State(start, problem.residual(start), jnp.bool_(False))
     state, progress = iterate(first, step, lambda state: state.settled, limits.max_steps)
-    return state.factors, progress
+    return balance(state.factors)[0], progress

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxlr._checks import as_rank
 from jaxlr._estimate import Factored
 from jaxlr._linalg import epsilon
-from jaxlr.solvers._factors import balance, spectral_start
+from jaxlr.solvers._factors import spectral_start
 from jaxlr.solvers._implicit import stationary
 from jaxlr.solvers._loop import Limits, Progress, size
 from jaxlr.solvers._problem import Problem, Request, Solution, conclude, normalise
@@ -19,15 +19,16 @@ from jaxlr.solvers._problem import Problem, Request, Solution, conclude, normali
 _EXACT = 1e-6  # a relative residual below this counts as an exact fit
 
 Method = Callable[[Problem, Factored, Array, Limits], tuple[Factored, Progress]]
-"""Takes the problem, the spectral start and the ridge to a stationary point."""
+"""Takes the problem, the spectral start and the ridge to the balanced factors of a stationary point."""
 
 
-def has_settled(moved: Array, residual: Array, tolerance: Array) -> Array:
-    """Whether a step that `moved` the fitted readings this far is negligible beside their `residual`.
+def has_settled(problem: Problem, moved: Array, residual: Array, tolerance: Array) -> Array:
+    """Whether a step that `moved` the fitted readings this far is negligible beside the residual or the noise.
 
     Noisy data are thus fitted only as closely as matters, and exact data to many digits.
     """
-    return moved <= tolerance * jnp.maximum(size(residual), _EXACT) + 10 * epsilon(residual)
+    noise = jnp.maximum(problem.deviation * len(residual) ** 0.5, _EXACT)
+    return moved <= tolerance * jnp.maximum(size(residual), noise) + 10 * epsilon(residual)
 
 
 def solve_at_rank(
@@ -53,7 +54,7 @@ def _solve(
     found, progress = method(fixed, spectral_start(fixed.sensing, fixed.y, rank), fixed_ridge, limits)
     if request.weight is None:
         progress = progress._replace(converged=progress.converged & _explains(fixed, found, limits.tolerance))
-    return conclude(request, problem, stationary(balance(found)[0], problem, ridge), ridge, progress, rank)
+    return conclude(request, problem, stationary(found, problem, ridge), ridge, progress, rank)
 
 
 def _explains(problem: Problem, found: Factored, tolerance: Array) -> Array:

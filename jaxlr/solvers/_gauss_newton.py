@@ -49,7 +49,7 @@ def gauss_newton(
         noise: The noise on `y`. It is whitened, sets the ridge, and shows up a fit that has stalled.
         weight: The final ridge. By default it follows from `noise`, and is zero without.
         max_steps: The most linearisations.
-        tolerance: Stop once a step moves A(L) by less than this share of the residual.
+        tolerance: Stop once a step moves A(L) by less than this share of the residual or the noise.
     """
     return solve_at_rank(
         _descend, Request(sensing, y, noise, weight, max_steps, tolerance), rank, _noise_ridge
@@ -94,7 +94,7 @@ def _descend(problem: Problem, start: Factored, final: Array, limits: Limits) ->
         length = _best_length(state, change, linear, quadratic)
         factors, values = balance(unpack(pack(at) + length * change, at))
         residual = problem.residual(factors)
-        settled = annealed & has_settled(size(linear), residual, limits.tolerance)
+        settled = annealed & has_settled(problem, size(linear), residual, limits.tolerance)
         return _State(factors, values, residual, cool(ridge, values, residual), settled)
 
     # The start's left factor is orthonormal and its right one has orthogonal rows, so scaling balances it.

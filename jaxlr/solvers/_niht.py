@@ -33,7 +33,7 @@ def niht(
         rank: r.
         noise: The noise on `y`. It is whitened, and shows up a fit that has stalled.
         max_steps: The most gradient steps.
-        tolerance: Stop once a step moves A(L) by less than this share of the residual.
+        tolerance: Stop once a step moves A(L) by less than this share of the residual or the noise.
     """
     return solve_at_rank(_descend, Request(sensing, y, noise, None, max_steps, tolerance), rank)
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxlr._estimate import Factored
 from jaxlr._linalg import divide, epsilon, hermitian, matmul, qr, squared_norm
+from jaxlr.solvers._factors import balance
 from jaxlr.solvers._fixed_rank import has_settled
 from jaxlr.solvers._loop import Limits, Progress, iterate, size
 from jaxlr.solvers._problem import Problem
@@ -55,7 +56,7 @@ def project_gradients(
             divide(squared_norm(factors.matrix - matrix), moved**2),
             jnp.ones_like(state.caution),
             _MEMORY * state.worst + (1 - _MEMORY) * misfit,
-            has_settled(moved, residual, limits.tolerance),
+            has_settled(problem, moved, residual, limits.tolerance),
         )
         refused = state._replace(caution=state.caution / 2)
         accept = ~(misfit > state.worst + 10 * epsilon(misfit))  # NaN is let through, to end the loop
@@ -65,4 +66,4 @@ def project_gradients(
     one = jnp.ones_like(problem.unit)
     first = _State(start, residual, one, one, size(residual), jnp.bool_(False))
     state, progress = iterate(first, step, lambda state: state.settled, limits.max_steps)
-    return state.factors, progress
+    return balance(state.factors)[0], progress

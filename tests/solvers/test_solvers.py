@@ -123,7 +123,7 @@ def test_rank_zero_is_the_zero_matrix():
 
 def test_one_row_of_integers_at_full_rank():
     row = np.array([[200, 3, 0, 255]], np.uint8)
-    solution = solvers.gauss_newton(*maps.observed(row), 1)
+    solution = solvers.svp(*maps.observed(row), 1)
     assert solution.ok
     np.testing.assert_allclose(solution.matrix, row, atol=1e-6)
 

@@ -1,0 +1,283 @@
+"""The solvers' speed beside pyproximal, cvxpy and pymanopt, and their accuracy, at the paper's size.
+
+jaxlr runs with its defaults. Each peer gets the best of several settings, and is stopped at the first
+iteration that is accurate enough, which is found beforehand and not timed. In a batch, a peer too keeps
+whatever depends on the map alone. With --full, the accuracy table has every solver at three counts.
+"""
+
+import contextlib
+import functools
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cvxpy
+import jax
+import numpy as np
+import pylops
+import pymanopt
+import pyproximal
+from pyproximal.optimization.primal import ADMM, ProximalGradient
+from threadpoolctl import threadpool_limits
+
+import jaxlr
+from jaxlr import solvers
+
+SHAPE, RANK, POWER, NOISE = (20, 50), 6, 2000.0, 1e-3
+COUNT, BATCH, PEER_TRIALS, TRIALS = 468, 100, 3, 200
+WEIGHT = 0.26  # the default at this noise
+NUCLEAR_GAP, FIT_GAP = 1e-6, 1e-3  # relative excess of the objective that counts as solved
+
+Solve = Callable[[], np.ndarray]  # gives vec(L)
+
+
+class Timing(NamedTuple):
+    """Seconds a solve, and the median relative excess of the objective."""
+
+    single: float
+    batch: float
+    gap: float
+    compiling: float = 0.0
+
+
+def draw(count: int, trials: int) -> tuple[jaxlr.maps.Dense, np.ndarray, np.ndarray]:
+    """One Gaussian map, and for each trial vec(L) and its readings."""
+    sensing = jaxlr.maps.gaussian(jax.random.key(0), SHAPE, count, POWER)
+    normal = np.random.default_rng(0).standard_normal
+    truths = (normal((trials, SHAPE[1], RANK)) @ normal((trials, RANK, SHAPE[0]))).reshape(trials, -1)
+    return sensing, truths, truths @ np.asarray(sensing.matrix).T + NOISE**0.5 * normal((trials, count))
+
+
+def seconds(run: Callable[[], Any], repeats: int = 2) -> float:
+    """The best of a few runs."""
+    best = np.inf
+    for _ in range(repeats):
+        start = time.perf_counter()
+        jax.block_until_ready(run())
+        best = min(best, time.perf_counter() - start)
+    return best
+
+
+class Case:
+    """One trial's objective, and the least value that a tightly converged solver finds for it."""
+
+    def __init__(self, matrix: np.ndarray, y: np.ndarray, weight: float, best: np.ndarray) -> None:
+        self.matrix, self.y, self.weight = matrix, y, weight
+        self.least = self.objective(best)
+
+    def objective(self, x: np.ndarray) -> float:
+        penalty = self.weight * np.linalg.norm(x.reshape(SHAPE[::-1]), "nuc")
+        return np.sum((self.y - self.matrix @ x) ** 2) / 2 + penalty
+
+    def gap(self, x: np.ndarray) -> float:
+        return self.objective(x) / self.least - 1
+
+    def steps_needed(self, run: Callable[..., np.ndarray], limit: int) -> int:
+        """The first iteration of `run(steps, callback)` that is accurate enough, or `limit`."""
+        gaps = []
+
+        def watch(x: np.ndarray) -> None:
+            gaps.append(self.gap(x))
+            if gaps[-1] <= NUCLEAR_GAP:
+                raise StopIteration
+
+        with contextlib.suppress(StopIteration):
+            run(limit, watch)
+        return len(gaps)
+
+
+def fista(case: Case) -> tuple[Solve, Solve]:
+    """pyproximal's FISTA at the exact Lipschitz step, warm-started down a ladder of weights."""
+    # Not `explicit`, or pyproximal would form S^T S, which FISTA does not use.
+    operator = pylops.FunctionOperator(case.matrix.dot, case.matrix.T.dot, *case.matrix.shape)
+    fit = pyproximal.L2(Op=operator, b=case.y)
+
+    def step_size() -> float:
+        return 1 / np.linalg.eigvalsh(case.matrix @ case.matrix.T)[-1]
+
+    def run(rungs: int, tau: float, steps: int, callback: Any = None) -> np.ndarray:
+        x = np.zeros(case.matrix.shape[1])
+        for rung in range(rungs, -1, -1):
+            penalty = pyproximal.Nuclear(SHAPE[::-1], WEIGHT * 3**rung)
+            stage = {"niter": 20} if rung else {"niter": steps, "callback": callback}
+            x = ProximalGradient(fit, penalty, x, tau=tau, acceleration="fista", **stage)
+        return x
+
+    tau = step_size()
+    needs = {rungs: case.steps_needed(functools.partial(run, rungs, tau), 2000) for rungs in (0, 2, 4)}
+    rungs = min(needs, key=lambda rungs: needs[rungs] + 20 * rungs)
+    return lambda: run(rungs, step_size(), needs[rungs]), lambda: run(rungs, tau, needs[rungs])
+
+
+def admm(case: Case) -> tuple[Solve, Solve]:
+    """pyproximal's ADMM with a cached Cholesky factor, at the best of several penalties."""
+    penalty, zeros = pyproximal.Nuclear(SHAPE[::-1], WEIGHT), np.zeros(case.matrix.shape[1])
+
+    def new_fit() -> pyproximal.L2:
+        return pyproximal.L2(Op=pylops.MatrixMult(case.matrix), b=case.y, densesolver="factorize")
+
+    def run(fit: pyproximal.L2, tau: float, steps: int, callback: Any = None) -> np.ndarray:
+        return ADMM(fit, penalty, zeros, tau=tau, niter=steps, callback=callback)[0]
+
+    fit = new_fit()
+    needs = {tau: case.steps_needed(functools.partial(run, fit, tau), 100) for tau in (10.0, 20.0, 40.0)}
+    tau = min(needs, key=needs.__getitem__)
+    return lambda: run(new_fit(), tau, needs[tau]), lambda: run(fit, tau, needs[tau])
+
+
+def scs(case: Case) -> tuple[Solve, Solve]:
+    """cvxpy with SCS, at the loosest tolerance that is accurate enough."""
+
+    def build() -> cvxpy.Problem:
+        x, y = cvxpy.Variable(SHAPE), cvxpy.Parameter(COUNT, value=case.y)
+        fit = cvxpy.sum_squares(y - case.matrix @ cvxpy.vec(x, order="F")) / 2
+        return cvxpy.Problem(cvxpy.Minimize(fit + WEIGHT * cvxpy.normNuc(x)))
+
+    def run(problem: cvxpy.Problem, eps: float) -> np.ndarray:
+        problem.solve(solver="SCS", eps=eps, warm_start=False)
+        return problem.variables()[0].value.ravel(order="F")
+
+    problem = build()
+    eps = next((eps for eps in (1e-3, 1e-4, 1e-5) if case.gap(run(problem, eps)) <= NUCLEAR_GAP), 1e-6)
+    return lambda: run(build(), eps), lambda: run(problem, eps)
+
+
+def riemannian(case: Case) -> tuple[Solve, Solve]:
+    """pymanopt's fixed-rank conjugate gradient from the spectral start, under its best rule for beta."""
+    manifold = pymanopt.manifolds.FixedRankEmbedded(*SHAPE[::-1], RANK)
+    last: dict[str, Any] = {}
+
+    def residual(u: np.ndarray, s: np.ndarray, vt: np.ndarray) -> np.ndarray:
+        if last.get("u") is not u:  # the cost and the gradient at one point share a product
+            last.update(u=u, residual=case.matrix @ ((u * s) @ vt).ravel() - case.y)
+        return last["residual"]
+
+    @pymanopt.function.numpy(manifold)
+    def cost(u: np.ndarray, s: np.ndarray, vt: np.ndarray) -> float:
+        return np.sum(residual(u, s, vt) ** 2) / 2
+
+    @pymanopt.function.numpy(manifold)
+    def gradient(u: np.ndarray, s: np.ndarray, vt: np.ndarray) -> tuple[np.ndarray, ...]:
+        full = (residual(u, s, vt) @ case.matrix).reshape(SHAPE[::-1])
+        return full @ vt.T * s, np.sum(u * (full @ vt.T), axis=0), s[:, None] * (u.T @ full)
+
+    def run(rule: str, steps: int, log: int = 0) -> Any:
+        u, s, vt = np.linalg.svd((case.y @ case.matrix).reshape(SHAPE[::-1]), full_matrices=False)
+        start = u[:, :RANK], s[:RANK], vt[:RANK]
+        readings = residual(*start) + case.y
+        start = u[:, :RANK], s[:RANK] * (readings @ case.y) / (readings @ readings), vt[:RANK]
+        optimizer = pymanopt.optimizers.ConjugateGradient(
+            rule, max_iterations=steps, verbosity=0, log_verbosity=log
+        )
+        problem = pymanopt.Problem(manifold, cost, euclidean_gradient=gradient)
+        return optimizer.run(problem, initial_point=start)
+
+    def steps_needed(rule: str) -> int:
+        costs = np.array(run(rule, 700, log=1).log["iterations"]["cost"])
+        return int(np.sum(costs > case.least * (1 + FIT_GAP))) + 1
+
+    needs = {rule: steps_needed(rule) for rule in ("HestenesStiefel", "PolakRibiere", "HagerZhang")}
+    rule = min(needs, key=needs.__getitem__)
+
+    def solve() -> np.ndarray:
+        u, s, vt = run(rule, needs[rule]).point
+        return ((u * s) @ vt).ravel()
+
+    return solve, solve
+
+
+def time_peer(tune: Callable[[Case], tuple[Solve, Solve]], cases: list[Case]) -> Timing:
+    """Medians over the cases, on whichever number of BLAS threads is quicker."""
+    timings = []
+    for case in cases:
+        with threadpool_limits(1):
+            single, batched = tune(case)
+            gap, times = case.gap(batched()), [seconds(single, 1), seconds(batched, 1)]
+        timings.append([*np.minimum(times, [seconds(single, 1), seconds(batched, 1)]), gap])
+    return Timing(*np.median(timings, axis=0))
+
+
+def time_ours(solve: Callable[..., Any], sensing: Any, readings: np.ndarray, cases: list[Case]) -> Timing:
+    """Both times include all the work on the map."""
+    start = time.perf_counter()
+    batched = jax.jit(jax.vmap(solve, (None, 0))).lower(sensing, readings).compile()
+    compiling = time.perf_counter() - start
+    gaps = [case.gap(np.asarray(solve(sensing, case.y).matrix).ravel(order="F")) for case in cases]
+    singles = [seconds(functools.partial(solve, sensing, case.y), 3) for case in cases]
+    batch = seconds(lambda: batched(sensing, readings)) / len(readings)
+    return Timing(np.median(singles), batch, np.median(gaps), compiling)
+
+
+def print_speeds(title: str, timings: dict[str, Timing]) -> None:
+    """The ratios are to the first row, which is ours."""
+    single, batch, *_ = next(iter(timings.values()))
+    print(f"\n| {title} | objective gap | single, ms | ratio | in a batch, ms | ratio | compiling, s |")
+    print("|---" * 7 + "|")
+    for name, timing in timings.items():
+        print(
+            f"| {name} | {timing.gap:.0e} | {timing.single * 1e3:.1f} | {timing.single / single:.1f} "
+            f"| {timing.batch * 1e3:.2f} | {timing.batch / batch:.1f} | {timing.compiling:.1f} |",
+            flush=True,
+        )
+
+
+def speed() -> None:
+    """Time per solve, alone and in a batch that shares the map."""
+    sensing, _, readings = draw(COUNT, BATCH)
+    matrix = np.asarray(sensing.matrix)
+
+    def cases_for(solve: Callable[..., Any], weight: float) -> list[Case]:
+        return [
+            Case(matrix, y, weight, np.asarray(solve(sensing, y, tolerance=1e-9).matrix).ravel(order="F"))
+            for y in readings[:PEER_TRIALS]
+        ]
+
+    nuclear = functools.partial(solvers.nuclear_norm, weight=WEIGHT)
+    cases = cases_for(nuclear, WEIGHT)
+    timings = {
+        "nuclear_norm": time_ours(nuclear, sensing, readings, cases),
+        "pyproximal FISTA": time_peer(fista, cases),
+        "pyproximal ADMM": time_peer(admm, cases),
+        "cvxpy SCS": time_peer(scs, cases[:1]),
+    }
+    print_speeds("Nuclear norm", timings)
+    fixed = functools.partial(solvers.gauss_newton, rank=RANK)
+    cases = cases_for(fixed, 0.0)
+    ours = time_ours(fixed, sensing, readings, cases)
+    print_speeds("Fixed rank", {"gauss_newton": ours, "pymanopt CG": time_peer(riemannian, cases)})
+
+
+def accuracy(counts: dict[str, list[int]]) -> None:
+    """Each solver's median NMSE at its counts p."""
+    print(f"\n| Solver | p | Median NMSE of {TRIALS} trials, dB | Share that is ok | Median steps |")
+    print("|---" * 5 + "|")
+    for name in counts:
+        options = {"noise": NOISE} if name == "nuclear_norm" else {"noise": NOISE, "rank": RANK}
+        solve = jax.jit(jax.vmap(functools.partial(getattr(solvers, name), **options), (None, 0)))
+        for count in counts[name]:
+            sensing, truths, readings = draw(count, TRIALS)
+            # Small batches, because each runs as long as its slowest trial.
+            parts = [solve(sensing, batch) for batch in np.split(readings, TRIALS // 25)]
+            found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+            errors = np.asarray(found.matrix).mT.reshape(truths.shape) - truths
+            median = 10 * np.log10(np.median(np.sum(errors**2, axis=1) / np.sum(truths**2, axis=1)))
+            print(
+                f"| {name} | {count} | {median:.1f} | {found.ok.mean():.0%} | {np.median(found.steps):.0f} |",
+                flush=True,
+            )
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    speed()
+    if "--full" in sys.argv:
+        accuracy(
+            {name: [426, 468, 510] for name in ("nuclear_norm", "gauss_newton", "altmin", "svp", "niht")}
+        )
+    else:
+        accuracy({"nuclear_norm": [426, 468], "gauss_newton": [426, 468], "altmin": [468]})
+
+
+if __name__ == "__main__":
+    main()
