@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint figures figures-quick benchmarks reference
+.PHONY: demo test test-oldest lint figures figures-quick benchmarks reference
 .PRECIOUS: $(VENV)/installed-%
 
 demo: $(VENV)/installed
@@ -10,6 +10,12 @@ demo: $(VENV)/installed
 
 test: $(VENV)/installed-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+# The tests on exactly the lower bounds that pyproject.toml declares.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install -q -e ".[test]" $$(sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml)
+	$(MAKE) test VENV=.venv-oldest
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

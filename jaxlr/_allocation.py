@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr._linalg import eigh, fourth_root, norm
+from jaxlr._linalg import definite_eigh, fourth_root, norm
 from jaxlr.maps import Bilinear, Map, Mixed, Weighted
 
 
@@ -24,7 +24,7 @@ def allocate(unit: Bilinear, power: Array, noise: Array) -> Map:
     if len(noise) == unknowns:
         # A's right singular vectors are free; the symmetric choice is smooth in the covariance.
         return Mixed(unit, with_power(fourth_root(noise), power))
-    values, vectors = eigh(noise)
+    values, vectors = definite_eigh(noise)
     return Mixed(unit, with_power(vectors[:, :unknowns] * values[None, :unknowns] ** 0.25, power))
 
 

@@ -1,6 +1,8 @@
 """Argument checks. Concrete values are judged in NumPy, so that they raise under `jit` too."""
 
+import functools
 import numbers
+import operator
 from collections.abc import Collection
 from typing import Any
 
@@ -19,6 +21,11 @@ def is_concrete(*values: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def is_key(value: Any) -> bool:
+    """Whether this is a typed random key, or an array of them."""
+    return jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+
+
 def float_dtype(dtype: DTypeLike | None = None) -> np.dtype:
     """The dtype to compute in: the default float for None and integers, and at least 32 bits."""
     if dtype is None or not jnp.issubdtype(dtype, jnp.inexact):
@@ -33,7 +40,7 @@ def float_dtype(dtype: DTypeLike | None = None) -> np.dtype:
 def as_numbers(name: str, value: Any) -> Any:
     """Floats or complex numbers, left in NumPy unless they were a JAX array. Masked entries become NaN."""
     if isinstance(value, jax.Array):
-        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if is_key(value):
             raise TypeError(f"{name} is a random key; check the order of the arguments.")
         dtype = float_dtype(value.dtype)
         return value if value.dtype == dtype else value.astype(dtype)
@@ -97,8 +104,8 @@ def is_positive(value: Array) -> Array:
 
 def all_finite(*trees: Any) -> Array:
     """The traced counterpart of `check_finite`."""
-    flags = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees)]
-    return jnp.array(flags, dtype=bool).all()
+    flags = (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees))
+    return jnp.asarray(functools.reduce(operator.and_, flags, True))
 
 
 def as_count(name: str, value: Any, low: int = 0, high: float = np.inf, why: str = "") -> int:
@@ -164,6 +171,6 @@ def as_key(key: Any) -> Array:
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.ndim == 1:
             return jax.random.wrap_key_data(jnp.asarray(key))
-        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0:
+        if is_key(key) and key.ndim == 0:
             return jnp.asarray(key)
     raise TypeError(f"key must be one JAX random key, got {key!r:.60}; make one with jax.random.key(seed).")

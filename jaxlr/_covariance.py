@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxlr._checks import as_array, as_numbers, as_positive, check_finite, is_concrete, is_positive
 from jaxlr._linalg import (
     cholesky,
-    eigh,
+    definite_eigh,
     epsilon,
     hermitian,
     magnitude,
@@ -99,7 +99,7 @@ def mean_variance(noise: Array) -> Array:
 
 def eigenvalues_of(noise: Array, count: int) -> Array:
     """The `count` eigenvalues of the covariance, smallest first."""
-    return eigh(noise)[0] if noise.ndim == 2 else jnp.sort(jnp.broadcast_to(noise, (count,)))
+    return definite_eigh(noise)[0] if noise.ndim == 2 else jnp.sort(jnp.broadcast_to(noise, (count,)))
 
 
 def colour(noise: Array, white: Array) -> Array:

@@ -32,18 +32,25 @@ class Stream(enum.IntEnum):
     NOISE = enum.auto()  # last, because each step of a run adds its number
 
 
-def threefry(key: Array, stream: int, size: int) -> tuple[Array, Array]:
-    """Threefry-2x32 of the counters (stream, 0) to (stream, size - 1)."""
+def threefry(key: Array, stream: int, counters: Array) -> tuple[Array, Array]:
+    """The two words of Threefry-2x32 for each pair (stream, counter)."""
     words = list(jax.random.key_data(key))
     first, second = (functools.reduce(operator.xor, words[start::2] or words) for start in (0, 1))
     schedule = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
-    high, low = first + np.uint32(stream), second + lax.iota(jnp.uint32, size)
+    high, low = first + np.uint32(stream), second + counters
     for round_ in range(1, 6):
         for bits in _ROTATIONS[(round_ - 1) % 2]:
             high = high + low
             low = high ^ ((low << bits) | (low >> (32 - bits)))
         high, low = high + schedule[round_ % 3], low + schedule[(round_ + 1) % 3] + np.uint32(round_)
     return high, low
+
+
+def fold_in(key: Array, index: Array) -> Array:
+    """`jax.random.fold_in`, bit for bit."""
+    if jax.random.key_impl(key) != "threefry2x32":
+        return jax.random.fold_in(key, index)
+    return jax.random.wrap_key_data(jnp.stack(threefry(key, 0, index)), impl="threefry2x32")
 
 
 def _odd_series(coefficients: list[float], x: Array) -> Array:
@@ -73,13 +80,18 @@ def normal(key: Array, shape: tuple[int, ...], dtype: np.dtype, stream: int = St
 
     Complex ones are circular, with E|x|^2 = 1.
     """
-    radial, angular = threefry(key, stream, math.prod(shape))
-    real = real_dtype(dtype)
-    energy, cosine = _exponential(radial, real), _cosine(angular, real)
-    if not jnp.issubdtype(dtype, jnp.complexfloating):
-        return (jnp.sqrt(2 * energy) * cosine).reshape(shape)
-    radius, sine = jnp.sqrt(energy), _cosine(angular - np.uint32(2**30), real)
-    return lax.complex(radius * cosine, radius * sine).reshape(shape)
+    size, real = math.prod(shape), real_dtype(dtype)
+
+    def draw() -> Array:
+        radial, angular = threefry(key, stream, lax.iota(jnp.uint32, size))
+        energy, cosine = _exponential(radial, real), _cosine(angular, real)
+        if not jnp.issubdtype(dtype, jnp.complexfloating):
+            return jnp.sqrt(2 * energy) * cosine
+        radius, sine = jnp.sqrt(energy), _cosine(angular - np.uint32(2**30), real)
+        return lax.complex(radius * cosine, radius * sine)
+
+    # A branch that XLA cannot see through keeps it from copying the kernel into each of its consumers.
+    return lax.cond(lax.optimization_barrier(True), draw, lambda: jnp.zeros(size, dtype)).reshape(shape)
 
 
 def orthonormal(key: Array, shape: tuple[int, int], dtype: np.dtype) -> Array:
@@ -89,6 +101,6 @@ def orthonormal(key: Array, shape: tuple[int, int], dtype: np.dtype) -> Array:
 
 def choose(key: Array, size: int, count: int) -> Array:
     """`count` distinct indices below `size`."""
-    bits = threefry(key, Stream.INDICES, size)[0]
+    bits = threefry(key, Stream.INDICES, lax.iota(jnp.uint32, size))[0]
     # Read as ordinary positive floats, 30 random bits keep their order and seldom tie.
     return lax.top_k(lax.bitcast_convert_type((bits >> 2) + np.uint32(2**29), jnp.float32), count)[1]

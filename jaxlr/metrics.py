@@ -15,6 +15,7 @@ from jaxlr._linalg import (
     magnitude,
     matmul,
     norm,
+    real_dtype,
     sqrt,
     squared,
     squared_norm,
@@ -44,7 +45,8 @@ def _nmse(estimate: Array | Factored, truth: Array | Factored) -> Array:
         size = frobenius_norm(truth)
         return jnp.where((size == 0) & (error > 0), jnp.inf, (error / jnp.where(size == 0, 1, size)) ** 2)
     estimate, truth = as_dense(estimate), as_dense(truth)
-    unit = 1 / magnitude(truth)
+    # Only single precision has so little range that squares can leave it, and scaling costs a pass.
+    unit = 1 / magnitude(truth) if real_dtype(truth) == jnp.float32 else 1
     error, energy = squared_norm((estimate - truth) * unit), squared_norm(truth * unit)
     return error / jnp.where(error == 0, 1, energy)
 

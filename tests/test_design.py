@@ -66,6 +66,14 @@ def test_lemma_2_by_simulation(kind, dtype):
     assert float(best.mse) == found
 
 
+def test_the_closed_form_keeps_its_digits_in_float32_at_condition_1e6():
+    noise = np.asarray(jaxlr.noise.ar1(85, 0.99995), np.float32)
+    least = np.sqrt(np.linalg.eigvalsh(noise.astype(float))[:60]).sum() ** 2
+    assert design.optimal_rank(np.ones(1, np.float32), 60, 1.0, noise).mse[1] == pytest.approx(
+        least, rel=1e-3
+    )
+
+
 def test_lemma_3_projection_never_hurts():
     basis = normal(0, (M, R), np.complex128)
     truth, error = basis @ normal(1, (R, N)), normal(2, (M, N), np.complex128)

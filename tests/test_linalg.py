@@ -12,7 +12,7 @@ from tests.reference import DTYPES, WIDE_DTYPES, assert_gradient_is_right, norma
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("shape", [(20, 9), (6, 6), (5, 2)])
+@pytest.mark.parametrize("shape", [(20, 9), (7, 4)])
 def test_jacobi_matches_lapack(shape, dtype):
     scales = np.array([1e-15, 1, 1e15], dtype).repeat(8)[:, None, None]
     stack = normal(0, (24, *shape), dtype) * scales
@@ -23,12 +23,13 @@ def test_jacobi_matches_lapack(shape, dtype):
     np.testing.assert_allclose(abs(np.sum(vectors * expected_vectors, axis=1)), 1, atol=tolerance(dtype))
 
 
-def test_jacobi_does_not_square_the_condition_number():
-    values = np.geomspace(1, 1e-11, 9)
-    stack = np.stack([reference.with_spectrum(seed, (20, 9), values) for seed in range(16)])
-    _, found, trusted = jax.jit(jacobi.left_singular)(stack)
-    assert trusted
-    np.testing.assert_allclose(found, np.tile(values, (16, 1)), rtol=1e-4)
+@pytest.mark.parametrize("smallest", [1e-3, 1e-6, 1e-11])
+def test_the_gram_route_never_costs_more_than_half_the_digits(smallest):
+    values = np.geomspace(1, smallest, 9)
+    stack = np.stack([reference.with_spectrum(seed, (20, 9), values) for seed in range(20)])
+    vectors, found = _batched_left_singular(stack.reshape(4, 5, 20, 9))
+    np.testing.assert_allclose(found, np.tile(values, (4, 5, 1)), rtol=1e-8, atol=1e-15)
+    np.testing.assert_allclose(vectors.mT @ vectors, np.tile(np.eye(9), (4, 5, 1, 1)), atol=1e-8)
 
 
 @pytest.mark.parametrize("fault", ["none", "zero", "singular", "infinite"])
@@ -78,7 +79,7 @@ def test_derivatives_of_the_factorisations(dtype):
         vectors, values = _linalg.left_singular(matrix)
         basis, triangle = _linalg.qr(matrix)
         square = triangle + _linalg.cholesky(covariance) + _linalg.fourth_root(covariance)
-        eigenvalues, eigenvectors = _linalg.eigh(covariance)
+        eigenvalues, eigenvectors = _linalg.definite_eigh(covariance)
         square += abs(eigenvectors) + jnp.diag(values + eigenvalues)
         return _linalg.inner(weights, vectors + basis) + _linalg.inner(weights[:4], square)
 

@@ -6,18 +6,21 @@ import scipy.stats
 from jaxlr import _random
 
 KEY = jax.random.key(0)
-threefry = jax.jit(_random.threefry, static_argnums=(1, 2))
+threefry = jax.jit(
+    lambda key, stream: _random.threefry(key, stream, np.arange(1000, dtype=np.uint32)), static_argnums=1
+)
 
 
 def test_the_cipher_is_jaxs_threefry():
     key = jax.random.fold_in(KEY, 5)
-    high, low = (np.asarray(words, np.uint64) for words in threefry(key, 0, 1000))
+    assert jax.jit(_random.fold_in)(KEY, np.uint32(5)) == key
+    high, low = (np.asarray(words, np.uint64) for words in threefry(key, 0))
     np.testing.assert_array_equal(high << 32 | low, jax.random.bits(key, (1000,), np.uint64))
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(np.complex128, 1e-12), (np.complex64, 2e-5)])
 def test_the_polynomials_give_box_and_mullers_transform(dtype, error):
-    radial, angular = map(np.asarray, threefry(KEY, 7, 1000))
+    radial, angular = map(np.asarray, threefry(KEY, 7))
     expected = np.sqrt(-np.log((radial | 1) / 2**32)) * np.exp(2j * np.pi * (angular + 0.5) / 2**32)
     draws = _random.normal(KEY, (1000,), np.dtype(dtype), 7)
     assert draws.dtype == dtype

@@ -22,7 +22,7 @@ def trial(key: Array, method: Callable[..., jaxlr.Estimate]) -> Array:
 
 
 def numpy_batch(random: np.random.Generator, size: int, by_gram: bool) -> np.ndarray:
-    """Two-step on a batch. L's columns are exchangeable, so NumPy is spared choosing pilots and reordering."""
+    """Two-step on a batch. L's columns are exchangeable, so NumPy is spared choosing the pilots."""
     truth = random.standard_normal((size, M, RANK)) @ random.standard_normal((size, RANK, N))
     first, second = (np.sqrt(NOISE * count / (POWER / 2)) for count in (M * PILOTS, RANK * (N - PILOTS)))
     pilots = truth[..., :PILOTS] + first * random.standard_normal((size, M, PILOTS))

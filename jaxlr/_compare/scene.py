@@ -91,9 +91,9 @@ def _noise_at(matrix: Any, snr_db: float) -> float:
 
 
 def _affordable_rank(shape: Shape, values: np.ndarray, budget: int | None) -> int:
-    """The suggested rank, lowered until three-step fits the budget with pilots to spare."""
+    """The suggested rank, lowered until three-step fits the budget and two-step has pilots to spare."""
     for rank in range(suggest_rank(values), 1, -1):
-        pilots = min(rank + _SPARE_PILOTS, shape[1])
-        if budget is None or theory.count(shape, rank, pilots, method="three-step") <= budget:
+        pilots = min(rank + max(rank, _SPARE_PILOTS), shape[1])
+        if budget is None or theory.count(shape, rank, pilots) <= budget:
             return rank
     return 1

@@ -17,12 +17,13 @@ from jaxlr._linalg.arrays import (
 )
 from jaxlr._linalg.elimination import solve_semidefinite
 from jaxlr._linalg.householder import reflect, reflectors_of
-from jaxlr._linalg.spectral import eigh, fourth_root, left_singular, svd
+from jaxlr._linalg.spectral import definite_eigh, eigh, fourth_root, left_singular, svd
 from jaxlr._linalg.triangular import cholesky, cholesky_solve, is_full_rank, qr, solve_triangular
 
 __all__ = [
     "cholesky",
     "cholesky_solve",
+    "definite_eigh",
     "divide",
     "eigh",
     "epsilon",

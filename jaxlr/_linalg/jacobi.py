@@ -1,14 +1,13 @@
-"""One-sided Jacobi SVD of many small matrices at once.
+"""The SVD of many small real matrices at once, by one-sided Jacobi rotations.
 
 With the batch as the last axis every rotation is a vector instruction, which is several times faster
-than a LAPACK call a matrix. Unlike the Gram matrix, the rotations do not square the condition number.
+than a LAPACK call a matrix.
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxlr._linalg.arrays import divide, epsilon, squared
+from jaxlr._linalg.arrays import divide, epsilon, matmul
 
 _MOST_SWEEPS = 12
 
@@ -16,63 +15,65 @@ _MOST_SWEEPS = 12
 def suits(stack: Array) -> bool:
     """Whether a (batch, M, m) stack is of the kind on which Jacobi measures faster than LAPACK."""
     batch, height, width = stack.shape
-    return batch >= 16 and 2 <= width <= min(height, 16) and height <= 32 and not jnp.iscomplexobj(stack)
+    return batch >= 16 and 3 <= width <= min(height, 16) and height <= 32 and not jnp.iscomplexobj(stack)
 
 
 def _dot(first: Array, second: Array) -> Array:
     # Written out, because XLA vectorises a sum of slices better than a reduction.
-    products = [first[..., row, :] * second[..., row, :] for row in range(first.shape[-2])]
+    products = [a * b for a, b in zip(jnp.unstack(first, axis=-2), jnp.unstack(second, axis=-2), strict=True)]
     return sum(products[1:], products[0])
 
 
-def _rotate_pairs(_: Array, columns: Array) -> Array:
-    """Make column k orthogonal to column k + half, then reseat them as in a round-robin tournament."""
-    half = len(columns) // 2
-    first, second = columns[:half], columns[half:]
+def _rotate_pairs(_: Array, vectors: Array) -> Array:
+    """Make vector k orthogonal to vector k + half, then reseat them as in a round-robin tournament."""
+    first, second = jnp.split(vectors, 2)
     gap, overlap = _dot(second, second) - _dot(first, first), 2 * _dot(first, second)
     tangent = divide(jnp.where(gap < 0, -overlap, overlap), jnp.abs(gap) + jnp.sqrt(gap**2 + overlap**2))
     cosine = lax.rsqrt(1 + tangent**2)[:, None]
     sine = tangent[:, None] * cosine
     first, second = cosine * first - sine * second, sine * first + cosine * second
-    if half == 1:
-        return jnp.concatenate([first, second])
     return jnp.concatenate([first[:1], second[:1], first[1:-1], second[1:], first[-1:]])
 
 
-def _is_orthogonal(columns: Array) -> Array:
-    first, second = np.triu_indices(len(columns), 1)
-    energies = _dot(columns, columns)
-    limit = (16 * epsilon(columns)) ** 2 * energies[first] * energies[second]
-    return ~jnp.any(squared(_dot(columns[first], columns[second])) > limit)
+def _overlap_remains(vectors: Array) -> Array:
+    energies, index = _dot(vectors, vectors), jnp.arange(len(vectors))[:, None]
+    limit = (16 * epsilon(vectors)) ** 2 * energies[:, None] * energies[None, :]
+    return jnp.any(
+        (_dot(vectors[:, None], vectors[None, :]) ** 2 > limit) & (index[:, None] < index[None, :])
+    )
+
+
+def _orthogonalise(stack: Array, least_energy: float) -> tuple[Array, Array, Array]:
+    """Rotate the columns of matrices of order one until they are orthogonal.
+
+    Returns the columns and their squared lengths, longest first, and whether all are above `least_energy`.
+    """
+    width = stack.shape[2]
+
+    def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return state[0] + 1, lax.fori_loop(0, len(state[1]) - 1, _rotate_pairs, state[1])
+
+    start = jnp.int32(0), jnp.pad(stack.T, ((0, width % 2), (0, 0), (0, 0)))
+    sweeps, vectors = lax.while_loop(lambda s: (s[0] < _MOST_SWEEPS) & _overlap_remains(s[1]), sweep, start)
+    columns = vectors[:width].T  # each is back in its seat
+    energies = jnp.sum(columns**2, axis=1)
+    # For so few values, counting beats XLA's sort.
+    mine, other, index = energies[:, :, None], energies[:, None, :], jnp.arange(width)[None, :, None]
+    places = jnp.sum((other > mine) | ((other == mine) & (index.mT < index)), axis=2, keepdims=True)
+    ordering = (places == index.mT).astype(stack.dtype)
+    trusted = (sweeps < _MOST_SWEEPS) & (jnp.min(jnp.where(jnp.isnan(energies), 0, energies)) > least_energy)
+    return matmul(columns, ordering), jnp.sum(mine * ordering, axis=1), trusted
 
 
 def left_singular(stack: Array) -> tuple[Array, Array, Array]:
-    """U and s of each matrix, and one flag that is false if any is non-finite, singular or unconverged."""
-    width = stack.shape[2]
-    scale = jnp.max(jnp.abs(stack), axis=(1, 2))
-    columns = jnp.pad((stack * (1 / scale)[:, None, None]).T, ((0, width % 2), (0, 0), (0, 0)))
-
-    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        sweeps, columns, _ = state
-        columns = lax.fori_loop(0, len(columns) - 1, _rotate_pairs, columns)
-        return sweeps + 1, columns, _is_orthogonal(columns[:width])
-
-    start = (jnp.int32(0), columns, jnp.any(scale < 0))  # false, and typed like the flag inside shard_map
-    _, columns, converged = lax.while_loop(lambda state: (state[0] < _MOST_SWEEPS) & ~state[2], sweep, start)
-    columns = columns[:width]  # a whole sweep returns every column to its seat
-    values = jnp.sqrt(_dot(columns, columns))
-    trusted = converged & jnp.all(values > 100 * epsilon(values))
-
-    order = _descending_order(values)
-    columns = jnp.take_along_axis(columns / values[:, None], order[:, None], axis=0, mode="promise_in_bounds")
-    values = jnp.take_along_axis(values, order, axis=0, mode="promise_in_bounds")
-    return columns.T, values.T * scale[:, None], trusted
-
-
-def _descending_order(values: Array) -> Array:
-    """A stable argsort of the first axis by counting, which for a few values beats XLA's sort."""
-    index = jnp.arange(len(values), dtype=jnp.int32)
-    mine, other = values[:, None], values[None, :]
-    ahead = (other > mine) | ((other == mine) & (index[None, :, None] < index[:, None, None]))
-    place = jnp.sum(ahead, axis=1, dtype=jnp.int32)
-    return jnp.sum((place[None] == index[:, None, None]) * index[None, :, None], axis=1, dtype=jnp.int32)
+    """U and s of each matrix, and one flag that is false if any of them must be left to LAPACK."""
+    if stack.dtype == jnp.float32:
+        scale = jnp.max(jnp.abs(stack), axis=(1, 2), keepdims=True)
+        columns, energies, trusted = _orthogonalise(stack / scale, (100 * epsilon(stack)) ** 2)
+        return columns * lax.rsqrt(energies)[:, None, :], jnp.sqrt(energies) * scale[:, 0], trusted
+    # The Gram matrix is smaller, but squares the condition number: it may cost at most half the digits.
+    gram = matmul(stack.mT, stack)
+    scale = jnp.max(gram, axis=(1, 2), keepdims=True)
+    columns, energies, trusted = _orthogonalise(gram / scale, epsilon(stack))
+    values = jnp.sqrt(jnp.sqrt(energies) * scale[:, 0])
+    return matmul(stack, columns * (lax.rsqrt(energies) / values)[:, None, :]), values, trusted

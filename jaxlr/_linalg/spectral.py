@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxlr._linalg import jacobi
 from jaxlr._linalg.arrays import divide, epsilon, hermitian, magnitude, matmul, real_dtype, sqrt, squared
 from jaxlr._linalg.batching import batched_by, map_safely, one_at_a_time
+from jaxlr._linalg.triangular import cholesky
 
 Pair = tuple[Array, Array]
 
@@ -49,6 +50,11 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     return _svd(lax.stop_gradient(matrix))
 
 
+def eigh(matrix: Array) -> Pair:
+    """Eigenvalues, smallest first, and eigenvectors, with the same treatment as `svd`."""
+    return _eigh(lax.stop_gradient(matrix))
+
+
 def _inverse_gaps(values: Array) -> Array:
     """1 / (values[j] - values[i]), and zero where the two are equal to rounding."""
     gaps = values[None, :] - values[:, None]
@@ -84,33 +90,26 @@ def left_singular(matrix: Array) -> Pair:
     return vectors * phases[None, :], values
 
 
-@jax.custom_jvp
-def eigh(matrix: Array) -> Pair:
-    """Eigenvalues, smallest first, and eigenvectors. Non-finite input gives NaN values."""
-    return _eigh(matrix)
+def definite_eigh(matrix: Array) -> Pair:
+    """Eigenvalues, smallest first, and eigenvectors of a positive definite matrix.
 
-
-def _in_basis(vectors: Array, tangent: Array) -> Array:
-    return matmul(hermitian(vectors), (tangent + hermitian(tangent)) / 2, vectors)
-
-
-@eigh.defjvp
-def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
-    values, vectors = eigh(*primals)
-    inside = _in_basis(vectors, *tangents)
-    return (values, vectors), (jnp.real(jnp.diag(inside)), matmul(vectors, inside * _inverse_gaps(values)))
+    They come from its Cholesky factor, which keeps the small ones accurate and never makes one negative.
+    """
+    vectors, values = left_singular(cholesky(matrix))
+    return values[::-1] ** 2, vectors[:, ::-1]
 
 
 @jax.custom_jvp
 def fourth_root(matrix: Array) -> Array:
     """The positive definite fourth root, which is smooth at repeated eigenvalues."""
-    values, vectors = eigh(matrix)
+    values, vectors = definite_eigh(matrix)
     return matmul(vectors * values[None, :] ** 0.25, hermitian(vectors))
 
 
 @fourth_root.defjvp
 def _fourth_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
-    values, vectors = eigh(*primals)
+    values, vectors = definite_eigh(*primals)
     a, b = values[None, :] ** 0.25, values[:, None] ** 0.25
-    inside = _in_basis(vectors, *tangents) / ((a + b) * (a**2 + b**2))  # (a - b) / (a^4 - b^4)
+    inside = matmul(hermitian(vectors), (tangents[0] + hermitian(tangents[0])) / 2, vectors)
+    inside /= (a + b) * (a**2 + b**2)  # times (a - b) / (a^4 - b^4)
     return matmul(vectors * a, hermitian(vectors)), matmul(vectors, inside, hermitian(vectors))

@@ -149,7 +149,7 @@ def _fit_random(subspace: Subspace, sensing: OnColumns, readings: Array, noise: 
     found = Factored(subspace.basis, join_columns(subspace, sensing.frame, subspace.coefficients, fit.right))
     (height, others), count = sensing.inner.shape, sensing.count
     spread = at_precision(float(count * height * others) / fit.power, readings.dtype)
-    block = following(subspace.pilots, Block(fit.right, spread, fit.count, fit.power, all_finite(readings)))
+    block = following(subspace.pilots, Block(fit.right, spread, fit.count, fit.power))
     lost, unknowns = subspace.typical_lost_energy(), fit.right.size
     inside = (subspace.noise * spread + lost + subspace.tail_energy()) * (
         unknowns / max(count - unknowns - 1, 1)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlr import _random
-from jaxlr._checks import as_indices, as_rank, check_choice, is_positive
+from jaxlr._checks import all_finite, as_indices, as_rank, check_choice, is_positive
 from jaxlr._covariance import at_precision, is_valid, mean_variance
 from jaxlr._error_model import as_pilot_count
 from jaxlr._linalg import divide, hermitian, left_singular, matmul, squared
@@ -156,7 +156,6 @@ def _analyse(
         (~is_positive(power) | (split is not None and ~((split > 0) & (split < 1))), Status.BAD_POWER),
         (noise is not None and ~is_valid(noise), Status.BAD_NOISE),
         (own_columns and ~_are_distinct_columns(frame), Status.BAD_PILOTS),
-        (~pilots.finite, Status.NOT_FINITE),
     )
     if settings.denoise == "sparse":
         pilots = pilots._replace(values=remove_outliers(pilots.values))
@@ -167,7 +166,10 @@ def _analyse(
     excess = jnp.maximum(_rank.residual_variance(values, rank, shape) - level * pilots.spread, 0)
     is_full = settings.rank is None and count < min(rows, frame.length) and rank == count
     code = first_fault(
-        (fault != 0, fault), (is_full, Status.RANK_FILLS_PILOTS), (too_low, Status.RANK_TOO_LOW)
+        (fault != 0, fault),
+        (~all_finite(values), Status.NOT_FINITE),
+        (is_full, Status.RANK_FILLS_PILOTS),
+        (too_low, Status.RANK_TOO_LOW),
     )
 
     active = None if settings.rank is not None else jnp.arange(len(values)) < rank

@@ -1,5 +1,7 @@
 """Choose the method, the pilots and the split before measuring."""
 
+from collections.abc import Callable
+
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
@@ -13,6 +15,7 @@ from jaxlr.adaptive._three_step import three_step
 from jaxlr.adaptive._two_step import two_step
 from jaxlr.theory import degrees_of_freedom
 
+RUNNERS: dict[str, Callable[..., AdaptiveEstimate]] = {"two-step": two_step, "three-step": three_step}
 _WORTHWHILE = 1.002  # more measurements must lower the predicted error by this factor, about 0.01 dB
 
 
@@ -40,8 +43,7 @@ class Plan(Pytree):
             raise ValueError(
                 f"the plan is for shape {self.shape}, but the instrument has {instrument.shape}."
             )
-        method = two_step if self.method == "two-step" else three_step
-        return method(
+        return RUNNERS[self.method](
             key, instrument, self.rank, pilots=self.pilots, power=self.power, split=self.split, mixed=mixed
         )
 

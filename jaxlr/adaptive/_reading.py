@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlr._allocation import with_power
-from jaxlr._checks import all_finite
 from jaxlr._covariance import at_precision, mean_variance
 from jaxlr._linalg import cholesky, cholesky_solve, divide, fourth_root, squared_norm, unvec, vec
 from jaxlr._pytree import Pytree
@@ -29,7 +28,6 @@ class Block(Pytree):
     spread: Array
     count: Array
     power: Array
-    finite: Array
 
 
 def relative_noise(instrument: Instrument) -> Array:
@@ -66,10 +64,8 @@ def read_block(
     start = jnp.asarray(0) if after is None else after.count
     if left.size * right.size == 0:
         nothing = jnp.zeros((), power.dtype)
-        empty = Block(
-            jnp.zeros((left.size, right.size), power.dtype), nothing, start, nothing, jnp.asarray(True)
-        )
-        return empty if after is None else after._replace(values=empty.values, spread=nothing)
+        spent = nothing if after is None else after.power
+        return Block(jnp.zeros((left.size, right.size), power.dtype), nothing, start, spent)
     sensing, slots, spread = _design(left, right, power, relative_noise(instrument), start, active, evenly)
     readings = instrument._read(step, sensing, slots)
     return _decode(sensing, readings, spread, active, after, (left.size, right.size))
@@ -118,7 +114,7 @@ def _decode(
         values = divide(readings, sensing.weights)
     else:
         values = cholesky_solve(cholesky(sensing.mixing + jnp.diag(~used)), jnp.where(used, readings, 0))
-    block = Block(unvec(values, shape), spread, jnp.sum(used), sensing.power, all_finite(readings))
+    block = Block(unvec(values, shape), spread, jnp.sum(used), sensing.power)
     return following(after, at_precision_of(block, readings))
 
 
@@ -126,9 +122,7 @@ def following(after: Block | None, block: Block) -> Block:
     """The block, with the cost of the steps before it added."""
     if after is None:
         return block
-    return block._replace(
-        count=after.count + block.count, power=after.power + block.power, finite=after.finite & block.finite
-    )
+    return block._replace(count=after.count + block.count, power=after.power + block.power)
 
 
 def at_precision_of(tree: Any, readings: Array) -> Any:

@@ -38,12 +38,12 @@ def conclude(
     """The estimate of a run that ended in `last`, with its predicted error in and out of its column space."""
     code = first_fault(
         (is_spoilt(subspace.code), subspace.code),
-        (~(last.finite & all_finite(found)), Status.NOT_FINITE),
+        (~all_finite(found), Status.NOT_FINITE),
         (True, subspace.code),
     )
     outside = spoil(code, at_precision(outside + subspace.tail_energy(), found.dtype))
     predicted = at_precision(inside, found.dtype) + outside
-    left, right = spoil(code, found.left), spoil(code, found.right)
+    left, right = spoil(code, found.left), found.right
     return AdaptiveEstimate(
         left, right, subspace.rank, last.count, last.power, code, subspace.noise, predicted, outside
     )

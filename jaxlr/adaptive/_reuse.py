@@ -66,7 +66,7 @@ def _reuse(
         (~is_positive(power), Status.BAD_POWER),
         (instrument.noise is not None and ~is_valid(instrument.noise), Status.BAD_NOISE),
         (earlier.code == Status.BAD_BASIS.value, Status.BAD_BASIS),
-        (~(block.finite & all_finite(basis)), Status.NOT_FINITE),
+        (~all_finite(basis, block.values), Status.NOT_FINITE),
         (True, earlier.code),
     )
     noise, leak = jnp.asarray(jnp.nan), jnp.asarray(0.0)

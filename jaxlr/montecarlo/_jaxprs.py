@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxlr._checks import is_key
+
 # Traced at this prime batch size, an array belongs to the batch if the prime divides its size.
 MARK = 7919
 
@@ -89,6 +91,5 @@ def fingerprint(jaxpr: core.Jaxpr, constants: Sequence[Any]) -> str:
         for constant in getattr(value, "consts", ())
     )
     for constant in (*constants, *nested):
-        is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key(constant) else constant).tobytes())
     return digest.hexdigest()

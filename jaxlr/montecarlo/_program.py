@@ -14,6 +14,8 @@ from jax.experimental import multihost_utils
 from jax.extend import core
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxlr import _random
+from jaxlr._checks import is_key
 from jaxlr._memory import require_memory
 from jaxlr.montecarlo import _jaxprs
 
@@ -23,6 +25,8 @@ _SHARED_BATCH = 64  # enough trials to turn products with a shared matrix into e
 _CHUNK_BYTES = 2**23  # the results of one call
 _LONGEST_LOOP = 16  # batches in one call
 _KEPT_PROGRAMS = 16
+# Use AVX-512 where there is one; level 3 compiles more slowly and runs no faster.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
 _FIRST_SAFE_JAX = (0, 12, 1)  # before it, concurrent batched LAPACK calls can hang; see _linalg.batching
 
 _programs: collections.OrderedDict[Hashable, "Program"] = collections.OrderedDict()
@@ -41,7 +45,7 @@ def trace(trial: Callable[..., Any], key: Array, args: Sequence[Any]) -> Trial:
     """Trace afresh, since JAX's cache would miss a change in a variable that the trial reads."""
     closed, outputs = jax.make_jaxpr(lambda args, key: trial(key, *args), return_shape=True)(args, key)
     leaves = jax.tree.leaves(outputs)
-    if not leaves or any(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in leaves):
+    if not leaves or any(map(is_key, leaves)):
         raise TypeError(f"the trial must return numbers, in an array or a pytree of arrays, got {outputs}.")
     return Trial(closed.jaxpr, [*closed.consts, *jax.tree.leaves(args)], outputs)
 
@@ -72,13 +76,18 @@ class Program:
 
 
 def _replicate(values: Any, mesh: Mesh) -> Any:
-    if mesh.is_multi_process:  # each process has its own copy, which must first leave its device
-        values = jax.tree.map(lambda value: value if _is_key(value) else np.asarray(value), values)
-    return jax.device_put(values, NamedSharding(mesh, PartitionSpec()))
+    everywhere = NamedSharding(mesh, PartitionSpec())
 
+    def from_host(value: Any) -> Array:  # each process has its own copy, which must first leave its device
+        if is_key(value):
+            return jax.random.wrap_key_data(
+                from_host(jax.random.key_data(value)), impl=jax.random.key_impl(value)
+            )
+        return jax.device_put(
+            value if isinstance(value, int | float | complex) else np.asarray(value), everywhere
+        )
 
-def _is_key(value: Any) -> bool:
-    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return jax.tree.map(from_host, values) if mesh.is_multi_process else jax.device_put(values, everywhere)
 
 
 def build(trial: Trial, key: Array, trials: int, batch_size: int | None, devices: Sequence[Any]) -> Program:
@@ -108,7 +117,7 @@ def _compile(trial: Trial, key: Array, batch_size: int | None, most: int, device
 
     def run_trial(constants: list[Array], key: Array, index: Array) -> list[Array]:
         return jax.core.eval_jaxpr(
-            trial.jaxpr, constants[:split], *constants[split:], jax.random.fold_in(key, index)
+            trial.jaxpr, constants[:split], *constants[split:], _random.fold_in(key, index)
         )
 
     run_batch = jax.vmap(run_trial, (None, None, 0))
@@ -159,7 +168,7 @@ def _compile(trial: Trial, key: Array, batch_size: int | None, most: int, device
     # XLA spreads little of a small batch over a CPU's cores, so one CPU device takes several calls at once.
     shares_cores = mesh.size == 1 and not (_is_accelerator(devices) or must_be_alone or trial.jaxpr.effects)
     threads = int(np.clip(2**30 // (own * batch_size), 1, _cores())) if shares_cores else 1
-    options: dict[str, Any] = {} if _is_accelerator(devices) else {"xla_cpu_prefer_vector_width": 512}
+    options: dict[str, Any] = {} if _is_accelerator(devices) else _CPU_OPTIONS
     return Program(lowered.compile(compiler_options=options), mesh, batch_size, loops, threads)
 
 

@@ -6,6 +6,7 @@ The searches start at random and see neither the closed forms nor the eigenvecto
 from jaxlr.optimize._certify import Certificate, certify
 from jaxlr.optimize._design_map import FoundDesign, design_map
 from jaxlr.optimize._limits import ConstantModulus, Parametrised, PowerCap
+from jaxlr.optimize._split import TunedSplit, tune_split
 from jaxlr.optimize._verdict import Verdict, Verification
 from jaxlr.optimize._verify_design import DesignReport, verify_design
 from jaxlr.optimize._verify_rank import RankReport, verify_rank
@@ -19,11 +20,13 @@ __all__ = [
     "Parametrised",
     "PowerCap",
     "RankReport",
+    "TunedSplit",
     "Verdict",
     "Verification",
     "WaterFillingReport",
     "certify",
     "design_map",
+    "tune_split",
     "verify_design",
     "verify_rank",
     "verify_water_filling",

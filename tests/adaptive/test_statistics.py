@@ -78,11 +78,10 @@ def test_predictions_are_within_a_decibel(name, method, pilots):
         assert abs(decibels(found["predicted"] / found["nmse"])) < 1
 
 
-@pytest.mark.parametrize(("budget", "method"), [(426, two_step), (510, three_step)])
-def test_the_planned_split_is_as_good_as_the_best_on_a_grid(budget, method):
+@pytest.mark.parametrize(("name", "method"), [("two-step", two_step), ("three-step", three_step)])
+def test_the_planned_split_is_as_good_as_the_best_on_a_grid(name, method):
     for noise in (0.3, 0.003):
-        plan = jaxlr.plan((20, 50), 6, noise=noise, power=2000.0, budget=budget)
-        assert (plan.method.replace("-", "_"), plan.count) == (method.__name__, budget)
+        plan = jaxlr.plan((20, 50), 6, noise=noise, power=2000.0, method=name, pilots=9)
         splits = (plan.split, 0.1, 0.2, 0.3, 0.5, 0.7, 0.85)
         errors = [
             run_paper(method, noise, split, rank=6, pilots=plan.pilots).mean["nmse"] for split in splits

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import jaxlr
 from jaxlr.montecarlo._checkpoint import Checkpoint
 
-KEY = jax.random.key(0)
+SEED = 0
 
 
 def sense(key):
@@ -32,7 +32,10 @@ RUNS = {"sense": (sense, 1003), "decompose": (decompose, 301), "stack": (decompo
 
 
 def report(names, **options):
-    results = {name: jaxlr.monte_carlo(RUNS[name][0], KEY, RUNS[name][1], **options) for name in names}
+    results = {
+        name: jaxlr.monte_carlo(RUNS[name][0], jax.random.key(SEED), RUNS[name][1], **options)
+        for name in names
+    }
     print(json.dumps({name: [result.values.tolist(), result.device] for name, result in results.items()}))
 
 

@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 
+import jax
 import numpy as np
 import pytest
 
@@ -13,11 +14,13 @@ from jaxlr import monte_carlo
 from tests.montecarlo import job
 from tests.processes import start_python
 
+KEY = jax.random.key(job.SEED)
+
 
 @functools.cache
 def plain(name):
     trial, trials = job.RUNS[name]
-    return monte_carlo(trial, job.KEY, trials)
+    return monte_carlo(trial, KEY, trials)
 
 
 def finish(process):
@@ -51,7 +54,7 @@ def test_two_hosts_agree_with_one(tmp_path):
     for values, device in reports:
         assert device == "2 x cpu on 2 hosts"
         np.testing.assert_allclose(values, plain("sense").values, rtol=1e-8)
-    reopened = monte_carlo(job.sense, job.KEY, 1003, checkpoint=tmp_path / "run.npz")
+    reopened = monte_carlo(job.sense, KEY, 1003, checkpoint=tmp_path / "run.npz")
     np.testing.assert_array_equal(reopened.values, reports[0][0])
 
 
@@ -62,7 +65,7 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     assert process.returncode == -signal.SIGKILL
     with np.load(path) as archive:
         assert 0 < len(archive["values_0"]) < 1003
-    resumed, whole = monte_carlo(job.sense, job.KEY, 1003, checkpoint=path), plain("sense")
+    resumed, whole = monte_carlo(job.sense, KEY, 1003, checkpoint=path), plain("sense")
     np.testing.assert_allclose(resumed.values, whole.values, rtol=1e-12)
     assert (resumed.mean, resumed.stderr, resumed.median) == pytest.approx(
         (whole.mean, whole.stderr, whole.median), rel=1e-12

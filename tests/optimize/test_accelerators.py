@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from jaxlr import maps, optimize
+from tests.accelerators import assert_lowers_cleanly
 from tests.optimize.cases import BASIS, COUNT, NOISE, POWER, M, N, R
 
 CALLS = {
@@ -26,13 +27,5 @@ CALLS = {
 )
 def test_lowers_for_accelerators_at_full_precision(monkeypatch, name, dtype):
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")  # batch the starts, as on an accelerator
-    function = jax.jit(lambda *arguments: jax.tree.leaves(CALLS[name](*arguments)))
-    with jax.enable_x64(False):
-        arguments = jax.random.key(0), BASIS.astype(dtype), NOISE.astype(dtype)
-        text = jax.export.export(function, platforms=["tpu", "cuda"])(*arguments).mlir_module()
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products
-    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-    assert "python_cpu_callback" not in text
-    assert "python_gpu_callback" not in text
-    assert "f64>" not in text
+    arguments = jax.random.key(0), BASIS.astype(dtype), NOISE.astype(dtype)
+    assert_lowers_cleanly(lambda *arguments: jax.tree.leaves(CALLS[name](*arguments)), *arguments)

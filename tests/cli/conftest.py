@@ -1,0 +1,21 @@
+import json
+
+import pytest
+
+from jaxlr.cli import main
+
+
+@pytest.fixture
+def jaxlr_command(capsys, tmp_path, monkeypatch):
+    """Runs a command line in an empty folder, checks its exit status, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, status=0):
+        assert main(line.split()) == status
+        out, err = capsys.readouterr()
+        if status == 2:
+            assert not out
+            return err
+        return json.loads(out) if "--json" in line else out
+
+    return run

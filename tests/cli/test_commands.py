@@ -1,0 +1,61 @@
+"""plan, inspect and verify."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+
+import jaxlr
+from tests import reference
+
+
+def test_plan(jaxlr_command):
+    found = jaxlr_command("plan --shape 20x50 --rank 6 --noise 0.1 --budget 426 --json")
+    assert (found["method"], found["pilots"], found["count"]) == ("two-step", 9, 426)
+    assert found["floor_db"] == pytest.approx(-29.1, abs=0.05)
+    assert "three-step" in jaxlr_command("plan --target -28")
+    assert "minimum of 384" in jaxlr_command("plan --budget 100", status=2)
+
+
+def test_inspect(jaxlr_command):
+    matrix = reference.with_spectrum(0, (12, 30), [5, 4, 0.3])
+    scipy.io.savemat("two.mat", {"H": matrix, "other": np.ones((2, 2))})
+    assert "12 x 30" in jaxlr_command("inspect two.mat", status=2)
+    found = jaxlr_command("inspect two.mat --variable H --out values.svg --json")
+    np.testing.assert_allclose(found["singular_values"][:3], [5, 4, 0.3])
+    assert (found["suggested_rank"], found["minimum_budget"], found["missing"]) == (3, 117, 0)
+    assert "<svg" in Path("values.svg").read_text()
+    matrix[:, 4] = np.nan
+    np.save("gaps.npy", matrix)
+    assert jaxlr_command("inspect gaps.npy --json")["empty_columns"] == [4]
+    for values in (np.zeros((3, 3)), np.ones((1, 5)), np.ones((5, 1), np.uint8)):
+        np.save("edge.npy", values)
+        assert f"suggested rank  {values.max():.0f}" in jaxlr_command("inspect edge.npy")
+
+
+def test_verify_a_closed_form(jaxlr_command):
+    np.save("C.npy", reference.covariance(0, 7))
+    line = "verify --covariance C.npy --rows 3 --rank 2 --starts 1"
+    found = jaxlr_command(line + " --json --out run.png")
+    least = np.sqrt(np.linalg.eigvalsh(np.load("C.npy"))[:6]).sum() ** 2 / 9
+    assert found["verified"]
+    assert found["optimized_mse"] == pytest.approx(least, rel=1e-8)
+    assert Path("run.png").stat().st_size > 1000
+    assert "fewer than" in jaxlr_command(line + " --columns 4", status=2)
+
+
+def test_verify_fails_on_a_wrong_closed_form(jaxlr_command, monkeypatch):
+    right = jaxlr.design.optimal_map
+    monkeypatch.setattr(
+        jaxlr.design, "optimal_map", lambda *a, **k: right(*a, **k)._replace(mse=2 * right(*a, **k).mse)
+    )
+    assert "beaten" in jaxlr_command("verify --rows 3 --rank 2 --columns 3 --count 7 --starts 1", status=1)
+
+
+def test_certify_a_map_from_files(jaxlr_command):
+    basis = reference.orthonormal(0, (3, 2))
+    np.savez("lab.npz", F=basis, best=np.kron(np.eye(3), basis.T), random=reference.normal(1, (6, 9)))
+    assert jaxlr_command("verify --map lab.npz:best --basis lab.npz:F --json")["certified"]
+    assert "budget" in jaxlr_command("verify --map lab.npz:best --basis lab.npz:F --power 5", status=1)
+    assert jaxlr_command("verify --map lab.npz:random --basis lab.npz:F --json", status=1)["excess_db"] > 1

@@ -1,0 +1,83 @@
+import csv
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from jaxlr._compare import METHODS
+from jaxlr._compare.methods import DEFAULT_METHODS
+from jaxlr._compare.run import _sense
+from jaxlr._compare.scene import set_scene
+from tests.processes import start_python
+from tests.reference import low_rank, normal
+
+
+def test_a_file_gives_a_table_a_record_and_a_picture(jaxlr_command):
+    matrix = low_rank(0, (9, 14), 2) + 1e-3 * normal(1, (9, 14))
+    np.savetxt("a.csv", matrix, delimiter=";")
+    line = "compare a.csv --methods two-step --budget 65 --trials 8 --out results"
+    text = jaxlr_command(line)
+    assert "2 (default; --rank)" in text
+    record = json.loads(Path("results/compare.json").read_text())
+    assert (record["format_version"], record["seed"], record["device"]) == (1, 0, "cpu")
+    assert record["versions"]["jax"] == jax.__version__
+    assert record["settings"]["noise"] == pytest.approx(np.mean(matrix**2) / 100)
+    energies = np.linalg.svd(matrix, compute_uv=False) ** 2
+    assert record["best_rank_db"] == pytest.approx(10 * np.log10(energies[2:].sum() / energies.sum()))
+    (row,) = record["results"]
+    assert (row["count"], row["power"]) == (5 * 9 + 2 * 9, 2 * 9 * 14)
+    assert record["floor_db"] < row["nmse_db"] < row["high_db"] < -15
+    assert f"{row['nmse_db']:.1f}" in text
+    assert (
+        float(next(csv.DictReader(Path("results/compare.csv").read_text().splitlines()))["nmse_db"])
+        == row["nmse_db"]
+    )
+    assert Path("results/compare.png").read_bytes().startswith(b"\x89PNG")
+    assert "--force" in jaxlr_command(line, status=2)
+    assert jaxlr_command(line + " --force --json")["results"][0]["nmse_db"] == row["nmse_db"]
+
+
+def test_every_method_is_set_up_for_equal_count_and_power():
+    scene = set_scene(None, None, None, None, None)
+    assert (scene.count, scene.power, scene.noise) == (510, 2000, 0.1)
+    assert set(DEFAULT_METHODS) < set(METHODS)
+    key = jax.random.key(0)
+    for name, prepare in METHODS.items():
+
+        def cost(key, prepare=prepare):
+            estimate = _sense(scene, prepare(scene, key), key)[1]
+            return estimate.count, estimate.power
+
+        assert jax.jit(cost)(key) == (510, pytest.approx(2000)), name
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("--budget 383", "minimum of 384"),
+        ("--budget 400 --methods three-step", "minimum of 468"),
+        ("--rank 21", "from 0 to 20"),
+        ("--methods magic", "two-step"),
+        ("--trials 0", "at least 1"),
+        ("--snr nan", "finite"),
+        ("--seed -1", "--seed"),
+        ("absent.npy", "absent.npy"),
+        ("gaps.npy", "row 1, column 2"),
+        ("zeros.npy", "all zeros"),
+        ("--out gaps.npy", "is a file"),
+    ],
+)
+def test_mistakes_get_a_message_and_no_traceback(jaxlr_command, line, message):
+    np.save("gaps.npy", [[1, np.nan], [3, 4]])
+    np.save("zeros.npy", np.zeros((3, 3)))
+    assert message in jaxlr_command(f"compare {line}", status=2)
+
+
+def test_the_platform_variable_is_respected():
+    process = start_python("-m", "jaxlr", "plan", JAX_PLATFORMS="nonesuch")
+    errors = process.communicate(timeout=120)[1]
+    assert process.returncode == 2
+    assert "JAX_PLATFORMS='nonesuch'" in errors
+    assert "Traceback" not in errors
