@@ -32,8 +32,9 @@ def main() -> None:
         compiled = time.perf_counter()
         solution = jax.block_until_ready(solve(sensing, y))
         solved = time.perf_counter()
+        error = jaxlr.nmse(solution, truth) ** 0.5
         print(
-            f"| {name} | {jaxlr.nmse(solution, truth) ** 0.5:.1e} | {solution.status.name} | {solution.steps} "
+            f"| {name} | {error:.1e} | {solution.status.name} | {solution.steps} "
             f"| {solved - compiled:.1f} | {compiled - start:.1f} | {peak_gigabytes():.2f} |",
             flush=True,
         )

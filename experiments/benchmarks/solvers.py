@@ -25,9 +25,9 @@ import jaxlr
 from jaxlr import solvers
 
 SHAPE, RANK, POWER, NOISE = (20, 50), 6, 2000.0, 1e-3
-COUNT, BATCH, PEER_TRIALS, TRIALS = 468, 100, 3, 200
+COUNT, TRIALS, PEER_TRIALS = 468, 200, 3
 WEIGHT = 0.26  # the default at this noise
-NUCLEAR_GAP, FIT_GAP = 1e-6, 1e-3  # relative excess of the objective that counts as solved
+GAP = 1e-6  # relative excess of the objective that counts as solved
 
 Solve = Callable[[], np.ndarray]  # gives vec(L)
 
@@ -79,7 +79,7 @@ class Case:
 
         def watch(x: np.ndarray) -> None:
             gaps.append(self.gap(x))
-            if gaps[-1] <= NUCLEAR_GAP:
+            if gaps[-1] <= GAP:
                 raise StopIteration
 
         with contextlib.suppress(StopIteration):
@@ -139,7 +139,7 @@ def scs(case: Case) -> tuple[Solve, Solve]:
         return problem.variables()[0].value.ravel(order="F")
 
     problem = build()
-    eps = next((eps for eps in (1e-3, 1e-4, 1e-5) if case.gap(run(problem, eps)) <= NUCLEAR_GAP), 1e-6)
+    eps = next((eps for eps in (1e-3, 1e-4, 1e-5) if case.gap(run(problem, eps)) <= GAP), 1e-6)
     return lambda: run(build(), eps), lambda: run(problem, eps)
 
 
@@ -174,8 +174,8 @@ def riemannian(case: Case) -> tuple[Solve, Solve]:
         return optimizer.run(problem, initial_point=start)
 
     def steps_needed(rule: str) -> int:
-        costs = np.array(run(rule, 700, log=1).log["iterations"]["cost"])
-        return int(np.sum(costs > case.least * (1 + FIT_GAP))) + 1
+        costs = np.array(run(rule, 1000, log=1).log["iterations"]["cost"])
+        return int(np.sum(costs > case.least * (1 + GAP))) + 1
 
     needs = {rule: steps_needed(rule) for rule in ("HestenesStiefel", "PolakRibiere", "HagerZhang")}
     rule = min(needs, key=needs.__getitem__)
@@ -224,7 +224,7 @@ def print_speeds(title: str, timings: dict[str, Timing]) -> None:
 
 def speed() -> None:
     """Time per solve, alone and in a batch that shares the map."""
-    sensing, _, readings = draw(COUNT, BATCH)
+    sensing, _, readings = draw(COUNT, TRIALS)
     matrix = np.asarray(sensing.matrix)
 
     def cases_for(solve: Callable[..., Any], weight: float) -> list[Case]:

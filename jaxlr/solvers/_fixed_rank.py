@@ -23,7 +23,7 @@ Method = Callable[[Problem, Factored, Array, Limits], tuple[Factored, Progress]]
 
 
 def has_settled(problem: Problem, moved: Array, residual: Array, tolerance: Array) -> Array:
-    """Whether a step that `moved` the fitted readings this far is negligible beside the residual or the noise.
+    """Whether a step that `moved` A(L) this far is negligible beside the residual or the noise.
 
     Noisy data are thus fitted only as closely as matters, and exact data to many digits.
     """

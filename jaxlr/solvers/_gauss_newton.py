@@ -1,10 +1,11 @@
 """Gauss-Newton on the factors, with an annealed ridge."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
 from jaxlr._checks import Scalar
@@ -52,7 +53,7 @@ def gauss_newton(
         tolerance: Stop once a step moves A(L) by less than this share of the residual or the noise.
     """
     return solve_at_rank(
-        _descend, Request(sensing, y, noise, weight, max_steps, tolerance), rank, _noise_ridge
+        _descend_apart, Request(sensing, y, noise, weight, max_steps, tolerance), rank, _noise_ridge
     )
 
 
@@ -105,6 +106,11 @@ def _descend(problem: Problem, start: Factored, final: Array, limits: Limits) ->
     first = _State(balanced, values, residual, hottest, jnp.bool_(False))
     state, progress = iterate(first, step, lambda state: state.settled, limits.max_steps)
     return state.factors, progress
+
+
+def _descend_apart(*arguments: Any) -> tuple[Factored, Progress]:
+    """`_descend`, one trial at a time on CPU. In lockstep, every trial would pay for the hardest one."""
+    return lax.platform_dependent(*arguments, cpu=sequential_vmap(_descend), default=_descend)
 
 
 def _best_length(state: _State, change: Array, linear: Array, quadratic: Array) -> Array:
