@@ -33,7 +33,7 @@ def test_traced_masks_are_judged():
     truth = low_rank(0, SHAPE, RANK)
 
     def trial(flat, y):
-        return solvers.svp(maps.Entries(flat // N, flat % N, SHAPE), y, RANK)
+        return solvers.gauss_newton(maps.Entries(flat // N, flat % N, SHAPE), y, RANK)
 
     batch = jax.jit(jax.vmap(trial))(flat, truth.ravel()[flat])
     assert batch.status.tolist() == list(patterns)

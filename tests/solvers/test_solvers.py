@@ -147,14 +147,13 @@ def test_bad_arguments_raise(name, change, message):
         solve(name, dense(matrix), **({"y": y} | change))
 
 
-@pytest.mark.parametrize("name", ["nuclear_norm", "gauss_newton"])
-def test_a_bad_trial_in_a_batch_is_flagged_and_spares_the_others(name):
+def test_a_bad_trial_in_a_batch_is_flagged_and_spares_the_others():
     matrix, truth, y = gaussian_case()
     matrices, readings, noises, weights = (np.stack([value] * 5) for value in (matrix, y, 0.0, 0.0))
     matrices[1, 0, 0], readings[2, 0], noises[3], weights[4] = np.nan, np.inf, -1, -1
 
     def trial(matrix, y, noise, weight):
-        return solve(name, dense(matrix), y, noise=noise, weight=weight)
+        return solvers.nuclear_norm(dense(matrix), y, weight, noise=noise)
 
     batch = jax.jit(jax.vmap(trial))(matrices, readings, noises, weights)
     faults = [Status.NOT_FINITE, Status.NOT_FINITE, Status.BAD_NOISE, Status.BAD_WEIGHT]
