@@ -42,6 +42,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 10, "the iteration did not converge; raise max_steps, measure more, or lower the rank"
     RANK_FILLS_PILOTS = 11, "the estimated rank fills the pilots and may be too low; read more pilots"
     RANK_TOO_LOW = 12, "the pilots' residual exceeds the noise, so the rank is too low; raise the rank"
+    POOR_FIT = 13, "the residual far exceeds the noise; raise the rank or the noise, or measure more"
 
 
 def first_fault(*faults: tuple[Array | bool, Status | Array]) -> Array:
@@ -52,14 +53,9 @@ def first_fault(*faults: tuple[Array | bool, Status | Array]) -> Array:
     return code
 
 
-def is_spoilt(code: Array) -> Array:
-    """Whether the code reports bad input, rather than a doubt about the answer."""
-    return (code >= Status.NOT_FINITE.value) & (code <= Status.BAD_WEIGHT.value)
-
-
 def spoil(code: Array, array: Array) -> Array:
     """NaN in place of a value computed from bad input, so that it cannot pass for an answer."""
-    return jnp.where(is_spoilt(code), jnp.nan, array)
+    return jnp.where((code >= Status.NOT_FINITE.value) & (code <= Status.BAD_WEIGHT.value), jnp.nan, array)
 
 
 class Checked:

@@ -11,7 +11,7 @@ from jax import Array
 import jaxlr
 
 (M, N), RANK, PILOTS, POWER, NOISE = (20, 50), 6, 9, 2000.0, 0.1
-TRIALS, REPEATS = 100_000, 3
+TRIALS, REPEATS = 50_000, 5
 
 
 def trial(key: Array, method: Callable[..., jaxlr.Estimate]) -> Array:
@@ -42,7 +42,7 @@ def timed(run: Callable[[], float]) -> tuple[float, float]:
     return time.perf_counter() - began, result
 
 
-def numpy_mean(by_gram: bool, size: int = 100) -> float:
+def numpy_mean(by_gram: bool, size: int = 50) -> float:
     random = np.random.default_rng(0)
     return float(np.mean([numpy_batch(random, size, by_gram) for _ in range(TRIALS // size)]))
 

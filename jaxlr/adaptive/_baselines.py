@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlr import _random, maps
-from jaxlr._checks import Scalar, all_finite, as_count, as_key, as_positive, as_rank
+from jaxlr._checks import Scalar, as_count, as_key, as_positive, as_rank
 from jaxlr._covariance import at_precision
 from jaxlr._estimate import Factored
 from jaxlr._linalg import hermitian, is_full_rank, matmul, qr, real_dtype, solve_triangular, squared_norm
@@ -33,8 +33,8 @@ def _as_settings(
 
 
 def _flag_undetermined(subspace: Subspace, determined: Array) -> Subspace:
-    undetermined = ~determined & all_finite(subspace.basis)
-    return subspace._replace(code=first_fault((undetermined, Status.UNDERDETERMINED), (True, subspace.code)))
+    fault = first_fault((subspace.fault != 0, subspace.fault), (~determined, Status.UNDERDETERMINED))
+    return subspace._replace(fault=fault)
 
 
 def subspace_pursuit(

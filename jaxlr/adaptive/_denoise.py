@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlr._linalg import divide, epsilon, magnitude, matmul, norm, svd
+from jaxlr._linalg import divide, epsilon, magnitude, norm
+from jaxlr.solvers._threshold import shrink
 
 _MOST_STEPS = 1000
 
@@ -20,8 +21,7 @@ def remove_outliers(pilots: Array) -> Array:
 
     def iterate(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         steps, outliers, dual, _ = state
-        left, values, right = svd(data - outliers + dual)
-        rest = data - matmul(left * jnp.maximum(values - step, 0)[None, :], right) + dual
+        rest = data - shrink(data - outliers + dual, step).matrix + dual
         found = rest * jnp.maximum(1 - divide(step / max(data.shape) ** 0.5, jnp.abs(rest)), 0)
         return steps + 1, found, rest - found, norm(rest - found - dual) + norm(found - outliers)
 

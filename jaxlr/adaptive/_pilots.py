@@ -74,6 +74,8 @@ class Subspace(Pytree):
         active: (k,) which directions count, where the rank is traced; else None.
         noise: The mean variance of a reading, as given or estimated; NaN if neither is possible.
         excess: The variance of a pilot entry that neither the rank nor the noise explains.
+        fault: The status of bad input, which spoils the estimate.
+        doubt: The status of an estimate that may be poor.
     """
 
     frame: Selection | Vectors
@@ -85,7 +87,8 @@ class Subspace(Pytree):
     active: Array | None
     noise: Array
     excess: Array
-    code: Array
+    fault: Array
+    doubt: Array
 
     def tilt(self) -> Array:
         """(k,) the expected squared angle between each basis vector and the true column space."""
@@ -165,12 +168,8 @@ def _analyse(
     shape = rows, count = len(vectors), settings.pilots
     excess = jnp.maximum(_rank.residual_variance(values, rank, shape) - level * pilots.spread, 0)
     is_full = settings.rank is None and count < min(rows, frame.length) and rank == count
-    code = first_fault(
-        (fault != 0, fault),
-        (~all_finite(values), Status.NOT_FINITE),
-        (is_full, Status.RANK_FILLS_PILOTS),
-        (too_low, Status.RANK_TOO_LOW),
-    )
+    fault = first_fault((fault != 0, fault), (~all_finite(values), Status.NOT_FINITE))
+    doubt = first_fault((is_full, Status.RANK_FILLS_PILOTS), (too_low, Status.RANK_TOO_LOW))
 
     active = None if settings.rank is not None else jnp.arange(len(values)) < rank
     if active is None:
@@ -181,7 +180,17 @@ def _analyse(
     if settings.denoise == "gaussian":  # the nuclear norm's proximal step lowers each singular value
         coefficients *= jnp.maximum(1 - divide(edge, values), 0)[:, None]
     return Subspace(
-        frame, pilots, basis, coefficients, values, rank, active, level, jnp.where(too_low, excess, 0), code
+        frame,
+        pilots,
+        basis,
+        coefficients,
+        values,
+        rank,
+        active,
+        level,
+        jnp.where(too_low, excess, 0),
+        fault,
+        doubt,
     )
 
 

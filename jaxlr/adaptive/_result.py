@@ -11,7 +11,7 @@ from jax import Array
 from jaxlr._checks import all_finite, is_concrete
 from jaxlr._covariance import at_precision
 from jaxlr._estimate import Estimate, Factored
-from jaxlr._status import Status, first_fault, is_spoilt, spoil
+from jaxlr._status import Status, first_fault, spoil
 from jaxlr.adaptive._instrument import Instrument, Simulation
 from jaxlr.adaptive._pilots import Subspace
 from jaxlr.adaptive._reading import Block
@@ -36,14 +36,11 @@ def conclude(
     subspace: Subspace, last: Block, found: Factored, inside: Array, outside: Array
 ) -> AdaptiveEstimate:
     """The estimate of a run that ended in `last`, with its predicted error in and out of its column space."""
-    code = first_fault(
-        (is_spoilt(subspace.code), subspace.code),
-        (~all_finite(found), Status.NOT_FINITE),
-        (True, subspace.code),
-    )
-    outside = spoil(code, at_precision(outside + subspace.tail_energy(), found.dtype))
+    fault = first_fault((subspace.fault != 0, subspace.fault), (~all_finite(found), Status.NOT_FINITE))
+    code = first_fault((fault != 0, fault), (True, subspace.doubt))
+    outside = spoil(fault, at_precision(outside + subspace.tail_energy(), found.dtype))
     predicted = at_precision(inside, found.dtype) + outside
-    left, right = spoil(code, found.left), found.right
+    left, right = spoil(fault, found.left), found.right
     return AdaptiveEstimate(
         left, right, subspace.rank, last.count, last.power, code, subspace.noise, predicted, outside
     )

@@ -12,42 +12,57 @@ from jax.extend import core
 
 from jaxlr._checks import is_key
 
-# Traced at this prime batch size, an array belongs to the batch if the prime divides its size.
-MARK = 7919
-
 _LAPACK = {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr"}
 _LAPACK |= {"qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
 
 
-def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """Every equation that a CPU would run, at any depth."""
+def _inner(equation: core.JaxprEqn) -> Iterator[core.Jaxpr]:
+    """The programs inside an equation that a CPU would run."""
+    params = equation.params
+    if platforms := params.get("branches_platforms"):
+        on_cpu = next(index for index, names in enumerate(platforms) if names is None or "cpu" in names)
+        params = {"branch": params["branches"][on_cpu]}
+    return core.jaxprs_in_params(params)
+
+
+def _equations(jaxpr: core.Jaxpr, skip: str = "") -> Iterator[core.JaxprEqn]:
+    """Every equation at any depth, but for those inside the primitive `skip`."""
     for equation in jaxpr.eqns:
         yield equation
-        params = equation.params
-        if platforms := params.get("branches_platforms"):
-            on_cpu = next(index for index, names in enumerate(platforms) if names is None or "cpu" in names)
-            params = {"branch": params["branches"][on_cpu]}
-        for inner in core.jaxprs_in_params(params):
-            yield from _equations(inner)
+        for inner in _inner(equation) if equation.primitive.name != skip else ():
+            yield from _equations(inner, skip)
 
 
-def largest_arrays(marked: core.Jaxpr) -> tuple[int, int]:
-    """In bytes, the largest array of one trial, and the largest that all trials share."""
-    own, shared = 1, 0
-    for equation in _equations(marked):
-        for variable in (*equation.invars, *equation.outvars):
-            size = math.prod(getattr(variable.aval, "shape", ()))
-            size *= getattr(getattr(variable.aval, "dtype", None), "itemsize", 0)
-            own, shared = (max(own, size // MARK), shared) if size % MARK == 0 else (own, max(shared, size))
-    return own, shared
+def _arrays(jaxpr: core.Jaxpr, inputs: Sequence[bool]) -> Iterator[tuple[Any, bool]]:
+    """Each array, and whether it depends on the last inputs that are flagged."""
+    varying = {var for var, flag in zip(jaxpr.invars[::-1], inputs[::-1], strict=False) if flag}
+    for equation in jaxpr.eqns:
+        flags = [not isinstance(atom, core.Literal) and atom in varying for atom in equation.invars]
+        yield from zip((atom.aval for atom in equation.invars), flags, strict=True)
+        yield from ((var.aval, any(flags)) for var in equation.outvars)
+        varying.update(equation.outvars if any(flags) else ())
+        for inner in _inner(equation):  # calls, branches and loop bodies all take the last operands
+            yield from _arrays(inner, flags)
+
+
+def largest_arrays(jaxpr: core.Jaxpr) -> tuple[int, int]:
+    """In bytes, the largest array that depends on the key, the last input, and the largest that does not."""
+    largest = {True: 1, False: 0}
+    for array, is_own in _arrays(jaxpr, [True]):
+        if hasattr(array, "dtype"):
+            largest[is_own] = max(largest[is_own], array.size * array.dtype.itemsize)
+    return largest[True], largest[False]
+
+
+def calls_lapack_unguarded(jaxpr: core.Jaxpr) -> bool:
+    """Whether `vmap` could batch a LAPACK call. jaxlr's own have a batching rule that does not."""
+    return any(equation.primitive.name in _LAPACK for equation in _equations(jaxpr, skip="custom_vmap_call"))
 
 
 def has_batched_lapack(jaxpr: core.Jaxpr) -> bool:
     """Whether LAPACK is called on a stack of matrices."""
-    return any(
-        equation.primitive.name in _LAPACK and math.prod(equation.invars[0].aval.shape[:-2]) > 1  # type: ignore[attr-defined]
-        for equation in _equations(jaxpr)
-    )
+    calls: list[Any] = [equation for equation in _equations(jaxpr) if equation.primitive.name in _LAPACK]
+    return any(math.prod(call.invars[0].aval.shape[:-2]) > 1 for call in calls)
 
 
 def identity(jaxpr: core.Jaxpr) -> Hashable | None:

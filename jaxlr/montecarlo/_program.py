@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import os
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -16,18 +15,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxlr import _random
 from jaxlr._checks import is_key
-from jaxlr._memory import require_memory
 from jaxlr.montecarlo import _jaxprs
+from jaxlr.montecarlo._schedule import Schedule, schedule
 
-_CACHE_BYTES = 2**21  # the largest array of a batch; on a CPU, about what stays in cache
-_ACCELERATOR_BYTES = 2**27
-_SHARED_BATCH = 64  # enough trials to turn products with a shared matrix into efficient ones
-_CHUNK_BYTES = 2**23  # the results of one call
-_LONGEST_LOOP = 16  # batches in one call
 _KEPT_PROGRAMS = 16
-# Use AVX-512 where there is one; level 3 compiles more slowly and runs no faster.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
-_FIRST_SAFE_JAX = (0, 12, 1)  # before it, concurrent batched LAPACK calls can hang; see _linalg.batching
 
 _programs: collections.OrderedDict[Hashable, "Program"] = collections.OrderedDict()
 
@@ -52,13 +43,11 @@ def trace(trial: Callable[..., Any], key: Array, args: Sequence[Any]) -> Trial:
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """Runs up to `loops` batches of `batch_size` trials on each device of `mesh`; `threads` calls at once."""
+    """A trial, compiled for its schedule."""
 
     compiled: Any
     mesh: Mesh
-    batch_size: int
-    loops: int
-    threads: int
+    schedule: Schedule
 
     def place(self, values: Any) -> Any:
         """The values, copied to every device."""
@@ -92,71 +81,47 @@ def _replicate(values: Any, mesh: Mesh) -> Any:
 
 def build(trial: Trial, key: Array, trials: int, batch_size: int | None, devices: Sequence[Any]) -> Program:
     """The compiled program, reused if an equal trial was compiled lately."""
-    # Rounding lets runs of different lengths share a program.
-    most = min(
-        1 << (-(-trials // (2 * len(devices))) - 1).bit_length(), 2**16 if _is_accelerator(devices) else 256
+    output_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(trial.outputs))
+    chosen, identity = (
+        schedule(trial.jaxpr, output_bytes, trials, batch_size, devices),
+        _jaxprs.identity(trial.jaxpr),
     )
-    identity = _jaxprs.identity(trial.jaxpr)
     if identity is None:
-        return _compile(trial, key, batch_size, most, devices)
-    name = identity, batch_size or -most, tuple(devices), key.dtype, repr(jax.config.values)
+        return _compile(trial, key, chosen)
+    name = identity, chosen, repr(jax.config.values)
     if name not in _programs:
-        _programs[name] = _compile(trial, key, batch_size, most, devices)
+        _programs[name] = _compile(trial, key, chosen)
     _programs.move_to_end(name)
     if len(_programs) > _KEPT_PROGRAMS:
         _programs.popitem(last=False)
     return _programs[name]
 
 
-def _is_accelerator(devices: Sequence[Any]) -> bool:
-    return devices[0].platform != "cpu"
-
-
-def _compile(trial: Trial, key: Array, batch_size: int | None, most: int, devices: Sequence[Any]) -> Program:
-    split = len(trial.jaxpr.constvars)
-
-    def run_trial(constants: list[Array], key: Array, index: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(
-            trial.jaxpr, constants[:split], *constants[split:], _random.fold_in(key, index)
-        )
-
-    run_batch = jax.vmap(run_trial, (None, None, 0))
-    marked = jax.make_jaxpr(run_batch)(
-        trial.constants, key, jax.ShapeDtypeStruct((_jaxprs.MARK,), np.uint32)
-    ).jaxpr
-    own, shared = _jaxprs.largest_arrays(marked)
-    if batch_size is None:
-        room = _ACCELERATOR_BYTES if _is_accelerator(devices) else _CACHE_BYTES
-        fitting = max(room // own, min(shared // own, _SHARED_BATCH), 1)
-        batch_size = min(1 << (fitting.bit_length() - 1), most)
-    require_memory(
-        own * batch_size, f"One array of a batch of {batch_size} trials", "Lower batch_size, or the size."
+def _compile(trial: Trial, key: Array, chosen: Schedule) -> Program:
+    mesh, size, split = (
+        Mesh(np.array(chosen.devices), ("trials",)),
+        chosen.batch_size,
+        len(trial.jaxpr.constvars),
     )
-
-    is_fragile = not _is_accelerator(devices) and jax.__version_info__ < _FIRST_SAFE_JAX
-    unbatched = batch_size == 1 or (is_fragile and _jaxprs.has_batched_lapack(marked))
-    # A trial that stacks matrices for LAPACK by itself is safe only while nothing runs beside it.
-    must_be_alone = is_fragile and _jaxprs.has_batched_lapack(trial.jaxpr)
-    if must_be_alone:
-        devices = list({device.process_index: device for device in reversed(devices)}.values())[::-1]
-    mesh = Mesh(np.array(devices), ("trials",))
-    leaves = jax.tree.leaves(trial.outputs)
-    round_bytes = batch_size * mesh.size * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
-    loops = int(np.clip(_CHUNK_BYTES // max(round_bytes, 1), 1, _LONGEST_LOOP))
 
     def run_device(constants: list[Array], key: Array, start: Array, count: Array) -> list[Array]:
         seat = lax.axis_index("trials") if mesh.size > 1 else 0
 
+        def run_trial(index: Array) -> list[Array]:
+            return jax.core.eval_jaxpr(
+                trial.jaxpr, constants[:split], *constants[split:], _random.fold_in(key, index)
+            )
+
         def run_round(number: Array, outputs: list[Array]) -> list[Array]:
-            first = start + ((number * mesh.size + seat) * batch_size).astype(jnp.uint32)
-            indices = first + jnp.arange(batch_size, dtype=jnp.uint32)
-            if unbatched:
-                found = lax.map(lambda index: run_trial(constants, key, index), indices)
-            else:
-                found = run_batch(constants, key, indices)
+            first = start + ((number * mesh.size + seat) * size).astype(jnp.uint32)
+            indices = first + jnp.arange(size, dtype=jnp.uint32)
+            found = jax.vmap(run_trial)(indices) if chosen.is_vectorised else lax.map(run_trial, indices)
             return [output.at[number].set(values) for output, values in zip(outputs, found, strict=True)]
 
-        empty = [jnp.zeros((loops, batch_size, *leaf.shape), leaf.dtype) for leaf in leaves]
+        empty = [
+            jnp.zeros((chosen.loops, size, *leaf.shape), leaf.dtype)
+            for leaf in jax.tree.leaves(trial.outputs)
+        ]
         return lax.fori_loop(np.int32(0), count, run_round, empty)
 
     run: Any = run_device
@@ -165,12 +130,4 @@ def _compile(trial: Trial, key: Array, batch_size: int | None, most: int, device
             run, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(None, "trials"), check_vma=False
         )
     lowered = jax.jit(run).lower(*_replicate((trial.constants, key), mesh), np.uint32(0), np.int32(0))
-    # XLA spreads little of a small batch over a CPU's cores, so one CPU device takes several calls at once.
-    shares_cores = mesh.size == 1 and not (_is_accelerator(devices) or must_be_alone or trial.jaxpr.effects)
-    threads = int(np.clip(2**30 // (own * batch_size), 1, _cores())) if shares_cores else 1
-    options: dict[str, Any] = {} if _is_accelerator(devices) else _CPU_OPTIONS
-    return Program(lowered.compile(compiler_options=options), mesh, batch_size, loops, threads)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return Program(lowered.compile(compiler_options=chosen.compiler_options()), mesh, chosen)

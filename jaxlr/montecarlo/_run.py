@@ -90,8 +90,8 @@ def monte_carlo(
     if tally.nonfinite:
         message = f"{tally.nonfinite} of {trials} trials gave NaN or infinity, which the statistics leave out"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    device = describe_devices(list(program.mesh.devices.flat))
-    return tally.summarise(structure, time.monotonic() - began, program.batch_size, device)
+    device = describe_devices(program.schedule.devices)
+    return tally.summarise(structure, time.monotonic() - began, program.schedule.batch_size, device)
 
 
 def _resume(store: Checkpoint, tally: Tally) -> bool:
@@ -101,7 +101,8 @@ def _resume(store: Checkpoint, tally: Tally) -> bool:
 
 def _chunks(program: Program, inputs: tuple[Any, Array], start: int, stop: int) -> Iterator[list[np.ndarray]]:
     """The outputs of trials `start` to `stop`, in order, a few calls being under way at a time."""
-    per_loop = program.batch_size * program.mesh.size
+    threads, most_loops = program.schedule.threads, program.schedule.loops
+    per_loop = program.schedule.batch_size * program.mesh.size
 
     def run(first: int, loops: int) -> tuple[list[np.ndarray], float]:
         began = time.monotonic()
@@ -110,18 +111,18 @@ def _chunks(program: Program, inputs: tuple[Any, Array], start: int, stop: int) 
 
     # Processes must agree on every call, so they cannot size their calls by their own clocks.
     is_paced = not program.mesh.is_multi_process
-    pace = 1 if is_paced else program.loops
+    pace = 1 if is_paced else most_loops
     pending: collections.deque[Future[tuple[list[np.ndarray], float]]] = collections.deque()
-    pool = ThreadPoolExecutor(program.threads)
+    pool = ThreadPoolExecutor(threads)
     try:
         while start < stop or pending:
-            while start < stop and len(pending) <= program.threads:
-                loops = min(pace, -(-(stop - start) // (per_loop * program.threads)))
+            while start < stop and len(pending) <= threads:
+                loops = min(pace, -(-(stop - start) // (per_loop * threads)))
                 pending.append(pool.submit(run, start, loops))
                 start += loops * per_loop
             chunk, seconds = pending.popleft().result()
             if is_paced:
-                pace = int(np.clip(_CALL_SECONDS / max(seconds, 1e-9), 1, program.loops))
+                pace = int(np.clip(_CALL_SECONDS / max(seconds, 1e-9), 1, most_loops))
             yield chunk
     finally:
         pool.shutdown(cancel_futures=True)

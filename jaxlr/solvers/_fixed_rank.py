@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxlr._checks import as_rank
 from jaxlr._estimate import Factored
 from jaxlr._linalg import epsilon
+from jaxlr._status import Status, first_fault
 from jaxlr.solvers._factors import spectral_start
 from jaxlr.solvers._implicit import stationary
 from jaxlr.solvers._loop import Limits, Progress, size
@@ -52,9 +53,9 @@ def _solve(
 
     fixed, fixed_ridge, limits = lax.stop_gradient((problem, ridge, request.limits))
     found, progress = method(fixed, spectral_start(fixed.sensing, fixed.y, rank), fixed_ridge, limits)
-    if request.weight is None:
-        progress = progress._replace(converged=progress.converged & _explains(fixed, found, limits.tolerance))
-    return conclude(request, problem, stationary(found, problem, ridge), ridge, progress, rank)
+    solution = conclude(request, problem, stationary(found, problem, ridge), ridge, progress, rank)
+    is_poor = request.weight is None and solution.ok & ~_explains(fixed, found, limits.tolerance)
+    return solution._replace(code=first_fault((is_poor, Status.POOR_FIT), (True, solution.code)))
 
 
 def _explains(problem: Problem, found: Factored, tolerance: Array) -> Array:

@@ -22,7 +22,7 @@ from jaxlr._linalg import (
     unvec,
 )
 from jaxlr._status import Status, first_fault, spoil
-from jaxlr.maps._base import Map, as_readings, check_map
+from jaxlr.maps._base import Map, as_readings, check_map, float_leaves
 from jaxlr.maps._dense import Dense
 
 _LARGEST_DIRECT = 2**23  # entries of S that are worth forming for a QR solve
@@ -114,7 +114,7 @@ def _by_conjugate_gradients(
     sensing: Map, y: Array, basis: Array, factor: Array, ridge: Array | None
 ) -> tuple[Array, Array]:
     shape = (basis.shape[1], sensing.shape[1])
-    dtype = jnp.result_type(y, basis, sensing.dtype)
+    dtype = jnp.result_type(y, basis, factor, *float_leaves(sensing))
     # A generic Q comes back from its own readings only if the map determines every Q.
     probe = jnp.cos(1.0 + jnp.arange(shape[0] * shape[1]) ** 1.5).reshape(shape).astype(dtype)
 

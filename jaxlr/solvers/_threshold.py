@@ -1,56 +1,14 @@
 """Singular value thresholding, the proximal map of the nuclear norm."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlr._estimate import Factored
-from jaxlr._linalg import divide, eigh, hermitian, left_singular, magnitude, matmul, real_dtype, svd
-
-
-def soft_threshold(matrix: Array, threshold: Array | float) -> Array:
-    """The (M, N) `matrix` with each singular value s lowered to max(s - threshold, 0).
-
-    It minimises 1/2 ||X - matrix||_F^2 + threshold ||X||_*. Its derivatives hold at repeated and zero
-    singular values too. The arguments are not checked.
-    """
-    if matrix.shape[0] > matrix.shape[1]:
-        return soft_threshold(matrix.T, threshold).T
-    scale = magnitude(matrix)
-    return scale * _soft_threshold(matrix / scale, jnp.asarray(threshold, scale.dtype) / scale)
-
-
-def _shares(values: Array, threshold: Array) -> Array:
-    """The part of each singular value that is kept."""
-    return divide(jnp.maximum(values - threshold, 0), values)
-
-
-@jax.custom_jvp
-def _soft_threshold(wide: Array, threshold: Array) -> Array:
-    vectors, values = left_singular(wide)
-    return matmul(vectors * _shares(values, threshold)[None, :], hermitian(vectors), wide)
-
-
-@_soft_threshold.defjvp
-def _soft_threshold_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    # The result is h(X X^H) X, and h's derivative is made of its divided differences (Daleckii and Krein).
-    wide, threshold = primals
-    vectors, values = left_singular(wide)
-    rows, moved = matmul(hermitian(vectors), wide), matmul(hermitian(vectors), tangents[0])
-    shares, kept = _shares(values, threshold), values > threshold
-    first, second = values[:, None], values[None, :]
-    slopes = jnp.where(
-        kept[:, None] & kept[None, :],
-        divide(threshold, first * second * (first + second)),
-        divide(shares[:, None] - shares[None, :], (first - second) * (first + second)),
-    )
-    overlap = matmul(moved, hermitian(rows))
-    inside = slopes * (overlap + hermitian(overlap)) - jnp.diag(divide(kept * tangents[1], values))
-    return _soft_threshold(*primals), matmul(vectors, matmul(inside, rows) + shares[:, None] * moved)
+from jaxlr._linalg import divide, eigh, hermitian, matmul, real_dtype, svd
 
 
 def shrink(matrix: Array, threshold: Array) -> Factored:
-    """`soft_threshold` as balanced factors, padded with zeros, for a solver's inner loop.
+    """The matrix with each singular value lowered by `threshold`, as balanced factors padded with zeros.
 
     The matrix must be of moderate scale, and a constant to derivatives.
     """

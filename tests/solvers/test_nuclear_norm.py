@@ -5,7 +5,7 @@ import pytest
 
 from jaxlr import maps
 from jaxlr.solvers import nuclear_norm
-from jaxlr.solvers._threshold import soft_threshold
+from jaxlr.solvers._threshold import shrink
 from tests import reference
 from tests.reference import covariance, normal, relative_error, vec, with_spectrum
 from tests.solvers.cases import COUNT, SHAPE, M, N, dense, gaussian_case
@@ -71,16 +71,7 @@ def test_dependent_readings_that_disagree_are_averaged():
     assert relative_error(solution.matrix, truth) < 1e-4
 
 
-def test_soft_threshold_lowers_each_singular_value():
+def test_thresholding_lowers_each_singular_value():
     matrix = with_spectrum(0, (5, 4), [3, 3, 2, 0.5], complex)
     wanted = with_spectrum(0, (5, 4), [2, 2, 1, 0], complex)
-    assert relative_error(jax.jit(soft_threshold)(matrix, 1.0), wanted) < 1e-12
-
-
-def test_soft_threshold_has_derivatives_at_repeated_and_zero_values():
-    weights = normal(1, (5, 6), complex)
-    reference.assert_gradient_is_right(
-        lambda matrix, threshold: (weights * soft_threshold(matrix, threshold)).sum().real,
-        with_spectrum(0, (5, 6), [3, 3, 0.5], complex),
-        1.0,
-    )
+    assert relative_error(jax.jit(shrink)(matrix, 1.0).matrix, wanted) < 1e-12
