@@ -86,6 +86,13 @@ def at_precision(array: Array, dtype: DTypeLike) -> Array:
     return array.astype(jnp.result_type(real, 1j) if jnp.iscomplexobj(array) else real)
 
 
+def noise_at(noise: Any, slots: Any) -> Array:
+    """The noise on the readings with these indices."""
+    if noise.ndim == 0:
+        return noise
+    return noise[slots] if noise.ndim == 1 else noise[slots[:, None], slots[None, :]]
+
+
 def variances_of(noise: Array) -> Array:
     """The variance of each measurement, or the one that they share."""
     return jnp.real(jnp.diag(noise)) if noise.ndim == 2 else noise

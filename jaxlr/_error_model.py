@@ -18,6 +18,11 @@ METHODS = ("two-step", "three-step")
 _SPLITS = special.expit(np.linspace(-7, 4, 221))
 
 
+def unknowns(shape: Shape, rank: Any) -> Any:
+    """The degrees of freedom, for a rank that may be traced."""
+    return rank * (sum(shape) - rank)
+
+
 def step_counts(shape: Shape, rank: Any, pilots: int, method: str) -> tuple[Any, Any, Any]:
     """The measurements in each step."""
     rows, columns = shape

@@ -29,6 +29,7 @@ class Stream(enum.IntEnum):
     DEFAULT = 0x6C720000
     INDICES = enum.auto()
     MATRIX = enum.auto()
+    LONE_NOISE = enum.auto()
     NOISE = enum.auto()  # last, because each step of a run adds its number
 
 

@@ -43,6 +43,7 @@ class Status(enum.IntEnum):
     RANK_FILLS_PILOTS = 11, "the estimated rank fills the pilots and may be too low; read more pilots"
     RANK_TOO_LOW = 12, "the pilots' residual exceeds the noise, so the rank is too low; raise the rank"
     POOR_FIT = 13, "the residual far exceeds the noise; raise the rank or the noise, or measure more"
+    RANK_UNCLEAR = 14, "no clear gap tells the noise from a higher rank; give the noise, or read more pilots"
 
 
 def first_fault(*faults: tuple[Array | bool, Status | Array]) -> Array:

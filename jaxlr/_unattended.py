@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlr import maps, solvers, theory
+from jaxlr._covariance import as_noise, noise_at, whiten, whitener
+from jaxlr._linalg import divide, norm
 
 SOLVERS: dict[str, Any] = {
     "gauss-newton": solvers.gauss_newton,
@@ -30,7 +33,7 @@ def fit_rank(
     if noise is None:  # the residual gives the noise, and so the ridge
         noise = (float(solution.residual) * np.linalg.norm(y)) ** 2 / spare
         solution = SOLVERS[solver](sensing, y, rank, noise=noise, **options)
-    return solution, (float(solution.residual) * sensing.count / spare) ** 2
+    return solution, _misfit(sensing, solution, y, noise) * (sensing.count / spare) ** 2
 
 
 def fit_nuclear_norm(
@@ -49,13 +52,26 @@ def fit_nuclear_norm(
     weights = np.linalg.norm(sensing.adjoint(y), 2) * _WEIGHT_SHARES if is_free else [float(solution.weight)]
     errors: list[float] = []
     for candidate in weights:
-        trial = solvers.nuclear_norm(kept, y[~held], float(candidate), **options)
-        errors.append(float(np.linalg.norm(unseen(trial) - y[held]) / np.linalg.norm(y[held])) ** 2)
+        trial = solvers.nuclear_norm(
+            kept, y[~held], float(candidate), noise=_noise_on(noise, ~held), **options
+        )
+        errors.append(_misfit(unseen, trial, y[held], _noise_on(noise, held)))
         if len(errors) > np.argmin(errors) + 2:
             break
     if is_free:
         solution = solvers.nuclear_norm(sensing, y, float(weights[np.argmin(errors)]), **options)
     return solution, min(errors)
+
+
+def _noise_on(noise: Any, chosen: np.ndarray) -> Any:
+    return None if noise is None else noise_at(np.asarray(noise), np.flatnonzero(chosen))
+
+
+def _misfit(sensing: Sensing, solution: solvers.Solution, y: np.ndarray, noise: Any) -> float:
+    """The share of the whitened readings' energy that the solution leaves unexplained."""
+    factor = whitener(as_noise(0.0 if noise is None else noise))
+    residual, readings = whiten(factor, y - sensing(solution)), whiten(factor, jnp.asarray(y))
+    return float(divide(norm(residual), norm(readings))) ** 2
 
 
 def _hold_out(sensing: Sensing, random: np.random.Generator) -> np.ndarray:

@@ -1,5 +1,8 @@
 """Errors, distances and the coherence of a map."""
 
+import math
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -54,6 +57,11 @@ def _nmse(estimate: Array | Factored, truth: Array | Factored) -> Array:
 def decibels(ratio: ArrayLike) -> Array:
     """10 log10(ratio). Average NMSE over trials first, then convert."""
     return 10 * jnp.log10(as_array("ratio", ratio, finite=False))
+
+
+def in_decibels(ratio: Any) -> float:
+    """`decibels` of one number for a report, on the host; minus infinity from zero down."""
+    return -math.inf if ratio <= 0 else 10 * math.log10(ratio)
 
 
 def best_rank_nmse(matrix: ArrayLike, rank: int) -> Array:

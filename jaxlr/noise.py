@@ -24,7 +24,9 @@ def draw(key: Array, noise: ArrayLike, count: int, *, dtype: DTypeLike | None = 
     noise = as_noise(noise, count)
     dtype = noise.dtype if dtype is None else float_dtype(dtype)
     noise = at_precision(noise, dtype)
-    return colour(noise, _random.normal(as_key(key), (count,), jnp.result_type(dtype, noise)))
+    return colour(
+        noise, _random.normal(as_key(key), (count,), jnp.result_type(dtype, noise), _random.Stream.LONE_NOISE)
+    )
 
 
 def from_snr(matrix: ArrayLike | Factored, snr_db: Scalar) -> Array:

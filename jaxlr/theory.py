@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxlr._checks import Scalar, Shape, as_array, as_positive, as_rank, as_shape, check_choice
-from jaxlr._error_model import METHODS, as_host_number, as_pilot_count, error_model, step_counts
+from jaxlr._error_model import METHODS, as_host_number, as_pilot_count, error_model, step_counts, unknowns
 from jaxlr._linalg import hermitian, left_singular, matmul, norm
 
 __all__ = ["count", "degrees_of_freedom", "error_bound", "floor", "predicted_mse", "wedin_bound"]
@@ -14,8 +14,7 @@ __all__ = ["count", "degrees_of_freedom", "error_bound", "floor", "predicted_mse
 def degrees_of_freedom(shape: Shape, rank: int) -> int:
     """r(M + N - r), the fewest measurements that can determine the matrix."""
     shape = as_shape(shape)
-    rank = as_rank(rank, shape)
-    return rank * (sum(shape) - rank)
+    return unknowns(shape, as_rank(rank, shape))
 
 
 def count(shape: Shape, rank: int, pilots: int, *, method: str = "two-step") -> int:

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlr import adaptive, maps, solvers
+from jaxlr import adaptive, solvers, theory
 from jaxlr._compare.scene import Scene
 from jaxlr._estimate import Estimate
 from jaxlr._unattended import SOLVERS
 from jaxlr.adaptive._plan import most_pilots
+from jaxlr.maps._fast import random_map_for
 
-_LARGEST_GAUSSIAN = 2**21  # entries; larger problems use maps.fast
 _ADAPTIVE_WORK, _ITERATIVE_WORK = 5e8, 1e5  # trials times entries that take a few seconds
 
 
@@ -48,7 +48,8 @@ def _two_step(scene: Scene, key: Array) -> Contender:
 
 
 def _three_step(scene: Scene, key: Array) -> Contender:
-    pilots = most_pilots(scene.shape, scene.rank, "three-step", scene.budget)
+    least = theory.count(scene.shape, scene.rank, scene.rank, method="three-step")
+    pilots = most_pilots(scene.shape, scene.rank, "three-step", min(scene.budget, max(scene.count, least)))
     split = adaptive.plan(**scene.planning(), method="three-step", pilots=pilots).split
     return _adaptive(adaptive.three_step, scene, pilots=pilots, split=split)
 
@@ -59,8 +60,9 @@ def _subspace_pursuit(scene: Scene, key: Array) -> Contender:
         raise ValueError(
             f"a budget of {scene.budget} is under the minimum of {least} that subspace-pursuit needs."
         )
-    rows = min(scene.budget // (height + width), height)
-    pilots = min((scene.budget - rows * width) // height, width)
+    budget = min(scene.budget, max(scene.count, least))
+    rows = min(budget // (height + width), height)
+    pilots = min((budget - rows * width) // height, width)
     return _adaptive(adaptive.subspace_pursuit, scene, pilots=pilots, rows=rows)
 
 
@@ -74,8 +76,7 @@ def _subspace_aware(scene: Scene, key: Array) -> Contender:
 
 def _on_random_map(solver: Callable[..., Estimate], scene: Scene, key: Array) -> Contender:
     """One map serves all the trials, as it would a user whose map is fixed."""
-    entries = scene.shape[0] * scene.shape[1]
-    draw = maps.gaussian if scene.count * entries <= _LARGEST_GAUSSIAN else maps.fast
+    draw = random_map_for(scene.shape, scene.count)
     sensing = jax.jit(lambda key: draw(key, scene.shape, scene.count, scene.power, dtype=scene.dtype))(key)
     # Through a random map, the energy beyond the rank acts as more noise; the solver is told so.
     noise = scene.noise + scene.tail * scene.signal * scene.power / scene.count

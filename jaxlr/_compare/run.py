@@ -12,14 +12,13 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy import special
 
-from jaxlr import theory
 from jaxlr._checks import as_count, as_key, check_choice
 from jaxlr._compare.methods import DEFAULT_METHODS, METHODS, Contender
 from jaxlr._compare.scene import Scene, set_scene
 from jaxlr._estimate import Estimate
 from jaxlr._status import Status
-from jaxlr.adaptive import simulate
-from jaxlr.metrics import nmse
+from jaxlr.adaptive import Plan, plan, simulate
+from jaxlr.metrics import in_decibels, nmse
 from jaxlr.montecarlo import Summary, monte_carlo
 
 
@@ -35,6 +34,7 @@ class Comparison:
         skipped: For each default method that does not fit the budget, why.
         best_rank_db: The NMSE of the truncated SVD, which no estimate of this rank can beat.
         floor_db: `theory.floor`, as an NMSE.
+        plan: What the planner would do within the budget, if the matrix were exactly of this rank.
         device: The devices that ran the trials.
     """
 
@@ -43,6 +43,7 @@ class Comparison:
     skipped: dict[str, str]
     best_rank_db: float
     floor_db: float
+    plan: Plan
     device: str
     _first_trial: Callable[[str], tuple[Array, Estimate]] = dataclasses.field(repr=False)
 
@@ -103,14 +104,15 @@ def compare(
     def first_trial(name: str) -> tuple[Array, Estimate]:
         return jax.jit(functools.partial(_sense, scene, contenders[name]))(jax.random.fold_in(trial_key, 0))
 
-    floor = float(theory.floor(scene.shape, scene.rank, scene.power, scene.noise / scene.signal))
+    planned = plan(**scene.planning(), budget=scene.budget)
     settings = {name: getattr(scene, name) for name in ("shape", "rank", "noise", "power", "budget")}
     return Comparison(
-        settings | {"snr_db": -_decibels(scene.noise / scene.signal), "dtype": scene.dtype.name},
+        settings | {"snr_db": -in_decibels(scene.noise / scene.signal), "dtype": scene.dtype.name},
         [_row(name, contenders[name], summary) for name, summary in summaries.items()],
         skipped,
-        _decibels(scene.tail),
-        _decibels(floor / (scene.shape[0] * scene.shape[1])),
+        in_decibels(scene.tail),
+        in_decibels(planned.floor_nmse),
+        planned,
         next(iter(summaries.values())).device,
         first_trial,
     )
@@ -134,10 +136,6 @@ def _score(scene: Scene, contender: Contender, key: Array) -> dict[str, Array]:
     }
 
 
-def _decibels(ratio: float) -> float:
-    return -np.inf if ratio <= 0 else float(10 * np.log10(ratio))
-
-
 def _row(name: str, contender: Contender, summary: Summary) -> dict[str, Any]:
     mean, codes = summary.mean["nmse"], summary.values["code"]
     margin = special.stdtrit(summary.trials - 1, 0.975) * summary.stderr["nmse"]
@@ -145,10 +143,10 @@ def _row(name: str, contender: Contender, summary: Summary) -> dict[str, Any]:
         "method": name,
         "count": round(summary.mean["count"]),
         "power": float(f"{summary.mean['power']:.{np.finfo(summary.values['power'].dtype).precision - 1}g}"),
-        "nmse_db": _decibels(mean),
-        "low_db": _decibels(mean - margin),
-        "high_db": _decibels(mean + margin),
-        "median_db": _decibels(summary.median["nmse"]),
+        "nmse_db": in_decibels(mean),
+        "low_db": in_decibels(mean - margin),
+        "high_db": in_decibels(mean + margin),
+        "median_db": in_decibels(summary.median["nmse"]),
         "trials": summary.trials,
         "seconds_per_trial": summary.seconds / summary.trials,
         "flagged": round((1 - summary.mean["ok"]) * summary.trials),

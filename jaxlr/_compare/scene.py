@@ -11,11 +11,9 @@ from jaxlr import noise, synthetic, theory
 from jaxlr._checks import Shape, as_array, as_count, as_positive, as_rank, float_dtype
 from jaxlr._spectrum import suggest_rank
 from jaxlr.adaptive import plan
-from jaxlr.adaptive._plan import most_pilots
+from jaxlr.adaptive._plan import SPARE_PILOTS, TYPICAL_SNR_DB, most_pilots
 
 _PAPER_SHAPE, _PAPER_RANK, _PAPER_NOISE = (20, 50), 6, 0.1
-_SNR_DB = 20.0
-_SPARE_PILOTS = 3  # with fewer, the pilot block is often close to singular
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,13 +72,11 @@ def set_scene(
         )
         energies = (values.astype(float) / values[0]) ** 2
         signal, tail = _noise_at(matrix, 0.0), float(energies[rank:].sum() / energies.sum())
-        variance = _noise_at(matrix, _SNR_DB if snr_db is None else snr_db)
+        variance = _noise_at(matrix, TYPICAL_SNR_DB if snr_db is None else snr_db)
     power = float(as_positive("power", 2 * shape[0] * shape[1] if power is None else power))
     scene = Scene(matrix, shape, rank, signal, tail, variance, power, budget or 0)
     if budget is None:
-        pilots = max(
-            plan(**scene.planning(), method="three-step").pilots, min(rank + _SPARE_PILOTS, shape[1])
-        )
+        pilots = max(plan(**scene.planning(), method="three-step").pilots, min(rank + SPARE_PILOTS, shape[1]))
         return dataclasses.replace(scene, budget=theory.count(shape, rank, pilots, method="three-step"))
     most_pilots(shape, rank, "two-step", budget)  # raises if no method fits
     return scene
@@ -93,7 +89,7 @@ def _noise_at(matrix: Any, snr_db: float) -> float:
 def _affordable_rank(shape: Shape, values: np.ndarray, budget: int | None) -> int:
     """The suggested rank, lowered until three-step fits the budget and two-step has pilots to spare."""
     for rank in range(suggest_rank(values), 1, -1):
-        pilots = min(rank + max(rank, _SPARE_PILOTS), shape[1])
+        pilots = min(rank + max(rank, SPARE_PILOTS), shape[1])
         if budget is None or theory.count(shape, rank, pilots) <= budget:
             return rank
     return 1

@@ -5,22 +5,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr import _random, maps
+from jaxlr import _random
 from jaxlr._checks import Scalar, as_count, as_key, as_positive, as_rank
-from jaxlr._covariance import at_precision
+from jaxlr._covariance import at_precision, noise_at
 from jaxlr._estimate import Factored
 from jaxlr._linalg import hermitian, is_full_rank, matmul, qr, real_dtype, solve_triangular, squared_norm
 from jaxlr._status import Status, first_fault
 from jaxlr.adaptive._instrument import Instrument, check_instrument, check_run_length
 from jaxlr.adaptive._pilots import Settings, Subspace, as_settings, learn_subspace
-from jaxlr.adaptive._reading import Block, following, noise_at, read_block, relative_noise
+from jaxlr.adaptive._reading import Block, following, read_block, relative_noise
 from jaxlr.adaptive._result import AdaptiveEstimate, adaptive_method, conclude
 from jaxlr.adaptive._two_step import block_error, join_columns, later_power
 from jaxlr.maps._combined import OnColumns
+from jaxlr.maps._fast import random_map_for
 from jaxlr.maps._frames import Frame, Selection, complement
 from jaxlr.solvers import least_squares
-
-_LARGEST_GAUSSIAN = 2**22  # entries; a larger second step uses maps.fast
 
 
 def _as_settings(
@@ -106,7 +105,7 @@ def subspace_aware(
 ) -> AdaptiveEstimate:
     """Subspace-aware recovery (Biswas et al., 2017): read pilot columns, then the rest by a Gaussian map.
 
-    `count` is the total over both steps. Where the Gaussian map would pass 4 million entries,
+    `count` is the total over both steps. Where the Gaussian map would pass two million entries,
     `maps.fast` stands in for it. The other arguments are those of `two_step`.
     """
     settings, columns = _as_settings(instrument, rank, pilots, denoise)
@@ -135,7 +134,7 @@ def _subspace_aware(
     subspace = learn_subspace(pilot_key, instrument, settings, columns, power, split)
     others = complement(subspace.frame)
     shape = (instrument.shape[0], others.size)
-    draw = maps.gaussian if count * shape[0] * shape[1] <= _LARGEST_GAUSSIAN else maps.fast
+    draw = random_map_for(shape, count)
     inner = draw(map_key, shape, count, later_power(subspace, power, split), dtype=real_dtype(subspace.basis))
     sensing, slots = OnColumns(instrument.shape, inner, others), subspace.pilots.count + jnp.arange(count)
     return _fit_random(

@@ -9,8 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlr import _random
-from jaxlr._checks import Shape, as_key, as_shape, float_dtype, is_concrete
-from jaxlr._covariance import as_noise, at_precision, colour
+from jaxlr._checks import Shape, as_count, as_key, as_shape, float_dtype, is_concrete
+from jaxlr._covariance import as_noise, at_precision, colour, noise_at
 from jaxlr._estimate import Factored, as_matrix
 from jaxlr._linalg import real_dtype
 from jaxlr._pytree import Pytree, static
@@ -52,21 +52,22 @@ class Instrument(Pytree):
         self._set(shape=as_shape(shape), noise=noise, traceable=traceable, _measure=measure)
 
     def measure(self, step: int, sensing: Map) -> Array:
-        """The checked readings of one map. A simulation takes coloured noise from the start of its run."""
+        """The checked readings of one map. Coloured noise is that of a run's first readings."""
+        step = as_count("step", step, 0, 2**15)
         check_map(sensing)
         if self.noise is not None and self.noise.ndim and len(self.noise) < sensing.count:
             raise ValueError(
                 f"noise describes {len(self.noise)} readings, but the map makes {sensing.count}."
             )
-        return self._read(step, sensing, jnp.arange(sensing.count))
+        return self._read(step, sensing, None)
 
     @property
     def _precision(self) -> np.dtype:
         """The dtype of the first map; later ones follow the readings."""
         return float_dtype()
 
-    def _read(self, step: int, sensing: Map, slots: Array) -> Array:
-        """Measure. `slots` gives each reading's place in the run."""
+    def _read(self, step: int, sensing: Map, slots: Array | None) -> Array:
+        """Measure. `slots` gives each reading's place in the run, if there is a run."""
         if not (self.traceable or is_concrete(sensing)):
             raise TypeError(
                 "this instrument's measure is never traced, so it cannot run under jit, vmap, grad or "
@@ -91,13 +92,19 @@ class Simulation(Instrument):
     def _precision(self) -> np.dtype:
         return real_dtype(self._truth.dtype)
 
-    def _read(self, step: int, sensing: Map, slots: Array) -> Array:
+    def _read(self, step: int, sensing: Map, slots: Array | None) -> Array:
         clean = sensing(self._truth)
         noise = at_precision(self._true_noise, clean.dtype)
-        # Coloured noise is one draw for the whole run, since it may be correlated between the steps.
-        shape, stream = noise.shape[:1] or clean.shape, _random.Stream.NOISE + (0 if noise.ndim else step)
-        draws = colour(noise, _random.normal(self._key, shape, jnp.result_type(clean, noise), stream))
-        return clean + (draws[slots] if noise.ndim else draws)
+        if noise.ndim and slots is not None:  # one draw for the whole run, whose steps may be correlated
+            whole = _random.normal(
+                self._key, noise.shape[:1], jnp.result_type(clean, noise), _random.Stream.NOISE
+            )
+            return clean + colour(noise, whole)[slots]
+        own = noise_at(noise, jnp.arange(len(clean)))
+        return clean + colour(
+            own,
+            _random.normal(self._key, clean.shape, jnp.result_type(clean, own), _random.Stream.NOISE + step),
+        )
 
 
 def simulate(

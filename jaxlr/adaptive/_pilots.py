@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxlr import _random
 from jaxlr._checks import all_finite, as_indices, as_rank, check_choice, is_positive
-from jaxlr._covariance import at_precision, is_valid, mean_variance
+from jaxlr._covariance import at_precision, is_valid, mean_variance, noise_at
 from jaxlr._error_model import as_pilot_count
 from jaxlr._linalg import divide, hermitian, left_singular, matmul, squared
 from jaxlr._pytree import Pytree
@@ -19,8 +19,10 @@ from jaxlr._status import Status, first_fault
 from jaxlr.adaptive import _rank
 from jaxlr.adaptive._denoise import remove_outliers
 from jaxlr.adaptive._instrument import Instrument, check_instrument
-from jaxlr.adaptive._reading import Block, at_precision_of, noise_at, read_block
+from jaxlr.adaptive._reading import Block, at_precision_of, read_block
 from jaxlr.maps._frames import Frame, Selection, Vectors
+
+_ROBUST_MARGIN = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +56,11 @@ def as_settings(
     check_choice("rank_rule", rank_rule, ("scaled", "printed"))
     if denoise is not None:
         check_choice("denoise", denoise, ("gaussian", "sparse"))
+    if denoise == "sparse" and (rank is None or _ROBUST_MARGIN * rank > min(shape[0], count)):
+        raise ValueError(
+            f"sparse errors can be removed only with a given rank, and {_ROBUST_MARGIN} times as "
+            f"many pilots and rows; got rank {rank}, {count} pilots and {shape[0]} rows."
+        )
     if instrument.noise is None and (rank is None or denoise) and min(shape[0], count) <= (rank or 1):
         raise ValueError(
             f"{count} pilots of {shape[0]} rows leave nothing to estimate the noise from; "
@@ -169,7 +176,10 @@ def _analyse(
     excess = jnp.maximum(_rank.residual_variance(values, rank, shape) - level * pilots.spread, 0)
     is_full = settings.rank is None and count < min(rows, frame.length) and rank == count
     fault = first_fault((fault != 0, fault), (~all_finite(values), Status.NOT_FINITE))
-    doubt = first_fault((is_full, Status.RANK_FILLS_PILOTS), (too_low, Status.RANK_TOO_LOW))
+    is_unclear = settings.rank is None and noise is None and ~_rank.has_clear_gap(values, rank, shape)
+    doubt = first_fault(
+        (is_unclear, Status.RANK_UNCLEAR), (is_full, Status.RANK_FILLS_PILOTS), (too_low, Status.RANK_TOO_LOW)
+    )
 
     active = None if settings.rank is not None else jnp.arange(len(values)) < rank
     if active is None:

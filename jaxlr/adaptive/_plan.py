@@ -16,6 +16,8 @@ from jaxlr.adaptive._two_step import two_step
 from jaxlr.theory import degrees_of_freedom
 
 RUNNERS: dict[str, Callable[..., AdaptiveEstimate]] = {"two-step": two_step, "three-step": three_step}
+TYPICAL_SNR_DB = 20.0
+SPARE_PILOTS = 3  # beyond the rank; with fewer, the pilot block is often close to singular
 _WORTHWHILE = 1.002  # more measurements must lower the predicted error by this factor, about 0.01 dB
 
 
@@ -84,9 +86,7 @@ def plan(
     if method is not None:
         check_choice("method", method, METHODS)
     choices = _choices(model, METHODS if method is None else (method,), pilots, budget)
-    plans = sorted(
-        (_predict(model, *choice, noise, power) for choice in choices), key=lambda plan: plan.count
-    )
+    plans = [_predict(model, *choice, noise, power) for choice in choices]
     best = min(plan.predicted_nmse for plan in plans)
     goal = best * _WORTHWHILE if target_nmse is None else as_host_number("target_nmse", target_nmse)
     if best > goal:

@@ -13,6 +13,7 @@ from jaxlr._linalg import epsilon
 
 _FALSE_RANK = 0.05  # bounds the chance of taking noise for one more direction
 _FALSE_WARNING = 1e-6  # bounds the chance of calling the right rank too low
+_CLEAR_GAP, _CLEAR_LAST_GAP = 3, 30  # a single value after the gap is often small by chance
 
 
 def noise_edge(noise: Array, shape: Shape) -> Array:
@@ -90,3 +91,10 @@ def rank_without_noise(values: Array, shape: Shape, is_complex: bool, *, strict:
     odds = jnp.asarray((1 - shares) / shares, values.dtype)
     stands_out = (energies * odds > later) & (values > _rounding(values, shape))
     return jnp.max(jnp.where(stands_out, jnp.arange(1, len(values) + 1), 0))
+
+
+def has_clear_gap(values: Array, rank: Array, shape: Shape) -> Array:
+    """Whether the values after `rank` can be taken for noise, and not for more of the signal."""
+    last, following = values[jnp.maximum(rank - 1, 0)], values[rank]
+    needed = jnp.where(rank == len(values) - 1, _CLEAR_LAST_GAP, _CLEAR_GAP)
+    return (following <= _rounding(values, shape)) | (last > needed * following)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlr._allocation import with_power
-from jaxlr._covariance import at_precision, mean_variance
+from jaxlr._covariance import at_precision, mean_variance, noise_at
 from jaxlr._linalg import cholesky, cholesky_solve, divide, fourth_root, squared_norm, unvec, vec
 from jaxlr._pytree import Pytree
 from jaxlr.adaptive._instrument import Instrument
@@ -34,13 +34,6 @@ def relative_noise(instrument: Instrument) -> Array:
     """The instrument's noise over its mean variance: 1 if it is white, zero or unknown."""
     noise = instrument.noise
     return jnp.asarray(1.0) if noise is None or noise.ndim == 0 else noise / mean_variance(noise)
-
-
-def noise_at(noise: Array, slots: Array) -> Array:
-    """The noise on the readings in these places of the run."""
-    if noise.ndim == 0:
-        return noise
-    return noise[slots] if noise.ndim == 1 else noise[slots[:, None], slots[None, :]]
 
 
 def read_block(

@@ -1,6 +1,7 @@
 """Sense with a subspace that is already known."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -31,11 +32,15 @@ def reuse(instrument: Instrument, earlier: Estimate | ArrayLike, *, power: Scala
     rows, columns = instrument.shape
     if not isinstance(earlier, Estimate):
         earlier = _from_basis(as_basis(earlier, rows, "earlier"))
+    elif earlier.left.ndim != 2:
+        raise ValueError(
+            f"earlier is a batch of shape {earlier.left.shape[:-2]}; map reuse over it with jax.vmap."
+        )
     elif earlier.shape[0] != rows:
         raise ValueError(
             f"the earlier estimate has {earlier.shape[0]} rows and the instrument {rows}; they must match."
         )
-    elif is_concrete(earlier) and not all(jnp.isfinite(earlier.left).ravel().tolist()):
+    elif is_concrete(earlier) and not np.isfinite(earlier.left).all():
         raise ValueError(f"the earlier estimate is not finite ({earlier.status}).")
     is_padded = not is_concrete(earlier.rank)
     width = earlier.left.shape[1] if is_padded else int(earlier.rank)

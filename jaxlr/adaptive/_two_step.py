@@ -44,6 +44,7 @@ def two_step(
         rank_rule: "scaled" sets the rank threshold by the noise in the pilots; "printed" follows the paper,
             which leaves out their gain.
         denoise: Denoise the pilots by the nuclear norm (section 4.1), for "gaussian" or "sparse" errors.
+            The second needs ten times as many pilots and rows as the rank.
     """
     settings, columns = as_settings(instrument, rank, pilots, mixed, rank_rule, denoise)
     power, split = as_positive("power", power), as_positive("split", split, below=1)

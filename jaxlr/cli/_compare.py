@@ -5,10 +5,13 @@ import math
 from pathlib import Path
 from typing import Any
 
+from jaxlr._atomic import check_writable
 from jaxlr._compare import DEFAULT_METHODS, METHODS, Comparison, compare
 from jaxlr.cli import _options
 from jaxlr.cli._report import Report, duration, record, share_of_entries, table
-from jaxlr.io import check_writable, write_json, write_rows
+from jaxlr.io import write_rows
+from jaxlr.io._records import write_json
+from jaxlr.metrics import in_decibels
 
 _OUTPUTS = ("compare.csv", "compare.json", "compare.png")
 _PAPER_NAMES = {"sp": "subspace-pursuit", "nnm": "nuclear-norm", "mf": "altmin"}
@@ -101,6 +104,11 @@ def _results(found: Comparison) -> list[str]:
             remarks.append(
                 f"{row['method']}: {row['nonfinite']} trials were not finite, and are left out of its scores"
             )
+    if (plan := found.plan).count < 0.9 * max(row["count"] for row in found.results):
+        remarks.append(
+            f"The planner would take {plan.count} measurements ({plan.method}, {plan.pilots} pilots): "
+            f"{in_decibels(plan.predicted_nmse):.1f} dB on a matrix of exactly this rank."
+        )
     best = "exact" if found.best_rank_db < -250 else f"{found.best_rank_db:.1f}"
     for name, value in (
         (f"best rank {found.settings['rank']}", best),

@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxlr import theory
 from jaxlr._spectrum import suggest_rank
+from jaxlr.adaptive._plan import SPARE_PILOTS
 from jaxlr.cli import _options
-from jaxlr.cli._report import Report, decibels, share_of_entries, table
+from jaxlr.cli._report import Report, share_of_entries, table
+from jaxlr.metrics import in_decibels
 
 _SHOWN = 12
 _BAR_WIDTH, _BAR_DECIBELS = 40, 60
@@ -36,7 +38,7 @@ def run(options: argparse.Namespace) -> Report:
     )
     rank = suggest_rank(values)
     energies = (values.astype(float) / (values[0] or 1)) ** 2
-    errors = [decibels(energies[k + 1 :].sum() / (energies.sum() or 1)) for k in range(len(values))]
+    errors = [in_decibels(energies[k + 1 :].sum() / (energies.sum() or 1)) for k in range(len(values))]
     findings: dict[str, Any] = {
         "shape": shape,
         "dtype": matrix.dtype.name,
@@ -48,7 +50,9 @@ def run(options: argparse.Namespace) -> Report:
         "suggested_rank": rank,
         "best_rank_db": errors[max(rank - 1, 0)],
         "minimum_budget": theory.degrees_of_freedom(shape, rank),
-        "suggested_budget": theory.count(shape, rank, min(rank + 3, shape[1]), method="three-step"),
+        "suggested_budget": theory.count(
+            shape, rank, min(rank + SPARE_PILOTS, shape[1]), method="three-step"
+        ),
     }
     lines = [*_summary(findings), "", *_bars(values, errors, rank)]
     if not known.all():
@@ -94,6 +98,6 @@ def _bars(values: np.ndarray, errors: list[float], rank: int) -> list[str]:
     rows = [("rank", "best NMSE dB", "singular value", f"(log scale, {_BAR_DECIBELS} dB wide)")]
     for index, value in enumerate(values):
         if index < _SHOWN or rank - 1 <= index <= rank:
-            length = _BAR_WIDTH * max(1 + 2 * decibels(value / (values[0] or 1)) / _BAR_DECIBELS, 0)
+            length = _BAR_WIDTH * max(1 + 2 * in_decibels(value / (values[0] or 1)) / _BAR_DECIBELS, 0)
             rows.append((str(index + 1), f"{errors[index]:.1f}", f"{value:.4g}", "#" * round(length)))
     return table(rows, right=(0, 1, 2))

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxlr._atomic import check_writable
 from jaxlr._checks import Shape, as_count
-from jaxlr.io import Table, check_writable, read_table
+from jaxlr.io import Table, read_table
 
 
 def shape(text: str) -> Shape:

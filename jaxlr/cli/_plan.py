@@ -4,11 +4,10 @@ import argparse
 
 from jaxlr._checks import as_array, as_positive
 from jaxlr._error_model import METHODS
-from jaxlr.adaptive import plan
+from jaxlr.adaptive._plan import SPARE_PILOTS, TYPICAL_SNR_DB, plan
 from jaxlr.cli import _options
-from jaxlr.cli._report import Report, decibels, share_of_entries, table
-
-_SNR_DB = 20.0
+from jaxlr.cli._report import Report, share_of_entries, table
+from jaxlr.metrics import in_decibels
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +39,7 @@ def run(options: argparse.Namespace) -> Report:
     signal = float(
         max(options.rank, 1) if options.signal is None else as_positive("--signal", options.signal)
     )
-    noise = signal / _ratio("--snr", _SNR_DB if options.snr is None else options.snr)
+    noise = signal / _ratio("--snr", TYPICAL_SNR_DB if options.snr is None else options.snr)
     settings = {
         "shape": options.shape,
         "rank": options.rank,
@@ -56,9 +55,9 @@ def run(options: argparse.Namespace) -> Report:
     findings = {
         name: getattr(best, name) for name in ("method", "pilots", "split", "count", "power", "predicted_mse")
     }
-    predicted, floor = decibels(best.predicted_nmse), decibels(best.floor_nmse)
+    predicted, floor = in_decibels(best.predicted_nmse), in_decibels(best.floor_nmse)
     findings |= {"predicted_nmse_db": predicted, "floor_db": floor}
-    snr = -decibels(settings["noise"] / signal)
+    snr = -in_decibels(settings["noise"] / signal)
     lines = table(
         [
             ("matrix", f"{rows} x {columns}, rank {best.rank}, mean |entry|^2 {signal:g}"),
@@ -73,6 +72,6 @@ def run(options: argparse.Namespace) -> Report:
             ),
         ]
     )
-    is_rough = best.pilots < min(best.rank + 3, columns) or snr < 15
+    is_rough = best.pilots < min(best.rank + SPARE_PILOTS, columns) or snr < 15
     notes = ["with fewer than rank + 3 pilots, or at low SNR, the prediction is rough."] if is_rough else []
     return Report(settings, findings, lines, notes)

@@ -6,11 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from jaxlr import maps
+from jaxlr._atomic import check_writable
 from jaxlr._unattended import SOLVERS, Sensing, fit_nuclear_norm, fit_rank
 from jaxlr.cli import _options
-from jaxlr.cli._report import Report, decibels, table
-from jaxlr.io import Table, check_writable, write_matrix
+from jaxlr.cli._report import Report, table
+from jaxlr.io import Table, write_matrix
 from jaxlr.io._write import check_suffix
+from jaxlr.metrics import in_decibels
 
 _USELESS = 0.5  # an estimate that leaves this share of a new reading's energy unexplained
 _NAMED = 5
@@ -70,7 +72,7 @@ def run(options: argparse.Namespace) -> Report:
     findings = {"solver": solver, "shape": sensing.shape, "count": sensing.count}
     findings |= {name: getattr(solution, name).item() for name in ("rank", "weight", "residual", "steps")}
     findings |= {
-        "validation_db": None if unseen is None else decibels(unseen),
+        "validation_db": None if unseen is None else in_decibels(unseen),
         "ok": trusted,
         "status": status,
     }
@@ -82,7 +84,7 @@ def run(options: argparse.Namespace) -> Report:
         ("residual", f"{findings['residual']:.3g} of the readings' norm"),
         (
             "validation",
-            "too few readings" if unseen is None else f"{decibels(unseen):.1f} dB error on a new reading",
+            "too few readings" if unseen is None else f"{in_decibels(unseen):.1f} dB error on a new reading",
         ),
         ("status", status),
     ]

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxlr._environment import describe_devices, version_of
-from jaxlr.io import json_text
+from jaxlr.io._records import json_text
 
 _FORMAT_VERSION = 1
 
@@ -58,11 +58,6 @@ def table(rows: Sequence[Sequence[Any]], right: Sequence[int] = ()) -> list[str]
         ).rstrip()
         for row in cells
     ]
-
-
-def decibels(ratio: Any) -> float:
-    """10 log10(ratio), on the host."""
-    return -math.inf if ratio == 0 else 10 * math.log10(ratio)
 
 
 def share_of_entries(count: int, shape: Sequence[int]) -> str:

@@ -20,6 +20,7 @@ from jaxlr._checks import (
 )
 from jaxlr._estimate import Factored
 from jaxlr._linalg import squared
+from jaxlr._memory import require_memory
 from jaxlr.maps._base import Map, unit_row_gain
 
 
@@ -81,6 +82,13 @@ def entries(
     """`count` distinct entries at random, with total `power` (by default, unit gain)."""
     shape = height, width = as_shape(shape)
     count = as_count("count", count, 1, height * width, f"the matrix has {height * width} entries")
+    what, remedy = (
+        f"Drawing entries of a {height} x {width} matrix",
+        "Pass indices of your own to maps.Entries.",
+    )
+    require_memory(12 * height * width, what, remedy)
+    if height * width >= 2**31:
+        raise ValueError(f"{what} needs more than 32-bit indices. {remedy}")
     chosen = jnp.sort(_random.choose(as_key(key), height * width, count))
     return Entries(
         chosen // width, chosen % width, shape, gain=unit_row_gain(power, count, float_dtype(dtype))

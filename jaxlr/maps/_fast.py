@@ -1,5 +1,7 @@
 """A random map that is applied in O(MN log MN) and stored in O(MN)."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxlr import _random
 from jaxlr._checks import Scalar, Shape, as_key, float_dtype
 from jaxlr.maps._base import Map
+from jaxlr.maps._dense import gaussian
 from jaxlr.maps._entries import Entries, entries
 
 
@@ -57,3 +60,8 @@ def fast(
     sampling = entries(sample_key, shape, count, power, dtype=dtype)
     draws = _random.normal(sign_key, sampling.shape, float_dtype(dtype))
     return Fast(sampling.shape, jnp.sign(jnp.where(draws == 0, 1, draws)), sampling)
+
+
+def random_map_for(shape: Shape, count: int) -> Callable[..., Map]:
+    """`gaussian`, or `fast` where that would hold more than two million entries."""
+    return gaussian if count * shape[0] * shape[1] <= 2**21 else fast

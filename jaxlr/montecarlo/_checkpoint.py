@@ -35,6 +35,7 @@ class Checkpoint:
             "settings": {
                 "key": [str(key.dtype), *np.asarray(jax.random.key_data(key)).tolist()],
                 "trials": trials,
+                "args": _jaxprs.digest(trial.constants[len(trial.jaxpr.constvars) :])[:16],
                 "outputs": [
                     f"{jax.tree_util.keystr(name)} {leaf.dtype}{list(leaf.shape)}" for name, leaf in outputs
                 ],
@@ -75,6 +76,10 @@ class Checkpoint:
     def confirm(self, tally: Tally, first: list[np.ndarray]) -> None:
         """Raise unless the first trials, run again, give what the file holds."""
         size = min(len(first[0]), tally.done, tally.room)
+        if size < tally.done and all((stored[:size] == stored[0]).all() for stored in tally.values):
+            raise self._refusal(
+                "is from other library versions, and its first results are too alike to confirm it by"
+            )
         for stored, fresh in zip(tally.values, first, strict=True):
             tolerance = np.finfo(stored.dtype).eps ** 0.4 if stored.dtype.kind in "fc" else 0
             scale = np.abs(stored[:size][np.isfinite(stored[:size])]).max(initial=0)

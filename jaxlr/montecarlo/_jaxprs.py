@@ -98,13 +98,18 @@ def identity(jaxpr: core.Jaxpr) -> Hashable | None:
 def fingerprint(jaxpr: core.Jaxpr, constants: Sequence[Any]) -> str:
     """A digest of the program and its data, the same in every process that has the same libraries."""
     text = re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", str(jaxpr))  # addresses and source lines
-    digest = hashlib.sha256(text.encode())
     nested = (
         constant
         for equation in _equations(jaxpr)
         for value in equation.params.values()
         for constant in getattr(value, "consts", ())
     )
-    for constant in (*constants, *nested):
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key(constant) else constant).tobytes())
-    return digest.hexdigest()
+    return hashlib.sha256(text.encode()).hexdigest() + digest([*constants, *nested])
+
+
+def digest(arrays: Sequence[Any]) -> str:
+    """A digest of the bytes of these arrays."""
+    total = hashlib.sha256()
+    for array in arrays:
+        total.update(np.asarray(jax.random.key_data(array) if is_key(array) else array).tobytes())
+    return total.hexdigest()

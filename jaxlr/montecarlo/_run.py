@@ -24,6 +24,7 @@ from jaxlr.montecarlo._summary import Summary, Tally
 
 _CALL_SECONDS = 0.25  # keeps the bar moving and Ctrl-C prompt
 _QUIET_SECONDS = 2.0
+_CONFIRMING_TRIALS = 8
 
 
 def monte_carlo(
@@ -66,7 +67,12 @@ def monte_carlo(
     program = build(traced, key, trials, batch_size, jax.devices() if devices is None else devices)
     inputs: tuple[Any, Array] = program.place((traced.constants, key))
     if store is not None and not is_same_program:
-        store.confirm(tally, program(*inputs, 0, 1))
+        store.confirm(
+            tally,
+            program(
+                *inputs, 0, min(program.schedule.loops, -(-_CONFIRMING_TRIALS // program.schedule.batch_size))
+            ),
+        )
     is_lead = jax.process_index() == 0 or not program.mesh.is_multi_process
     if store is not None and program.mesh.is_multi_process:
         multihost_utils.assert_equal(np.int32(tally.done), "every process must see the same checkpoint file;")

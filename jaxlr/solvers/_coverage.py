@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlr._checks import Shape, is_concrete
+from jaxlr._error_model import unknowns
 from jaxlr._status import Status, first_fault
 from jaxlr.maps._base import Map
 from jaxlr.maps._bilinear import Bilinear
@@ -13,11 +14,6 @@ from jaxlr.maps._entries import Entries
 from jaxlr.solvers._loop import iterate, probe
 
 _MOST_NAMED = 5
-
-
-def degrees_of_freedom(shape: Shape, rank: int | Array) -> int | Array:
-    """r (M + N - r)."""
-    return rank * (sum(shape) - rank)
 
 
 def _sources(sensing: Map) -> list[Map]:
@@ -91,7 +87,7 @@ def coverage(sensing: Map, rank: int) -> Array:
         for size, indices in zip(sensing.shape, (rows, columns), strict=True)
     ]
     fewest = jnp.concatenate(counts).min()
-    needed = degrees_of_freedom(sensing.shape, rank)
+    needed = unknowns(sensing.shape, rank)
     return first_fault(
         (fewest == 0, Status.UNOBSERVED),
         (sensing.count < needed or _has_blind_side(sensing), Status.UNDERDETERMINED),

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlr._error_model import unknowns
 from jaxlr._estimate import Factored
 from jaxlr._linalg import divide, epsilon, hermitian, magnitude, matmul, squared
-from jaxlr.solvers._coverage import degrees_of_freedom
 from jaxlr.solvers._factors import pack, pull, unpack
 from jaxlr.solvers._loop import Operator, conjugate_gradients
 from jaxlr.solvers._problem import Problem
@@ -47,7 +47,7 @@ def _stationary_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     values = jnp.sum(squared(lax.stop_gradient(factors.left)), axis=0, keepdims=True)
     alive = values > 100 * epsilon(values) * magnitude(values)
     scales = divide(1.0, jnp.where(alive, values + lax.stop_gradient(ridge), 0))
-    isolated = (ridge > 0) | (degrees_of_freedom(factors.shape, alive.sum()) <= problem.sensing.count)
+    isolated = (ridge > 0) | (unknowns(factors.shape, alive.sum()) <= problem.sensing.count)
 
     def hessian(change: Array) -> Array:
         return curvature(unpack(change, factors)) + _gauge(factors, change)

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxlr._checks import all_finite, as_count, as_positive, is_positive
 from jaxlr._covariance import as_noise, at_precision, is_valid, mean_variance, whiten, whitener
+from jaxlr._error_model import unknowns
 from jaxlr._estimate import Estimate, Factored
 from jaxlr._linalg import divide, norm, real_dtype, sqrt, squared
 from jaxlr._pytree import Pytree
@@ -125,6 +126,13 @@ def normalise(request: Request) -> Problem:
     return Problem(whitened, y / unit, sqrt(mean_variance(noise)) / unit, unit, gain)
 
 
+def _outgrows(balanced: Factored, count: int) -> Array:
+    """Whether the rank that holds nine tenths of the energy has more unknowns than there are readings."""
+    energies = jnp.sum(squared(lax.stop_gradient(balanced.left)), axis=0) ** 2
+    rank = jnp.sum(jnp.cumsum(energies) - energies < 0.9 * jnp.sum(energies), dtype=energies.dtype)
+    return unknowns(balanced.shape, rank) > count
+
+
 def conclude(
     request: Request, problem: Problem, factors: Factored, weight: Array, progress: Progress, rank: int | None
 ) -> Solution:
@@ -141,6 +149,7 @@ def conclude(
         (request.weight is not None and ~(is_positive(weight) | (weight == 0)), Status.BAD_WEIGHT),
         (~all_finite(found, sensing._apply_factored(found)), Status.NOT_FINITE),
         (covered != Status.OK.value, covered),
+        (rank is None and _outgrows(factors, sensing.count), Status.UNDERDETERMINED),
         (~progress.converged, Status.NOT_CONVERGED),
     )
     return Solution(

@@ -24,6 +24,7 @@ GOOD = {"rank": 2, "pilots": 4, "power": 140.0}
         ({"pilots": [0, 1], "mixed": True}, "pilots as a number"),
         ({"power": -1}, "power must be positive"),
         ({"split": 1.0}, "split must be positive and below 1"),
+        ({"denoise": "sparse"}, "10 times as many pilots"),
         ({"rank_rule": "paper"}, "scaled, printed"),
         ({"noise": np.ones(12)}, "describes 12 readings, but this run takes"),
         ({"noise": None, "rank": None, "pilots": 1}, "nothing to estimate the noise from"),
@@ -86,5 +87,7 @@ def test_what_a_simulation_accepts():
     for value in (counts, counts.tolist(), np.ma.array(counts)):
         np.testing.assert_array_equal(simulate(KEY, value, 0.1).measure(1, sensing), expected)
     assert (simulate(KEY, counts, 0.1).measure(2, sensing) != expected).all()
+    coloured = simulate(KEY, counts, np.full(70, 0.1))
+    assert (coloured.measure(1, sensing) != coloured.measure(2, sensing)).all()
     with pytest.raises(ValueError, match=r"masked.*first at \(0, 0\)"):
         simulate(KEY, np.ma.masked_less(counts, 181), 0.1)

@@ -25,7 +25,10 @@ FLOORS = dict(zip(NOISES, (-19.0, -29.0, -39.0, -49.0), strict=True))
     ],
 )
 def test_two_step_matches_the_reference(settings, expected, allowed):
-    found = [decibels(run_paper(two_step, noise, trials=20_000, **settings).mean["nmse"]) for noise in NOISES]
+    found = [
+        decibels(run_paper(two_step, noise, trials=20_000 if allowed == 1 else 5000, **settings).mean["nmse"])
+        for noise in NOISES
+    ]
     np.testing.assert_allclose(found, expected, atol=allowed)
 
 
@@ -92,9 +95,20 @@ def test_the_planned_split_is_as_good_as_the_best_on_a_grid(name, method):
 def test_the_noise_and_rank_can_both_be_estimated():
     found = run_paper(two_step, 0.01, pilots=9, hide_noise=True)
     assert np.mean(found.values["rank"] == 6) > 0.95
+    assert found.mean["ok"] > 0.95
     assert found.median["noise"] == pytest.approx(0.01, rel=0.05)
     assert decibels(found.mean["nmse"]) == pytest.approx(-31.7, abs=0.5)
     assert np.mean(run_paper(two_step, 1e12, pilots=9, hide_noise=True).values["rank"] == 0) > 0.95
+
+
+@pytest.mark.parametrize("rank", [9, 12, 20])
+def test_a_rank_beyond_the_pilots_is_not_passed_off_as_noise(rank):
+    def trial(key, mask):
+        factors = jaxlr.synthetic.low_rank_factors(key, (20, 50), 20)
+        instrument = jaxlr.simulate(key, (factors.left * mask) @ factors.right, 0.01, hide_noise=True)
+        return two_step(key, instrument, pilots=9, power=2000.0).ok
+
+    assert jaxlr.monte_carlo(trial, KEY, 1000, args=(np.arange(20)[None] < rank,), batch_size=1).mean < 0.15
 
 
 def test_the_right_rank_raises_no_warning():

@@ -51,6 +51,19 @@ def test_data_with_no_low_rank_is_not_trusted_and_replaces_nothing(jaxlr_command
     assert Path("earlier.npy").read_text() == "kept"
 
 
+def test_a_few_very_noisy_readings_do_not_spoil_the_validation(jaxlr_command):
+    variances = np.where(np.arange(SEEN.sum()) % 20 == 0, 1e3, 1e-4)
+    noisy = TRUTH.copy()
+    noisy[SEEN] += variances**0.5 * normal(1, len(variances))
+    save(noisy)
+    np.save("noise.npy", variances)
+    assert (
+        jaxlr_command("recover gaps.csv --rank 2 --noise noise.npy --out full.npy --json")["validation_db"]
+        < -30
+    )
+    assert relative_error(np.load("full.npy"), TRUTH) < 0.02
+
+
 def test_a_real_map_and_complex_readings_from_one_matlab_file(jaxlr_command):
     truth, matrix = low_rank(0, (4, 5), 1, np.complex128), normal(1, (16, 20))
     scipy.io.savemat("lab.mat", {"S": matrix, "y": matrix @ vec(truth)})

@@ -7,7 +7,8 @@ import pytest
 import scipy.io
 from numpy.testing import assert_array_equal
 
-from jaxlr.io import Table, json_text, read_matrix, read_table, write_json, write_matrix, write_rows
+from jaxlr.io import Table, read_matrix, read_table, write_matrix, write_rows
+from jaxlr.io._records import json_text, write_json
 
 MATRIX = np.array([[1.5, -2], [0.1, 4], [5, 6e-300]])
 

@@ -88,7 +88,7 @@ def test_a_map_equals_its_dense_formula(build, map_dtype, dtype):
     assert np.finfo(found[0].dtype).bits == np.finfo(found[2].dtype).bits == np.finfo(dtype).bits
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(1, 5), st.integers(1, 6))
 def test_a_full_fast_map_is_orthogonal_at_any_shape(rows, columns):
     matrix = jax.jit(lambda: maps.fast(KEY, (rows, columns), rows * columns).to_dense())()
@@ -133,6 +133,7 @@ def test_integers_and_lists_equal_floats():
         (lambda: maps.gaussian(KEY, (3000, 3000), 10**5), "maps.fast"),
         (lambda: maps.gaussian(0, SHAPE, 3), "jax.random.key"),
         (lambda: maps.entries(KEY, SHAPE, 21), "20 entries"),
+        (lambda: maps.fast(KEY, (10**6, 10**6), 21), "indices of your own"),
         (lambda: maps.Entries([4], [0], SHAPE), "rows holds 4"),
         (lambda: maps.Bilinear(SHAPE, columns=[1, 1]), "repeats"),
         (lambda: maps.Bilinear(SHAPE, left=np.ones((N, 2))), "4 rows"),

@@ -22,7 +22,7 @@ def run(path, key=KEY, trials=100, scale=1.0, function=trial):
     [
         ({"key": jax.random.key(1)}, "it has key"),
         ({"trials": 101}, "it has trials 100, not 101"),
-        ({"scale": 1 + 1e-12}, "has changed"),
+        ({"scale": 1 + 1e-12}, "it has args"),
         ({"function": lambda key, scale: trial(key, scale) ** 2}, "has changed"),
         ({"function": lambda key, scale: [trial(key, scale)]}, "it has outputs"),
     ],
@@ -51,7 +51,12 @@ def test_a_damaged_file_is_refused_and_kept(tmp_path, damage):
 
 def write_format_1(path, values, version=1):
     """A checkpoint as the first release lays it out, from other library versions."""
-    settings = {"key": ["key<fry>", 0, 0], "trials": 100, "outputs": [" float64[]"]}
+    settings = {
+        "key": ["key<fry>", 0, 0],
+        "trials": 100,
+        "args": "6c3c396ed6b5c36d",
+        "outputs": [" float64[]"],
+    }
     header = {
         "format": "jaxlr-checkpoint",
         "version": version,
@@ -67,11 +72,14 @@ def test_format_1_resumes_after_an_upgrade_if_its_trials_agree(tmp_path):
     path, whole = tmp_path / "run.npz", run(None)
     write_format_1(path, whole.values[:30])
     with pytest.raises(ValueError, match="first results differ"):
-        run(path, scale=1.01)
+        run(path, function=lambda key, scale: 1.01 * trial(key, scale))
     resumed = run(path)
     assert (resumed.mean, resumed.stderr, resumed.median) == pytest.approx(
         (whole.mean, whole.stderr, whole.median)
     )
+    write_format_1(path, np.zeros(100))
+    with pytest.raises(ValueError, match="too alike"):
+        run(path, function=lambda key, scale: 1.0 * (trial(key, scale) > 0.999))
     write_format_1(path, whole.values[:30], version=2)
     with pytest.raises(ValueError, match="newer jaxlr"):
         run(path)

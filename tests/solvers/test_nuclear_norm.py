@@ -75,3 +75,11 @@ def test_thresholding_lowers_each_singular_value():
     matrix = with_spectrum(0, (5, 4), [3, 3, 2, 0.5], complex)
     wanted = with_spectrum(0, (5, 4), [2, 2, 1, 0], complex)
     assert relative_error(jax.jit(shrink)(matrix, 1.0).matrix, wanted) < 1e-12
+
+
+def test_a_solution_with_more_unknowns_than_readings_is_flagged():
+    sensing = maps.Dense(normal(0, (30, 120)), (10, 12))
+    assert (
+        solvers.nuclear_norm(sensing, sensing(reference.low_rank(1, (10, 12), 4)), 0.1).status
+        is Status.UNDERDETERMINED
+    )

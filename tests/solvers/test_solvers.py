@@ -93,6 +93,11 @@ def test_gauss_newton_is_not_slowed_by_the_condition_number():
     assert relative_error(solution.matrix, truth) < 1e-9
 
 
+def test_a_residual_far_above_the_noise_is_a_poor_fit():
+    matrix, _, y = gaussian_case()
+    assert solvers.svp(dense(matrix), y, 1, noise=1e-6).status is Status.POOR_FIT
+
+
 TALL = (24, 20)
 SINGLE_PRECISION = {  # a map, and the dtype of L; all are large enough for conjugate gradients
     "nuclear_norm": lambda: (maps.fast(jax.random.key(0), TALL, 300, dtype=np.complex64), np.float32),
