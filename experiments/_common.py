@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -42,14 +43,6 @@ def few(options: argparse.Namespace, points: Iterable[Any]) -> list[Any]:
     return points[-1:] if options.quick else points
 
 
-def on_gaussian_map(solver: Callable[..., jaxlr.Estimate], count: int, **settings: Any) -> Method:
-    """A solver as a method: one Gaussian map serves all trials, at the adaptive methods' power."""
-    sensing = jaxlr.maps.gaussian(jax.random.key(count), SHAPE, count, POWER)
-    return lambda key, instrument: solver(
-        sensing, instrument.measure(1, sensing), noise=instrument.noise, **settings
-    )
-
-
 def score(method: Method, noise: float, trials: int) -> jaxlr.montecarlo.Summary:
     """The NMSE of a method in the paper's setting. Every method sees the same matrices."""
 
@@ -59,6 +52,24 @@ def score(method: Method, noise: float, trials: int) -> jaxlr.montecarlo.Summary
         return jaxlr.nmse(method(method_key, jaxlr.simulate(noise_key, truth, noise)).matrix, truth)
 
     return jaxlr.monte_carlo(trial, jax.random.key(0), trials, args=(noise,))
+
+
+@functools.cache  # figures 4 and 5 share points
+def score_solver(
+    solver: Callable[..., jaxlr.Estimate], count: int, noise: float, trials: int
+) -> jaxlr.montecarlo.Summary:
+    """`score` for a solver. One Gaussian map serves all the trials, at the adaptive methods' power."""
+    # The fixed-rank solvers spend their time in products with the map, which float32 halves.
+    is_convex = solver is jaxlr.solvers.nuclear_norm
+    settings, dtype = ({}, float) if is_convex else ({"rank": RANK}, np.float32)
+    sensing = jaxlr.maps.gaussian(jax.random.key(count), SHAPE, count, POWER, dtype=dtype)
+
+    def method(key: Array, instrument: jaxlr.Instrument) -> jaxlr.Estimate:
+        return solver(
+            sensing, instrument.measure(1, sensing).astype(dtype), noise=instrument.noise, **settings
+        )
+
+    return score(method, noise, trials)
 
 
 def decibels(ratio: Any) -> Any:

@@ -39,7 +39,10 @@ def main() -> None:
     options = parse_options(__doc__)
     pilots = few(options, (6, 9, 12, 15))
     counts = [jaxlr.theory.count(SHAPE, RANK, m) for m in pilots]
-    results = [jaxlr.monte_carlo(partial(trial, pilots=m), jax.random.key(0), options.trials) for m in pilots]
+    with jax.enable_x64(False):  # halves the time in the 1000 x 1000 Gram matrices
+        results = [
+            jaxlr.monte_carlo(partial(trial, pilots=m), jax.random.key(0), options.trials) for m in pilots
+        ]
     chart = Chart("figure3_coherence", "measurements p", "averaged coherence")
     for name in results[0].mean:
         means, errors = np.array([(result.mean[name], result.stderr[name]) for result in results]).T

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from _common import NOISES, POWER, RANK, SHAPE, Chart, few, on_gaussian_map, parse_options, score
+from _common import NOISES, POWER, RANK, SHAPE, Chart, few, parse_options, score, score_solver
 
 import jaxlr
 from jaxlr import solvers
@@ -14,13 +14,13 @@ def main() -> None:
     noises = few(options, NOISES)
     for pilots, line in few(options, ((6, ":"), (9, "--"), (12, "-"))):
         count = jaxlr.theory.count(SHAPE, RANK, pilots)
-        methods = {
-            "two-step": partial(jaxlr.two_step, rank=RANK, pilots=pilots, power=POWER),
-            "NNM": on_gaussian_map(solvers.nuclear_norm, count),
-            "MF": on_gaussian_map(solvers.altmin, count, rank=RANK),
+        scorers = {
+            "two-step": partial(score, partial(jaxlr.two_step, rank=RANK, pilots=pilots, power=POWER)),
+            "NNM": partial(score_solver, solvers.nuclear_norm, count),
+            "MF": partial(score_solver, solvers.altmin, count),
         }
-        for index, (name, method) in enumerate(methods.items()):
-            results = [score(method, noise, options.trials) for noise in noises]
+        for index, (name, scorer) in enumerate(scorers.items()):
+            results = [scorer(noise, options.trials) for noise in noises]
             chart.add_nmse(f"{name}, p = {count}", noises, results, color=f"C{index}", linestyle=line)
     pursuit = partial(jaxlr.adaptive.subspace_pursuit, rank=RANK, pilots=7, rows=7, power=POWER)
     chart.add_nmse(

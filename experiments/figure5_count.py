@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from _common import POWER, RANK, SHAPE, Chart, decibels, few, on_gaussian_map, parse_options, score
+from _common import POWER, RANK, SHAPE, Chart, decibels, few, parse_options, score, score_solver
 
 import jaxlr
 from jaxlr import solvers, theory
@@ -12,28 +12,26 @@ NOISE = 0.1
 
 def main() -> None:
     options = parse_options(__doc__)
-    common = {"rank": RANK, "power": POWER}
-    two = {
-        theory.count(SHAPE, RANK, m): partial(jaxlr.two_step, pilots=m, **common) for m in (6, 9, 12, 15, 18)
-    }
-    pursuit = partial(jaxlr.adaptive.subspace_pursuit, **common)
+    two, three, pursuit = (
+        partial(method, rank=RANK, power=POWER)
+        for method in (jaxlr.two_step, jaxlr.three_step, jaxlr.adaptive.subspace_pursuit)
+    )
+    counts = {theory.count(SHAPE, RANK, m): m for m in (6, 9, 15, 12)}
     curves = {
-        "two-step": two,
-        "NNM": {count: on_gaussian_map(solvers.nuclear_norm, count) for count in few(options, two)},
-        "MF": {count: on_gaussian_map(solvers.altmin, count, rank=RANK) for count in few(options, two)},
-        "SP": {k * sum(SHAPE): partial(pursuit, pilots=k, rows=k) for k in (7, 8)},
-        "Gauss-Newton": {
-            count: on_gaussian_map(solvers.gauss_newton, count, rank=RANK) for count in few(options, two)
-        },
+        "two-step": {count: partial(score, partial(two, pilots=m)) for count, m in counts.items()},
+        "NNM": {count: partial(score_solver, solvers.nuclear_norm, count) for count in counts},
+        "MF": {count: partial(score_solver, solvers.altmin, count) for count in counts},
+        "SP": {k * sum(SHAPE): partial(score, partial(pursuit, pilots=k, rows=k)) for k in (8, 7)},
+        "Gauss-Newton": {count: partial(score_solver, solvers.gauss_newton, count) for count in counts},
         "three-step": {
-            theory.count(SHAPE, RANK, m, method="three-step"): partial(jaxlr.three_step, pilots=m, **common)
+            theory.count(SHAPE, RANK, m, method="three-step"): partial(score, partial(three, pilots=m))
             for m in (6, 7, 9, 12)
         },
     }
     chart = Chart("figure5_count", "measurements p", "NMSE (dB)")
-    for name, methods in curves.items():
-        counts = few(options, methods)
-        chart.add_nmse(name, counts, [score(methods[count], NOISE, options.trials) for count in counts])
+    for name, scorers in curves.items():
+        points = sorted(few(options, scorers))  # a quick run takes those that figure 4 has compiled
+        chart.add_nmse(name, points, [scorers[count](NOISE, options.trials) for count in points])
     floor = decibels(theory.floor(SHAPE, RANK, POWER, NOISE) / (RANK * SHAPE[0] * SHAPE[1]))
     chart.add("floor", [384, 560], [floor, floor], color="black", linestyle="--")
     chart.save(options.out)

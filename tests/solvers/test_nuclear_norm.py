@@ -3,7 +3,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxlr import maps
+from jaxlr import Status, maps
 from jaxlr.solvers import nuclear_norm
 from jaxlr.solvers._threshold import shrink
 from tests import reference
@@ -80,6 +80,6 @@ def test_thresholding_lowers_each_singular_value():
 def test_a_solution_with_more_unknowns_than_readings_is_flagged():
     sensing = maps.Dense(normal(0, (30, 120)), (10, 12))
     assert (
-        solvers.nuclear_norm(sensing, sensing(reference.low_rank(1, (10, 12), 4)), 0.1).status
+        nuclear_norm(sensing, sensing(reference.low_rank(1, (10, 12), 4)), 0.1).status
         is Status.UNDERDETERMINED
     )
