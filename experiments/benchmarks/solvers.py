@@ -1,8 +1,8 @@
 """The solvers' speed beside pyproximal, cvxpy and pymanopt, and their accuracy, at the paper's size.
 
-jaxlr runs with its defaults. Each peer gets the best of several settings, and is stopped at the first
-iteration that is accurate enough, which is found beforehand and not timed. In a batch, a peer too keeps
-whatever depends on the map alone. With --full, the accuracy table has every solver at three counts.
+Every solver gets the best of several settings, and stops as soon as it is accurate enough; both are found
+beforehand and not timed. jaxlr's batch runs through `monte_carlo`, and in a batch a peer too keeps whatever
+depends on the map alone. --speed leaves out the accuracy table; with --full it has every solver.
 """
 
 import contextlib
@@ -25,7 +25,7 @@ import jaxlr
 from jaxlr import solvers
 
 SHAPE, RANK, POWER, NOISE = (20, 50), 6, 2000.0, 1e-3
-COUNT, TRIALS, PEER_TRIALS = 468, 200, 3
+COUNT, TRIALS, BATCH, PEER_TRIALS = 468, 200, 256, 3
 WEIGHT = 0.26  # the default at this noise
 GAP = 1e-6  # relative excess of the objective that counts as solved
 
@@ -199,14 +199,25 @@ def time_peer(tune: Callable[[Case], tuple[Solve, Solve]], cases: list[Case]) ->
 
 
 def time_ours(solve: Callable[..., Any], sensing: Any, readings: np.ndarray, cases: list[Case]) -> Timing:
-    """Both times include all the work on the map."""
-    start = time.perf_counter()
-    batched = jax.jit(jax.vmap(solve, (None, 0))).lower(sensing, readings).compile()
-    compiling = time.perf_counter() - start
-    gaps = [case.gap(np.asarray(solve(sensing, case.y).matrix).ravel(order="F")) for case in cases]
-    singles = [seconds(functools.partial(solve, sensing, case.y), 3) for case in cases]
-    batch = seconds(lambda: batched(sensing, readings)) / len(readings)
-    return Timing(np.median(singles), batch, np.median(gaps), compiling)
+    """At the loosest tolerance that is accurate enough on every case. Work on the map is timed too."""
+
+    def gaps_at(tolerance: float) -> list[float]:
+        found = (solve(sensing, case.y, tolerance=tolerance).matrix for case in cases)
+        return [case.gap(np.asarray(x).ravel(order="F")) for case, x in zip(cases, found, strict=True)]
+
+    tolerance = next(value for value in np.geomspace(1e-2, 1e-6, 13) if max(gaps_at(value)) <= GAP)
+    tuned = functools.partial(solve, sensing, tolerance=tolerance)
+
+    def trial(key: jax.Array, readings: jax.Array) -> jax.Array:
+        return tuned(jax.random.choice(key, readings)).matrix
+
+    def batch() -> Any:
+        return jaxlr.monte_carlo(trial, jax.random.key(0), BATCH, args=(readings,), progress=False)
+
+    first = seconds(batch, 1)
+    later = seconds(batch)
+    singles = [seconds(functools.partial(tuned, case.y), 3) for case in cases]
+    return Timing(np.median(singles), later / BATCH, np.median(gaps_at(tolerance)), first - later)
 
 
 def print_speeds(title: str, timings: dict[str, Timing]) -> None:
@@ -275,7 +286,7 @@ def main() -> None:
         accuracy(
             {name: [426, 468, 510] for name in ("nuclear_norm", "gauss_newton", "altmin", "svp", "niht")}
         )
-    else:
+    elif "--speed" not in sys.argv:
         accuracy({"nuclear_norm": [426, 468], "gauss_newton": [426, 468], "altmin": [468]})
 
 
