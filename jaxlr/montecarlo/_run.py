@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from jaxlr._atomic import check_writable
@@ -120,6 +121,7 @@ def _chunks(program: Program, inputs: tuple[Any, Array], start: int, stop: int) 
     pace = 1 if is_paced else most_loops
     pending: collections.deque[Future[tuple[list[np.ndarray], float]]] = collections.deque()
     pool = ThreadPoolExecutor(threads)
+    blas = threadpool_limits(1, "blas") if program.schedule.fills_cores else None
     try:
         while start < stop or pending:
             while start < stop and len(pending) <= threads:
@@ -132,3 +134,5 @@ def _chunks(program: Program, inputs: tuple[Any, Array], start: int, stop: int) 
             yield chunk
     finally:
         pool.shutdown(cancel_futures=True)
+        if blas is not None:
+            blas.restore_original_limits()

@@ -33,12 +33,17 @@ class Schedule:
     loops: int
     threads: int
 
+    @property
+    def fills_cores(self) -> bool:
+        """Whether each core has a call of its own, so that handing work between cores would only cost."""
+        return self.threads > 1 and self.threads == _cores()
+
     def compiler_options(self) -> dict[str, Any]:
         if self.devices[0].platform != "cpu":
             return {}
         # Use AVX-512 where there is one. Level 3 compiles more slowly and runs no faster.
         options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
-        if self.threads == _cores():  # every core is busy, so handing work between them only costs
+        if self.fills_cores:
             options |= {
                 "xla_cpu_multi_thread_eigen": False,
                 "xla_disable_hlo_passes": "cpu-parallel-task-assigner",

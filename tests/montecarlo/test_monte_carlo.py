@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 
 from jaxlr import monte_carlo
 from jaxlr.montecarlo import _program, _summary
@@ -71,6 +72,12 @@ def test_a_program_is_reused_but_never_stale():
     assert len(_program._programs) == 1
     state["scale"] = 3.0
     assert run(2.0) == [6, 11]
+
+
+def test_blas_gets_its_threads_back():
+    before = threadpoolctl.threadpool_info()
+    monte_carlo(trial, KEY, 1001)
+    assert threadpoolctl.threadpool_info() == before
 
 
 def test_the_progress_bar_goes_to_standard_error(capsys):
