@@ -14,7 +14,7 @@ test: $(VENV)/installed-test
 # The tests on exactly the lower bounds that pyproject.toml declares.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/pip install -q --no-compile -e ".[test]" $$(sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml)
+	.venv-oldest/bin/pip install -q -e ".[test]" $$(sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml)
 	$(MAKE) test VENV=.venv-oldest
 
 lint: $(VENV)/installed-lint
@@ -36,9 +36,9 @@ reference: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q --no-compile -e .
+	$(BIN)/pip install -q -e .
 	touch $@
 
 $(VENV)/installed-%: $(VENV)/installed
-	$(BIN)/pip install -q --no-compile -e ".[$*]"
+	$(BIN)/pip install -q -e ".[$*]"
 	touch $@

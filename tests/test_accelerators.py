@@ -48,7 +48,15 @@ def unknown_subspace(key, dtype):
     first = jaxlr.three_step(key, jaxlr.simulate(key, truth, 0.1, hide_noise=True), mixed=True, **common)
     return (
         (first, jaxlr.nmse(first, truth), jaxlr.reuse(instrument, first, power=POWER)),
-        jaxlr.two_step(key, jaxlr.simulate(key, truth, noise.ar1(32, 0.5)), 2, denoise="sparse", **common),
+        jaxlr.two_step(key, jaxlr.simulate(key, truth, noise.ar1(32, 0.5)), 2, denoise="gaussian", **common),
+        jaxlr.two_step(
+            key,
+            jaxlr.simulate(key, np.ones((10, 12), dtype), 0.1),
+            1,
+            pilots=10,
+            power=POWER,
+            denoise="sparse",
+        ),
         adaptive.subspace_pursuit(key, instrument, 2, rows=3, **common),
         adaptive.subspace_aware(key, instrument, 2, count=40, **common),
     )

@@ -235,7 +235,8 @@ def test_gradients_in_the_matrix_noise_power_and_split(method, dtype):
         reference.orthonormal(seed, (size, R), dtype) for seed, size in enumerate((M, PILOTS, N - PILOTS))
     ]
     equal = (blocks[0] @ np.vstack(blocks[1:]).conj().T @ np.eye(N)[COLUMNS + OTHERS]) * 4
-    check(equal, 0.01, POWER, 0.4)
+    check(equal, 0.01, POWER, 0.4, only=[0])
+    check(equal, 0.01, POWER, 0.4, only=[1, 2, 3], step=1e-4)  # these slopes are small beside the score
     check(equal, 0.0, POWER, 0.4, only=[0])
 
 

@@ -1,13 +1,12 @@
 """What all five solvers promise."""
 
-import re
-
 import jax
 import numpy as np
 import pytest
 import scipy.optimize
 
 from jaxlr import Status, maps, solvers
+from tests.accelerators import assert_lowers_cleanly
 from tests.reference import covariance, low_rank, normal, relative_error, vec, with_spectrum
 from tests.solvers.cases import COUNT, FIXED_RANK, RANK, SHAPE, SOLVERS, M, N, dense, gaussian_case, solve
 
@@ -187,9 +186,4 @@ def test_a_tall_problem_lowers_for_accelerators_with_nothing_square(name, dtype,
         return jax.tree.leaves(solve(name, sensing, y, noise=noise, **options))
 
     arguments = (jax.ShapeDtypeStruct((count,), kind) for kind in (np.int32, np.int32, dtype, np.float32))
-    with jax.enable_x64(False):
-        text = jax.export.export(jax.jit(run), platforms=["tpu", "cuda"])(*arguments).mlir_module()
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products
-    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-    assert not re.search(r"python_\w+_callback|f64>|16384x16384", text)
+    assert "16384x16384" not in assert_lowers_cleanly(run, *arguments)
