@@ -1,5 +1,6 @@
-"""Every example in the manual runs, and its links and reference are current."""
+"""Every example in the manual runs as pasted, and its links and reference are current."""
 
+import os
 import re
 import runpy
 import shlex
@@ -8,8 +9,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from jaxlr.cli import main
-from tests.processes import ROOT
+from tests.processes import ROOT, start_python
 from tests.reference import low_rank
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,27 +21,45 @@ def blocks(page, language):
     )
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
-)
-def test_python_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    source = "\n".join(blocks(page, "python"))
-    assert "assert " in source, "an example should show what to expect"
-    exec(compile(source, str(page), "exec"), {"__name__": "example"})
+@pytest.fixture
+def run_at_defaults(tmp_path, monkeypatch):
+    """Runs scripts in a fresh Python, since this one has float64 turned on. They share it to save time."""
+    for name in [name for name in os.environ if name.startswith("JAX_") and name != "JAX_PLATFORMS"]:
+        monkeypatch.delenv(name)
+
+    def run(sources):
+        scripts = [tmp_path / name / "example.py" for name in sources]
+        for script, source in zip(scripts, sources.values(), strict=True):
+            script.parent.mkdir(exist_ok=True)
+            script.write_text(source, encoding="utf-8")
+        with start_python(ROOT / "tests" / "run_examples.py", *scripts) as process:
+            try:
+                errors = process.communicate(timeout=280)[1]
+            finally:
+                process.kill()
+        assert process.returncode == 0, errors
+
+    return run
 
 
-def test_command_examples_run(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    matrix = low_rank(0, (15, 12), 2)
-    scipy.io.savemat("channel.mat", {"H": matrix})
-    np.savetxt(
-        "gaps.csv", np.where(np.random.default_rng(0).random((15, 12)) < 0.8, matrix, np.nan), delimiter=","
-    )
+def test_python_examples_run(run_at_defaults):
+    sources = {page.stem: "\n".join(blocks(page, "python")) for page in PAGES if blocks(page, "python")}
+    assert "README" in sources
+    assert all("assert " in source for source in sources.values()), "an example should show what to expect"
+    run_at_defaults(sources)
+
+
+def test_command_examples_run(run_at_defaults, tmp_path):
+    folder, matrix = tmp_path / "commands", low_rank(0, (15, 12), 2)
+    folder.mkdir()
+    scipy.io.savemat(folder / "channel.mat", {"H": matrix})
+    seen = np.random.default_rng(0).random((15, 12)) < 0.8
+    np.savetxt(folder / "gaps.csv", np.where(seen, matrix, np.nan), delimiter=",")
     lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
     commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("jaxlr ")]
     assert len(commands) >= 5
-    assert [main(command) for command in commands] == [0] * len(commands)
+    calls = [f"assert main({command}) == 0" for command in commands]
+    run_at_defaults({folder.name: "\n".join(["from jaxlr.cli import main", *calls])})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
