@@ -67,9 +67,9 @@ def set_scene(
         if not jnp.any(matrix != 0):
             raise ValueError("matrix is empty or all zeros, so it has no SNR and no relative error.")
         shape, values = matrix.shape, np.linalg.svd(matrix, compute_uv=False)
-        rank = as_count(
-            "rank", as_rank(_affordable_rank(shape, values, budget) if rank is None else rank, shape), 1
-        )
+        if rank is None:
+            rank = _affordable_rank(shape, suggest_rank(np.asarray(matrix), values), budget)
+        rank = as_count("rank", as_rank(rank, shape), 1)
         energies = (values.astype(float) / values[0]) ** 2
         signal, tail = _noise_at(matrix, 0.0), float(energies[rank:].sum() / energies.sum())
         variance = _noise_at(matrix, TYPICAL_SNR_DB if snr_db is None else snr_db)
@@ -77,18 +77,23 @@ def set_scene(
     scene = Scene(matrix, shape, rank, signal, tail, variance, power, budget or 0)
     if budget is None:
         pilots = max(plan(**scene.planning(), method="three-step").pilots, min(rank + SPARE_PILOTS, shape[1]))
-        return dataclasses.replace(scene, budget=theory.count(shape, rank, pilots, method="three-step"))
+        return dataclasses.replace(scene, budget=suggest_budget(shape, rank, pilots))
     most_pilots(shape, rank, "two-step", budget)  # raises if no method fits
     return scene
+
+
+def suggest_budget(shape: Shape, rank: int, pilots: int) -> int:
+    """What three-step takes, but no more than it takes to read every entry."""
+    return min(theory.count(shape, rank, pilots, method="three-step"), shape[0] * shape[1])
 
 
 def _noise_at(matrix: Any, snr_db: float) -> float:
     return 0.0 if snr_db == np.inf else float(noise.from_snr(matrix, snr_db))
 
 
-def _affordable_rank(shape: Shape, values: np.ndarray, budget: int | None) -> int:
+def _affordable_rank(shape: Shape, suggested: int, budget: int | None) -> int:
     """The suggested rank, lowered until three-step fits the budget and two-step has pilots to spare."""
-    for rank in range(suggest_rank(values), 1, -1):
+    for rank in range(suggested, 1, -1):
         pilots = min(rank + max(rank, SPARE_PILOTS), shape[1])
         if budget is None or theory.count(shape, rank, pilots) <= budget:
             return rank

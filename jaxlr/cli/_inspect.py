@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxlr import theory
+from jaxlr._compare.scene import suggest_budget
 from jaxlr._spectrum import suggest_rank
 from jaxlr.adaptive._plan import SPARE_PILOTS
 from jaxlr.cli import _options
@@ -33,10 +34,9 @@ def run(options: argparse.Namespace) -> Report:
     if not known.any():
         raise ValueError(f"{options.file} has no finite entry.")
     # Rounding to the file's own precision is not signal, so the rank is judged at that precision.
-    values = np.linalg.svd(_options.widened(_filled(matrix, known)), compute_uv=False).astype(
-        matrix.real.dtype
-    )
-    rank = suggest_rank(values)
+    filled = _filled(matrix, known)
+    values = np.linalg.svd(_options.widened(filled), compute_uv=False).astype(matrix.real.dtype)
+    rank = suggest_rank(filled, values)
     energies = (values.astype(float) / (values[0] or 1)) ** 2
     errors = [in_decibels(energies[k + 1 :].sum() / (energies.sum() or 1)) for k in range(len(values))]
     findings: dict[str, Any] = {
@@ -50,9 +50,7 @@ def run(options: argparse.Namespace) -> Report:
         "suggested_rank": rank,
         "best_rank_db": errors[max(rank - 1, 0)],
         "minimum_budget": theory.degrees_of_freedom(shape, rank),
-        "suggested_budget": theory.count(
-            shape, rank, min(rank + SPARE_PILOTS, shape[1]), method="three-step"
-        ),
+        "suggested_budget": suggest_budget(shape, rank, min(rank + SPARE_PILOTS, shape[1])),
     }
     lines = [*_summary(findings), "", *_bars(values, errors, rank)]
     if not known.all():
@@ -68,8 +66,11 @@ def run(options: argparse.Namespace) -> Report:
 
 
 def _filled(matrix: np.ndarray, known: np.ndarray) -> np.ndarray:
-    shares = np.where(known, matrix, 0) / np.maximum(known.sum(axis=1, keepdims=True), 1)
-    return np.where(known, matrix, shares.sum(axis=1, keepdims=True))
+    """Each gap as its row's mean. A line with only zeros and gaps is zero, and counts in no mean."""
+    values = np.where(known, matrix, 0)
+    live = values.any(axis=0)
+    shares = values / np.maximum((known & live).sum(axis=1, keepdims=True), 1)
+    return np.where(~known & live, shares.sum(axis=1, keepdims=True), values)
 
 
 def _summary(found: dict[str, Any]) -> list[str]:
@@ -78,6 +79,7 @@ def _summary(found: dict[str, Any]) -> list[str]:
     gaps += f", and {found['infinite']} infinite" if found["infinite"] else ""
     for side in ("rows", "columns"):
         gaps += f"; wholly empty {side}: {len(found[f'empty_{side}'])}" if len(found[f"empty_{side}"]) else ""
+    use = "for three-step" if found["suggested_budget"] < rows * columns else "as three-step would save none"
     return table(
         [
             ("shape", f"{rows} x {columns}, {found['dtype']}"),
@@ -86,10 +88,7 @@ def _summary(found: dict[str, Any]) -> list[str]:
                 "suggested rank",
                 f"{found['suggested_rank']}, whose best NMSE is {found['best_rank_db']:.1f} dB",
             ),
-            (
-                "budget",
-                f"{budget}, for three-step; the minimum is {found['minimum_budget']}",
-            ),
+            ("budget", f"{budget}, {use}; the minimum is {found['minimum_budget']}"),
         ]
     )
 

@@ -1,10 +1,11 @@
 """Choose the method, the pilots and the power split, and predict the error."""
 
 import argparse
+from typing import Any
 
 from jaxlr._checks import as_array, as_positive
 from jaxlr._error_model import METHODS
-from jaxlr.adaptive._plan import SPARE_PILOTS, TYPICAL_SNR_DB, plan
+from jaxlr.adaptive._plan import SPARE_PILOTS, TYPICAL_SNR_DB, Plan, plan
 from jaxlr.cli import _options
 from jaxlr.cli._report import Report, share_of_entries, table
 from jaxlr.metrics import in_decibels
@@ -20,7 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     level.add_argument("--noise", type=float, metavar="VARIANCE", help="of a reading, in place of --snr")
     parser.add_argument("--signal", type=float, metavar="LEVEL", help="mean |entry|^2 (default: the rank)")
     parser.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")
-    parser.add_argument("--budget", type=int, metavar="COUNT", help="the most measurements to take")
+    parser.add_argument(
+        "--budget", type=int, metavar="COUNT", help="the most measurements to take (default MN)"
+    )
     parser.add_argument(
         "--target", type=float, metavar="DB", help="reach this NMSE with the fewest measurements"
     )
@@ -32,6 +35,22 @@ def _ratio(flag: str, level: float) -> float:
     if not abs(float(as_array(flag, level))) <= 300:
         raise ValueError(f"{flag} is in dB, from -300 to 300, got {level:g}.")
     return float(10 ** (level / 10))
+
+
+def _plan_within_the_entries(settings: dict[str, Any]) -> Plan:
+    """Only --budget lets a plan take more measurements than there are entries."""
+    best = plan(**settings)
+    entries = best.shape[0] * best.shape[1]
+    if settings["budget"] is not None or best.count <= entries:
+        return best
+    capped: dict[str, Any] = settings | {"budget": entries}
+    try:
+        return plan(**capped)
+    except ValueError:
+        raise ValueError(
+            f"this takes {best.count} measurements, more than the matrix's {entries} entries. Allow that "
+            f"with --budget {best.count}, or ask for less with --target or --method."
+        ) from None
 
 
 def run(options: argparse.Namespace) -> Report:
@@ -51,7 +70,7 @@ def run(options: argparse.Namespace) -> Report:
         "method": options.method,
         "dtype": "complex" if options.complex else "float",
     }
-    best = plan(**settings)
+    best = _plan_within_the_entries(settings)
     findings = {
         name: getattr(best, name) for name in ("method", "pilots", "split", "count", "power", "predicted_mse")
     }

@@ -34,6 +34,38 @@ def test_inspect(jaxlr_command):
         assert f"suggested rank  {values.max():.0f}" in jaxlr_command("inspect edge.npy")
 
 
+@pytest.mark.parametrize("gaps", [0, 0.02])
+def test_zero_lines_do_not_change_the_suggested_rank(jaxlr_command, gaps):
+    matrix = reference.with_spectrum(0, (24, 30), 0.5 ** np.arange(24) + 0.01) + 0.02
+    matrix[np.random.default_rng(0).random(matrix.shape) < gaps] = np.nan
+    forms = [matrix, np.insert(matrix, [3, 9], 0, axis=0), np.pad(matrix, 40), np.pad(matrix.T, 2).T]
+    forms.append(np.pad(matrix, 9, constant_values=np.nan))
+    ranks = []
+    for form in forms:
+        np.save("a.npy", form)
+        ranks.append(jaxlr_command("inspect a.npy --json")["suggested_rank"])
+    assert ranks == ranks[:1] * len(forms)
+    assert 3 <= ranks[0] <= 6
+
+
+def test_a_few_copied_rows_are_no_cliff(jaxlr_command):
+    matrix = reference.normal(0, (24, 30))
+    for rows, rank in (([*range(24), 0, 1], 6), ([0, 1, 2] * 8, 3)):
+        np.save("a.npy", matrix[rows])
+        assert jaxlr_command("inspect a.npy --json")["suggested_rank"] == rank
+
+
+def test_no_suggested_budget_exceeds_the_entries(jaxlr_command):
+    for shape, rank, budget in (((6, 4), 1, 24), ((12, 10), 8, 120), ((12, 30), 3, 171)):
+        np.save("a.npy", reference.with_spectrum(0, shape, [1] * rank))
+        found = jaxlr_command("inspect a.npy --json")
+        assert (found["suggested_rank"], found["suggested_budget"]) == (rank, budget)
+    line = "plan --shape 12x10 --rank 8"
+    assert jaxlr_command(f"{line} --json")["count"] <= 120
+    assert jaxlr_command(f"{line} --budget 200 --method three-step --json")["count"] > 120
+    assert "120 entries. Allow that with --budget" in jaxlr_command(f"{line} --method three-step", status=2)
+
+
 def test_verify_a_closed_form(jaxlr_command):
     np.save("C.npy", reference.covariance(0, 7))
     line = "verify --covariance C.npy --rows 3 --rank 2 --starts 1"

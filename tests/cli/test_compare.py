@@ -53,6 +53,13 @@ def test_every_method_is_set_up_for_equal_count_and_power():
         assert jax.jit(cost)(key) == (510, pytest.approx(2000)), name
 
 
+def test_the_defaults_ignore_zero_rows_and_stay_within_the_entries():
+    assert set_scene(low_rank(0, (12, 10), 8), None, None, None, None).budget == 120
+    matrix = normal(0, (12, 30))
+    for form in (matrix, np.pad(matrix, 2)):
+        assert set_scene(form, None, None, None, None).rank == 3
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
