@@ -85,7 +85,7 @@ class Files:
 
     def table(self, name: str) -> Table:
         """Read FILE, or FILE:VARIABLE."""
-        match = re.fullmatch(r"(.+\.(?:mat|npz|h5|hdf5)):(.+)", name, re.IGNORECASE)
+        match = re.fullmatch(r"(.+\.(?:mat|npz|h5|hdf5|he5|nc4?)):(.+)", name, re.IGNORECASE)
         flags: dict[str, Any] = self.flags | {"variable": match[2]} if match else self.flags
         table = read_table(match[1] if match else name, **flags)
         self.notes += [f"{name}: {note}" for note in table.notes]

@@ -13,6 +13,7 @@ from jaxlr._memory import require_memory
 from jaxlr.io._table import Table
 
 NUMERIC_KINDS = "biufc"
+_OBJECT = "a MATLAB "
 
 
 class Variable(NamedTuple):
@@ -27,8 +28,13 @@ class Variable(NamedTuple):
     def of(cls, shape: Sequence[int], dtype: np.dtype) -> "Variable":
         return cls(tuple(shape), dtype.name, dtype.kind in NUMERIC_KINDS, _float_type(dtype).itemsize)
 
+    @classmethod
+    def of_object(cls, matlab_class: str) -> "Variable":
+        """A string, table, date or the like, whose shape and contents MATLAB stores elsewhere."""
+        return cls((), f"{_OBJECT}{matlab_class}", numeric=False)
+
     def __str__(self) -> str:
-        return f"{format_shape(self.shape)} {self.kind}"
+        return self.kind if self.kind.startswith(_OBJECT) else f"{format_shape(self.shape)} {self.kind}"
 
     def require_loadable(self) -> None:
         if not self.numeric:

@@ -1,5 +1,6 @@
 """Matrix Market files, array and coordinate."""
 
+import re
 from collections.abc import Iterator
 from io import BytesIO
 from itertools import islice
@@ -11,6 +12,8 @@ from jaxlr.io._arrays import Variable, decoding, densify
 from jaxlr.io._table import Table
 
 _NUMBERS_PER_VALUE = {"pattern": 0, "complex": 2}
+# Narrower than `float`, which takes 1_0 for 10 where SciPy takes it for 1.
+_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 
 
 def read_market(path: Path, absent: str | None) -> Table:
@@ -18,7 +21,10 @@ def read_market(path: Path, absent: str | None) -> Table:
     import scipy.io
 
     with decoding("Matrix Market"):
-        header = b"".join(_joined(words) for _, words in islice(_lines(path), 2))
+        header = b"".join(
+            _joined(_with_whole_numbers(number, words, len(words)) if is_sizes else words)
+            for is_sizes, (number, words) in zip((False, True), _lines(path), strict=False)
+        )
         rows, columns, entries, layout, field, symmetry = scipy.io.mminfo(BytesIO(header))
     Variable(
         (rows, columns), field, numeric=True, itemsize=16 if field == "complex" else 8
@@ -47,20 +53,31 @@ def _lines(path: Path) -> Iterator[tuple[int, list[str]]]:
 
 
 def _checked_entries(path: Path, entries: int, layout: str, field: str) -> Iterator[bytes]:
-    width = _NUMBERS_PER_VALUE.get(field, 1) + (2 if layout == "coordinate" else 0)
-    parse = int if "integer" in field else float
+    indices = 2 if layout == "coordinate" else 0
+    width = indices + _NUMBERS_PER_VALUE.get(field, 1)
+    whole = width if "integer" in field else indices
     found = 0
     for number, words in islice(_lines(path), 2, None):
-        try:
-            valid = len([parse(word) for word in words]) == width
-        except ValueError:
-            valid = False
-        if not valid:
-            raise ValueError(f"line {number}, {' '.join(words)[:40]!r}, is no {field} {layout} entry")
+        if len(words) != width or not all(map(_NUMBER.fullmatch, words)):
+            raise ValueError(f"{_quoted(number, words)} is no {field} {layout} entry")
         found += 1
-        yield _joined(words)
+        yield _joined(_with_whole_numbers(number, words, whole))
     if found != entries:
         raise ValueError(f"the header promises {entries} entries and there are {found}")
+
+
+def _with_whole_numbers(number: int, words: list[str], count: int) -> list[str]:
+    """The first `count` words as bare digits. SciPy would cut an index of 1.5 or 2.0 into two numbers."""
+    for place, word in enumerate(words[:count]):
+        if not word.lstrip("+-").isdigit():
+            if not (_NUMBER.fullmatch(word) and float(word).is_integer()):
+                raise ValueError(f"{_quoted(number, words)} has {word[:40]} where a whole number belongs")
+            words[place] = str(int(float(word)))
+    return words
+
+
+def _quoted(number: int, words: list[str]) -> str:
+    return f"line {number}, {' '.join(words)[:40]!r},"
 
 
 def _joined(words: list[str]) -> bytes:

@@ -9,12 +9,13 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from jaxlr.io._arrays import Variable, as_floats, choose, decoding, densify, named
+from jaxlr.io._mat_listing import COMPRESSED_TAG, MATRIX_TAG, NUMERIC_CLASSES, byte_order, list_variables
+from jaxlr.io._netcdf import decode_dataset
 from jaxlr.io._table import Table
 
-_INTEGER_CLASSES = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
-_NUMERIC_CLASSES = {"double", "single", "logical", "sparse", *_INTEGER_CLASSES}
-_MATRIX_TAG, _COMPRESSED_TAG = 14, 15
-_DATA_TAGS = {*range(1, 8), 9, 12, 13, _COMPRESSED_TAG, 16, 17, 18}
+_DATA_TAGS = {*range(1, 8), 9, 12, 13, COMPRESSED_TAG, 16, 17, 18}
+_LABELS = ("row_labels", "column_labels", "corner")
+_OPAQUE_OBJECT = 3  # as MATLAB_object_decode marks a string, table or date
 _LARGEST_VARIABLE = 2**31  # bytes that MATLAB loads from a version 5 file
 
 
@@ -24,7 +25,7 @@ def write_mat(file: BinaryIO, table: Table) -> None:
 
     if table.values.nbytes >= _LARGEST_VARIABLE:
         raise ValueError("A .mat file holds a matrix of under 2 GiB. Write this one as .npy.")
-    labels = {"row_labels": table.row_labels, "column_labels": table.column_labels, "corner": table.corner}
+    labels = {name: getattr(table, name) for name in _LABELS}
     cells = {name: np.array(texts, dtype=object, ndmin=1) for name, texts in labels.items() if texts}
     scipy.io.savemat(file, {"matrix": table.values, **cells}, oned_as="column")
 
@@ -33,15 +34,12 @@ def read_mat(path: Path, variable: str | None, absent: str | None) -> Table:
     import scipy.io
 
     with decoding("MATLAB"), path.open("rb") as file:
-        variables = {
-            name: Variable(shape, kind, kind in _NUMERIC_CLASSES, 4 if kind == "single" else 8)
-            for name, shape, kind in scipy.io.whosmat(file)
-            if not name.startswith("__")  # MATLAB's own workspace
-        }
+        variables = list_variables(file)
     name = choose(variables, variable)
+    labels = [key for key in _LABELS if key in variables and variables[key].kind in ("cell", "char")]
     with decoding("MATLAB"), path.open("rb") as file:
         _check_tags(file)
-        contents = scipy.io.loadmat(file, variable_names=[name, "row_labels", "column_labels", "corner"])
+        contents = scipy.io.loadmat(file, variable_names=[name, *labels])
         values = contents[name]
         if isinstance(values, str):  # SciPy's way to report a variable that it could not read
             raise ValueError(values)
@@ -52,18 +50,16 @@ def read_mat(path: Path, variable: str | None, absent: str | None) -> Table:
 def _check_tags(file: BinaryIO) -> None:
     """Walk a version 5 file's uncompressed elements, since SciPy crashes on one of an unknown type."""
     file.seek(0)
-    header = file.read(128)
-    if b"\0" in header[:4]:  # version 4 has no tags
+    if (order := byte_order(file.read(128))) is None:  # version 4 has no tags
         return
-    order = "<" if header.endswith(b"IM") else ">"
     while len(tag := file.read(8)) == 8:
         kind, size = struct.unpack(f"{order}II", tag)
-        if kind == _MATRIX_TAG:  # its own elements follow
+        if kind == MATRIX_TAG:  # its own elements follow
             continue
         if kind & 0xFFFF not in _DATA_TAGS:
             raise ValueError(f"an element has the unknown type {kind}")
         if kind <= 0xFFFF:  # otherwise the data were packed into the tag
-            file.seek(size if kind == _COMPRESSED_TAG else size + -size % 8, os.SEEK_CUR)
+            file.seek(size if kind == COMPRESSED_TAG else size + -size % 8, os.SEEK_CUR)
 
 
 def _with_labels(table: Table, contents: dict[str, Any]) -> Table:
@@ -91,8 +87,8 @@ def read_hdf5(path: Path, variable: str | None, absent: str | None) -> Table:
     variables = {}
 
     def visit(name: str, node: Any) -> None:
-        is_array = isinstance(node, h5py.Dataset) or "MATLAB_sparse" in node.attrs
-        is_part = name.startswith("#") or "MATLAB_sparse" in node.parent.attrs  # of a cell or a sparse array
+        is_array = isinstance(node, h5py.Dataset) or _is_composite(node)
+        is_part = name.startswith("#") or _is_composite(node.parent)  # cells keep their parts under #refs#
         if is_array and not is_part:
             variables[name] = _describe(node)
 
@@ -101,20 +97,28 @@ def read_hdf5(path: Path, variable: str | None, absent: str | None) -> Table:
     name = choose(variables, variable)
     with decoding("HDF5"), h5py.File(path, "r") as file:
         values = _load(file[name], variables[name].shape)
-    return named(Table(values) if isinstance(values, np.ndarray) else densify(values, absent), name)
+        table = decode_dataset(values, file[name]) if isinstance(values, np.ndarray) else None
+    return named(table or densify(values, absent), name)
+
+
+def _is_composite(node: Any) -> bool:
+    """A sparse array or an object, which is one variable even if it is a group of datasets."""
+    return "MATLAB_sparse" in node.attrs or node.attrs.get("MATLAB_object_decode") == _OPAQUE_OBJECT
 
 
 def _describe(node: Any) -> Variable:
     kind = np.asarray(node.attrs.get("MATLAB_class", "")).astype(str).item()
     if "MATLAB_sparse" in node.attrs:
         return Variable((int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1), "sparse", numeric=True)
+    if node.attrs.get("MATLAB_object_decode") == _OPAQUE_OBJECT:
+        return Variable.of_object(kind)
     if node.attrs.get("MATLAB_empty") or node.shape is None:  # the dataset holds only the dimensions
         return Variable((0, 0), kind, numeric=False)
     stored = Variable.of(node.shape, _join_parts(np.empty(0, node.dtype)).dtype)
     if not kind:
         return stored
     # MATLAB stores columns first, so HDF5 sees the axes reversed.
-    return Variable(stored.shape[::-1], kind, stored.numeric and kind in _NUMERIC_CLASSES, stored.itemsize)
+    return Variable(stored.shape[::-1], kind, stored.numeric and kind in NUMERIC_CLASSES, stored.itemsize)
 
 
 def _load(node: Any, shape: tuple[int, ...]) -> Any:

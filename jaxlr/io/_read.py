@@ -112,24 +112,34 @@ def _reader_for(path: Path) -> tuple[Any, tuple[str, ...]]:
         start = file.read(1024)
     if not start:
         raise ValueError("the file is empty. Check the step that saved it.")
+    if start.startswith(b"\x93NUMPY"):
+        return read_npy, ()
+    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return read_npz, ("variable", "absent")
+    if start.startswith(b"MATLAB 7.3 MAT-file") or _is_hdf5(path):
+        return read_hdf5, ("variable", "absent")
     for signature, refusal in _UNREADABLE.items():
         if start.startswith(signature):
             raise ValueError(refusal)
 
     suffix = path.suffix.lower()
     is_version_4 = suffix == ".mat" and b"\0" in start[:4]  # which has no signature
-    if start.startswith(b"\x93NUMPY"):
-        return read_npy, ()
-    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return read_npz, ("variable", "absent")
-    if start.startswith((_HDF5, b"MATLAB 7.3 MAT-file")) or start[512:].startswith(_HDF5):
-        return read_hdf5, ("variable", "absent")
     if start.startswith(b"MATLAB 5.0 MAT-file") or start[124:128] in (b"\0\1IM", b"\1\0MI") or is_version_4:
         return read_mat, ("variable", "absent")
     # As text, a damaged file's lines of (row, column, value) would pass for a matrix.
     if b"%matrixmarket" in start[:32].lower() or suffix == ".mtx":
         return read_market, ("absent",)
     return read_text, _TEXT_OPTIONS
+
+
+def _is_hdf5(path: Path) -> bool:
+    """The signature may follow a user block, which holds anything and is 512 bytes times a power of two."""
+    with path.open("rb") as file:
+        for offset in (0, *(2**power for power in range(9, path.stat().st_size.bit_length()))):
+            file.seek(offset)
+            if file.read(len(_HDF5)) == _HDF5:
+                return True
+    return False
 
 
 def _flag(option: str) -> str:

@@ -1,5 +1,7 @@
 import pickle
+import struct
 import zipfile
+import zlib
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -11,7 +13,7 @@ import scipy.sparse
 from numpy import nan
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxlr.io import read_matrix
+from jaxlr.io import read_matrix, read_table
 
 MATRIX = np.array([[1.0, 0, 3], [0, 5, 6]])
 
@@ -110,6 +112,74 @@ def test_hdf5_file_that_matlab_wrote():
     assert_allclose(read_matrix(path), [np.arange(9) * np.pi / 4])
 
 
+def element(kind, data):
+    if len(data) <= 4:
+        return struct.pack("<HH4s", kind, len(data), data)
+    return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+
+@pytest.mark.parametrize("version", ["6", "7", "7.3"])
+def test_matrix_beside_matlab_objects(save, tmp_path, version):
+    objects = {"T": "table", "row_labels": "string", "when": "datetime"}
+    reference = np.uint32([[0xDD000000, 2, 1, 1, 1, 1]])
+    if version == "7.3":
+        path = save("v73.mat", x=MATRIX)
+        with h5py.File(path, "r+") as file:
+            for name, kind in objects.items():
+                file[name] = reference
+                file[name].attrs.update(MATLAB_class=np.bytes_(kind), MATLAB_object_decode=3)
+    else:
+        path = tmp_path / "a.mat"
+        scipy.io.savemat(path, {"r": reference})
+        contents = path.read_bytes()[128:]
+        scipy.io.savemat(path, {"x": MATRIX}, do_compression=version == "7")
+        header, variables = path.read_bytes()[:128], path.read_bytes()[128:]
+        for name, kind in objects.items():
+            names = b"".join(element(1, text.encode()) for text in (name, "MCOS", kind))
+            stored = element(14, element(6, struct.pack("<II", 17, 0)) + names + contents)
+            if version == "7":
+                stored = struct.pack("<II", 15, len(zlib.compress(stored))) + zlib.compress(stored)
+            variables = variables + stored if name == "T" else stored + variables
+        path.write_bytes(header + variables)
+    assert_array_equal(read_matrix(path), MATRIX)
+    for name, kind in objects.items():
+        with pytest.raises(ValueError, match=f"a MATLAB {kind}, not numbers"):
+            read_matrix(path, variable=name)
+
+
+@pytest.mark.parametrize("size", [512, 1024, 2**16])
+@pytest.mark.parametrize("start", [b"", b"1,2\n3,4\n", b"\x1f\x8b"])
+def test_hdf5_with_a_user_block(tmp_path, size, start):
+    with h5py.File(tmp_path / "a.dat", "w", userblock_size=size) as file:
+        file["x"] = MATRIX
+    with open(tmp_path / "a.dat", "r+b") as file:
+        file.write(start)
+    assert_array_equal(read_matrix(tmp_path / "a.dat"), MATRIX)
+
+
+@pytest.mark.parametrize(
+    ("stored", "attributes", "expected", "note"),
+    [
+        (np.float32([1, -999.9]), {"_FillValue": -999.9}, [1, nan], "_FillValue"),
+        (np.int64([2**62, 2**62 + 1]), {"_FillValue": [2**62 + 1]}, [2**62, nan], "_FillValue"),
+        (np.uint8([1, 255]), {"_FillValue": -1}, [1, 255], ""),
+        (np.int8([-2, -1]), {"_FillValue": np.int8(-1), "_Unsigned": "true"}, [254, nan], "_FillValue"),
+        ([-1.0, -2, 3], {"missing_value": [-1, -2]}, [nan, nan, 3], "missing_value"),
+        ([-9.0, 3], {"_FillValue": "-9", "missing_value": "none"}, [nan, 3], "_FillValue"),
+        (np.int16([4, -1]), {"_FillValue": -1, "scale_factor": 0.5, "add_offset": 7}, [9, nan], "Packed"),
+        ([4.0, 2], {"scale_factor": 0.5}, [4, 2], "not applied"),
+        (np.int16([4, 99]), {"_Netcdf4Coordinates": [0]}, [4, nan], "default fill"),
+        (np.int16([4, 99]), {}, [4, 99], "99 is read as data"),
+    ],
+)
+def test_hdf5_gaps_and_packing(tmp_path, stored, attributes, expected, note):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("x", data=stored, fillvalue=99).attrs.update(attributes)
+    table = read_table(tmp_path / "a.h5")
+    assert_array_equal(table.values[:, 0], expected)
+    assert note in " ".join(table.notes)
+
+
 def test_sparse(tmp_path, market):
     scipy.io.savemat(tmp_path / "v5.mat", {"x": scipy.sparse.csc_array(MATRIX), "about": "text"})
     scipy.sparse.save_npz(tmp_path / "a.npz", scipy.sparse.csr_array(MATRIX))
@@ -130,6 +200,7 @@ def test_sparse(tmp_path, market):
         ("array real general\n2 1\n+1\n2 ", [[1], [2]]),
         ("array real symmetric\n2 2\n1\n2\n3\n", [[1, 2], [2, 3]]),
         ("coordinate complex hermitian\n2 2 2\n1 1 0 0\n2 1 1 2\n", [[0, 1 - 2j], [1 + 2j, nan]]),
+        ("coordinate real general\n1.0 2.0 1.0\n1.0 2.0e+00 7.5\n", [[nan, 7.5]]),
         ("coordinate pattern general\n% note\n1 2 1\n1 2\n", [[nan, 1]]),
     ],
 )
@@ -142,6 +213,11 @@ def test_matrix_market(market, text, expected):
     [
         ("array real general\n2 1\n1,5\n2\n", "line 3"),
         ("array integer general\n2 1\n1\n2.5\n", "line 4"),
+        ("coordinate real general\n2 2 1\n1 1.5 7\n", "line 3.* 1.5 where a whole number"),
+        ("coordinate pattern general\n2 2 1\n1 15e-1\n", "line 3.* whole number"),
+        ("coordinate complex general\n2 2 1\nnan 1 7 0\n", "line 3.* whole number"),
+        ("coordinate real general\n2 2 1.5\n1 1 7\n", "line 2.* whole number"),
+        ("array real general\n1 1\n1_0\n", "line 3"),
         ("array real general\n2 1\n1\n", "promises 2 entries"),
         ("coordinate real general\n2 2 1\n3 1 1\n", "damaged"),
         ("coordinate real general\n2 2 2\n1 1 1\n1 1 2\n", "more than once"),
