@@ -28,6 +28,11 @@ class Grid:
             values.append(np.array(row_values))
         return cls(rows, np.array(kinds), np.array(values), titles)
 
+    @property
+    def is_symmetric(self) -> bool:
+        """As distances and covariances are, whose first row is often the only orderly one."""
+        return np.array_equal(self.values, self.values.T, equal_nan=True)
+
 
 def rectangle(rows: list[Row], header_rows: int | None, notes: list[str]) -> tuple[list[Row], int]:
     """The header and data rows, all of one width, and the number of titles above them."""
@@ -65,6 +70,10 @@ def rectangle(rows: list[Row], header_rows: int | None, notes: list[str]) -> tup
 def excerpt(row: Row) -> str:
     text = " ".join(row.filled)
     return repr(text if len(text) <= 50 else text[:47] + "...")
+
+
+def span(noun: str, first: int, last: int) -> str:
+    return f"{noun} {first}" if first == last else f"the block of {noun}s {first} to {last}"
 
 
 def _count_titles(rows: list[Row], width: int, labelled: bool, fits: Callable[[Row], bool]) -> int:

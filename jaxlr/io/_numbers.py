@@ -74,6 +74,13 @@ def _parse_complex(cell: str) -> complex | None:
         return None
 
 
+def format_number(value: complex) -> str:
+    """The shortest text that reads back exactly."""
+    if isinstance(value, complex):
+        return f"({value.real}{value.imag:+}j)"  # in brackets, or a spreadsheet takes -1+2j for a formula
+    return "NaN" if math.isnan(value) else repr(value)
+
+
 def is_number(cell: str) -> bool:
     return parse(cell, ".") is not None or parse(cell, ",") is not None
 

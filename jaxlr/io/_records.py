@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxlr._atomic import PathLike, atomic_write
+from jaxlr.io._numbers import format_number
 from jaxlr.io._table import protect
-from jaxlr.io._write import csv_bytes, csv_text, format_number
+from jaxlr.io._write import csv_bytes, csv_text
 
 
 def write_rows(path: PathLike, rows: Sequence[Mapping[str, Any]], *, force: bool = False) -> None:

@@ -10,7 +10,8 @@ import numpy as np
 from jaxlr._memory import require_memory
 from jaxlr.io._cells import Row, decode, split
 from jaxlr.io._grid import Grid, rectangle
-from jaxlr.io._layout import count_header_rows, find_label_columns
+from jaxlr.io._header import count_header_rows
+from jaxlr.io._labels import find_label_columns
 from jaxlr.io._numbers import Kind, guess_decimal
 from jaxlr.io._table import Table, unprotect
 

@@ -2,7 +2,7 @@
 
 import csv
 import io
-import math
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from jaxlr._atomic import PathLike, atomic_write
 from jaxlr.io._arrays import NUMERIC_KINDS, Variable, as_floats, format_shape
 from jaxlr.io._matlab import write_mat
+from jaxlr.io._numbers import format_number
 from jaxlr.io._table import TEXT_MARK, Table, protect
 from jaxlr.io._text import parse_text
 
@@ -64,13 +65,6 @@ def csv_bytes(text: str) -> bytes:
     return text.encode("ascii" if text.isascii() else "utf-8-sig")
 
 
-def format_number(value: complex) -> str:
-    """The shortest text that reads back exactly."""
-    if isinstance(value, complex):
-        return f"({value.real}{value.imag:+}j)"  # in brackets, or a spreadsheet takes -1+2j for a formula
-    return "NaN" if math.isnan(value) else repr(value)
-
-
 def _write_npy(file: BinaryIO, table: Table) -> None:
     np.save(file, table.values, allow_pickle=False)
 
@@ -95,8 +89,9 @@ def _cells(table: Table, spell_label: Callable[[str], str]) -> list[list[str]]:
 
 def _reads_back(text: str, table: Table) -> bool:
     try:
-        found = parse_text(text, notes=[])
-    except ValueError:
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            found = parse_text(text, notes=[])
+    except (ValueError, UserWarning):
         return False
     expected = (table.values.shape, tuple(table.row_labels), tuple(table.column_labels))
     return (found.values.shape, found.row_labels, found.column_labels) == expected

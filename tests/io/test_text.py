@@ -1,9 +1,13 @@
+import itertools
+import re
+import warnings
+
 import numpy as np
 import pytest
 from numpy import nan
 from numpy.testing import assert_array_equal
 
-from jaxlr.io import read_matrix, read_table
+from jaxlr.io import read_matrix, read_table, write_matrix
 
 MATRIX = [[1.5, -2.25, 1234.5], [0.125, 12000, 3], [7, 0.5, -8]]
 BARE = "1.5,-2.25,1234.5\n0.125,12000,3\n7,0.5,-8\n"
@@ -93,6 +97,15 @@ def test_other_code_page_is_noted_and_can_be_named(save):
         ("Rate,100,,\nsite,a,b,c\n,m,s,kg\nx,1,2,3\n", [[1, 2, 3]]),
         ("site,a,b\n,-,-\nx,1,2\ny,3,4\nTotal,4,6\n", [[1, 2], [3, 4]]),
         ("site,a,b\nx,1,2\ny,3,4\nTotal,9,1\n", [[1, 2], [3, 4], [9, 1]]),
+        (",0,1\n7,0.5,1.5\n2,2.5,3.5\n4,4.5,5.5\n", [[0.5, 1.5], [2.5, 3.5], [4.5, 5.5]]),
+        (",a,b\n7,5,1\n2,2,8\n4,9,3\n", [[5, 1], [2, 8], [9, 3]]),
+        (",0.7,0.2\n0.4,1.5,0.1\n0.9,0.3,2.5\n", [[nan, 0.7, 0.2], [0.4, 1.5, 0.1], [0.9, 0.3, 2.5]]),
+        (",7,2\n7,,4\n2,4,\n", [[nan, 7, 2], [7, nan, 4], [2, 4, nan]]),
+        ("0,0,0\n1.5,2.5,0.5\n3.5,0.1,0.2\n", [[0, 0, 0], [1.5, 2.5, 0.5], [3.5, 0.1, 0.2]]),
+        ("0,1,2\n1,0,1\n2,1,0\n", [[0, 1, 2], [1, 0, 1], [2, 1, 0]]),
+        ("1,2,3,4\n2,,6,8\n3,6,,12\n", [[1, 2, 3, 4], [2, nan, 6, 8], [3, 6, nan, 12]]),
+        ("s,n,a\nx,70,0.5\ny,12,1.5\nz,31,0.2\n", [[70, 0.5], [12, 1.5], [31, 0.2]]),
+        ("s,a,b\n,m,kg\nx,,\ny,1,2\n", [[nan, nan], [1, 2]]),
         ("a,b,remark\n1,5,ok\n3,4,checked\n", [[1, 5], [3, 4]]),
     ],
 )
@@ -126,6 +139,95 @@ def test_doubt_names_the_flag_that_settles_it(save, text, option, value, expecte
     with pytest.raises(ValueError, match="--" + option.replace("_", "-")):
         read_matrix(path)
     assert_array_equal(read_matrix(path, **{option: value}), expected)
+
+
+BODIES = {
+    "decimals": np.random.default_rng(0).normal(size=(6, 4)).round(3),
+    "counts": np.random.default_rng(0).integers(0, 100, (6, 4)),
+}
+# Each is a list of levels, as pandas writes an index or the columns.
+HEADERS = {
+    "words": [["a", "b", "c", "d"]],
+    "default": [[0, 1, 2, 3]],
+    "shuffled": [[2, 0, 3, 1]],
+    "years": [[2001, 2002, 2005, 2010]],
+    "falling years": [[2020, 2019, 2018, 2017]],
+    "wavenumbers": [[4000, 3996.5, 3993, 3989.5]],
+    "words over numbers": [["t", "t", "p", "p"], [1, 2, 1, 2]],
+    "years over words": [[2001, 2001, 2002, 2002], ["a", "b", "a", "b"]],
+}
+INDEXES = {
+    "words": [list("uvwxyz")],
+    "default": [range(6)],
+    "shuffled": [[4, 2, 5, 0, 1, 3]],
+    "filtered": [[1, 4, 5, 11, 20, 23]],
+    "concatenated": [[0, 1, 2, 0, 1, 2]],
+    "steps": [[0, 0.5, 1, 1.5, 2, 2.5]],
+    "two of words": [list("nnnsss"), list("uvwxyz")],
+    "words and numbers": [list("nnnsss"), [1, 2, 3, 1, 2, 3]],
+    "two of numbers": [[2001] * 3 + [2002] * 3, [1, 2, 3, 1, 2, 3]],
+}
+
+
+def frame_text(body, header, index, is_named):
+    names, unnamed = ["site", "key"][: len(index)], [""] * len(index)
+    rows = [[*(names if is_named and len(header) == 1 else unnamed), *level] for level in header]
+    if is_named and len(header) > 1:
+        rows.append([*names, *[""] * body.shape[1]])
+    rows += [[*labels, *row] for *labels, row in zip(*index, body.tolist(), strict=True)]
+    return "".join(",".join(map(str, row)) + "\n" for row in rows)
+
+
+def read_saying_labels(path):
+    """Answers each question with the flag that it offers for labels."""
+    options = {}
+    for _ in range(2):
+        try:
+            return read_matrix(path, **options)
+        except ValueError as error:
+            flag, count = re.search(r"or data.*? Give --([\w-]+) (\d+) if", str(error)).groups()
+            options[flag.replace("-", "_")] = int(count)
+    return read_matrix(path, **options)
+
+
+@pytest.mark.parametrize("body", BODIES)
+@pytest.mark.parametrize("header", HEADERS)
+def test_labels_that_are_numbers_are_read_right_or_asked_about(save, body, header):
+    for index, is_named in itertools.product(INDEXES.values(), (False, True)):
+        text = frame_text(BODIES[body], HEADERS[header], index, is_named)
+        assert_array_equal(read_saying_labels(save(text)), BODIES[body], err_msg=text)
+
+
+@pytest.mark.parametrize(
+    ("text", "shape"),
+    [
+        (
+            "Region,Code,2001,2002,2003\nNorth,N,1.5,1.6,1.8\nSouth,S,2.5,2.4,2.2\nWest,W,3.1,3.0,3.3\n",
+            (3, 3),
+        ),
+        ("2001,2002,2003\n15,61,18\n25,24,42\n", (2, 3)),
+        ("17,4,9\n1.5,6.1,1.8\n2.5,2.4,4.2\n", (2, 3)),
+        ("0\n0.5\n1.5\n0.2\n", (3, 1)),
+        (",17,4\n8,5,2\n3,9,7\n", (2, 2)),
+        ("0,5,2\n1,9,7\n2,4,4\n3,8,1\n", (4, 2)),
+        ("site,a,b\n70,0.5,1.5\n12,2.5,0.1\n31,0.2,0.7\n", (3, 2)),
+        ("freq_hz,a\n0.5,0.7\n1.0,0.2\n1.5,0.9\n2.0,0.4\n", (4, 1)),
+    ],
+)
+def test_numbers_that_may_be_labels_are_asked_about(save, text, shape):
+    with pytest.raises(ValueError, match="or data"):
+        read_matrix(save(text))
+    assert read_saying_labels(save(text)).shape == shape
+
+
+def test_a_doubt_in_what_write_matrix_could_have_written_is_a_warning(save):
+    path = save("a,b\n0.5,0.7\n1.0,0.2\n1.5,0.9\n2.0,0.4\n")
+    with pytest.warns(UserWarning, match="--label-columns 1"):
+        assert read_matrix(path).shape == (4, 2)
+    with warnings.catch_warnings(action="error"):
+        table = read_table(path, label_columns=0)
+        write_matrix(path, table.values, like=table, force=True)
+        assert_array_equal(read_matrix(path), table.values)
 
 
 @pytest.mark.parametrize(
