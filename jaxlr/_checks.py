@@ -166,11 +166,27 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, got {value!r}.")
 
 
-def as_key(key: Any) -> Array:
-    """One typed random key, from either kind of JAX key."""
+def as_typed_key(key: Any) -> Array:
+    """One typed random key of any implementation, from a typed key or a raw one."""
     if isinstance(key, jax.Array | np.ndarray):
-        if key.dtype == np.uint32 and key.ndim == 1:
-            return jax.random.wrap_key_data(jnp.asarray(key))
         if is_key(key) and key.ndim == 0:
             return jnp.asarray(key)
+        if key.dtype == np.uint32 and key.shape in ((1,), (2,), (4,)):
+            try:
+                return jax.random.wrap_key_data(jnp.asarray(key))
+            except TypeError:  # not of the default implementation, and a raw key does not name its own
+                return _threefry_key(jnp.asarray(key))
     raise TypeError(f"key must be one JAX random key, got {key!r:.60}; make one with jax.random.key(seed).")
+
+
+def as_key(key: Any) -> Array:
+    """One Threefry-2x32 key, from any JAX key. Its draws are the same under `vmap`, as rbg's are not."""
+    key = as_typed_key(key)
+    return key if jax.random.key_impl(key) == "threefry2x32" else _threefry_key(jax.random.key_data(key))
+
+
+def _threefry_key(words: Array) -> Array:
+    # Further words are hashed in, not XORed: the two halves of an rbg key are equal, and would cancel.
+    words = words.ravel()
+    start = jax.random.wrap_key_data(jnp.resize(words, (2,)), impl="threefry2x32")
+    return functools.reduce(jax.random.fold_in, words[2:], start)

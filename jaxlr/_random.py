@@ -8,13 +8,13 @@ quicker to run and to compile. float32 and float64 draws from one key agree to r
 import enum
 import functools
 import math
-import operator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlr._checks import as_key
 from jaxlr._linalg import qr, real_dtype
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -35,8 +35,7 @@ class Stream(enum.IntEnum):
 
 def threefry(key: Array, stream: int, counters: Array) -> tuple[Array, Array]:
     """The two words of Threefry-2x32 for each pair (stream, counter)."""
-    words = list(jax.random.key_data(key))
-    first, second = (functools.reduce(operator.xor, words[start::2] or words) for start in (0, 1))
+    first, second = jax.random.key_data(as_key(key))
     schedule = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
     high, low = first + np.uint32(stream), second + counters
     for round_ in range(1, 6):

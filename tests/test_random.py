@@ -4,6 +4,7 @@ import pytest
 import scipy.stats
 
 from jaxlr import _random
+from jaxlr._checks import as_key
 
 KEY = jax.random.key(0)
 threefry = jax.jit(
@@ -38,3 +39,32 @@ def test_chosen_indices_are_distinct_and_uniform():
     chosen = np.sort(jax.jit(jax.vmap(lambda key: _random.choose(key, 10, 3)))(jax.random.split(KEY, 10_000)))
     assert (np.diff(chosen) > 0).all()
     assert scipy.stats.chisquare(np.unique(chosen, axis=0, return_counts=True)[1]).pvalue > 1e-3
+
+
+def test_a_default_key_draws_what_the_first_release_drew():
+    key = jax.random.key(7)
+    for given in key, jax.random.PRNGKey(7):
+        draws = _random.normal(as_key(given), (2,), np.dtype(float))
+        np.testing.assert_allclose(draws, [-0.6723500242529167, 1.0478629743237091], rtol=1e-14)
+    noise = _random.normal(key, (1,), np.dtype(complex), _random.Stream.NOISE)
+    np.testing.assert_allclose(noise, [-1.1132709496630335 + 0.29721679533065676j], rtol=1e-14)
+    assert jax.jit(lambda key: _random.choose(key, 1000, 3))(key).tolist() == [8, 178, 786]
+
+
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg", "threefry4x32", "philox2x32", "philox4x32"])
+def test_every_kind_of_key_gives_distinct_normal_draws(impl):
+    keys = jax.vmap(lambda seed: jax.random.key(seed, impl=impl))(np.arange(2000))
+    draws = np.asarray(jax.vmap(lambda key: _random.normal(key, (2,), np.dtype(float)))(keys))
+    assert len(np.unique(draws)) == draws.size
+    assert scipy.stats.kstest(draws.ravel(), "norm").pvalue > 1e-3
+    assert abs(np.corrcoef(draws[1:, 0], draws[:-1, 0])[0, 1]) < 4 / np.sqrt(2000)
+
+
+def test_raw_keys_of_any_kind_and_every_word_count():
+    assert as_key(jax.random.PRNGKey(7, impl="rbg")) == as_key(jax.random.key(7, impl="rbg"))
+    with jax.default_prng_impl("rbg"):
+        assert as_key(np.array([0, 7], np.uint32)) == jax.random.key(7, impl="threefry2x32")
+    words = [jax.random.key_data(as_key(row)) for row in np.eye(5, 4, dtype=np.uint32)]
+    assert len(np.unique(words, axis=0)) == 5
+    with pytest.raises(TypeError, match="must be one JAX random key"):
+        as_key(np.zeros(3, np.uint32))
