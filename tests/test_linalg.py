@@ -99,6 +99,27 @@ def test_derivatives_at_repeated_and_zero_values(dtype):
     )
 
 
+def test_the_second_derivative_of_the_fourth_root():
+    dtype = np.complex128
+    weights, direction = normal(5, (4, 4), dtype), reference.covariance(1, 4, dtype)
+    direction /= np.linalg.norm(direction)
+
+    def score(step, matrix):
+        return _linalg.inner(weights, _linalg.fourth_root(matrix + step * direction))
+
+    def by_numpy(matrix):
+        values, vectors = np.linalg.eigh(matrix)
+        return np.vdot(weights, vectors * values**0.25 @ vectors.conj().T).real
+
+    second, turn = jax.jit(jax.hessian(score)), reference.orthonormal(2, (4, 4), dtype)
+    binomial = -3 / 16 * np.vdot(weights, direction @ direction).real
+    assert second(0.0, np.eye(4, dtype=dtype)) == pytest.approx(binomial, rel=1e-12)
+    for values in [1, 1, 3, 3], [1, 2, 3, 4]:
+        matrix = turn * values @ turn.conj().T
+        expected = np.diff([by_numpy(matrix + step * direction) for step in (-1e-3, 0, 1e-3)], 2)[0] / 1e-6
+        assert second(0.0, matrix) == pytest.approx(expected, rel=1e-5)
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_reflectors_complete_a_basis(dtype):
     basis = reference.orthonormal(0, (7, 3), dtype)

@@ -108,8 +108,23 @@ def fourth_root(matrix: Array) -> Array:
 
 @fourth_root.defjvp
 def _fourth_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
-    values, vectors = definite_eigh(*primals)
+    # The change solves d(root^4) = d(matrix). Higher derivatives differentiate that equation, and never
+    # the eigenvectors that solve it, which have no derivative at repeated values.
+    root = fourth_root(*primals)
+    values, vectors = definite_eigh(lax.stop_gradient(primals[0]))
     a, b = values[None, :] ** 0.25, values[:, None] ** 0.25
-    inside = matmul(hermitian(vectors), (tangents[0] + hermitian(tangents[0])) / 2, vectors)
-    inside /= (a + b) * (a**2 + b**2)  # times (a - b) / (a^4 - b^4)
-    return matmul(vectors * a, hermitian(vectors)), matmul(vectors, inside, hermitian(vectors))
+
+    def change_of_fourth_power(change: Array) -> Array:
+        square, change_of_square = matmul(root, root), matmul(root, change) + matmul(change, root)
+        return matmul(square, change_of_square) + matmul(change_of_square, square)
+
+    def solve(basis: Array, sides: Array) -> Array:
+        inside = matmul(hermitian(basis), sides, basis) / ((a + b) * (a**2 + b**2))  # (a^4 - b^4) / (a - b)
+        return matmul(basis, inside, hermitian(basis))
+
+    return root, lax.custom_linear_solve(
+        change_of_fourth_power,
+        (tangents[0] + hermitian(tangents[0])) / 2,
+        solve=lambda _, sides: solve(vectors, sides),
+        transpose_solve=lambda _, sides: solve(jnp.conj(vectors), sides),
+    )
