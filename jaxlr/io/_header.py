@@ -107,11 +107,10 @@ def _may_be_frame(grid: Grid, top: Line, body: list[Line], columns: np.ndarray) 
         return True
     start = int((grid.kinds[:, 0] != Kind.BLANK).argmax())
     side, *beside = columns_of(grid, start, np.append(0, columns))
-    if not (top.is_complete and side.is_complete):
-        return stands_apart(top, body, expected=False)
-    if stands_apart(top, body, expected=True) or stands_apart(side, beside, expected=True):
+    is_whole = top.is_complete and side.is_complete
+    if stands_apart(top, body, expected=is_whole) or stands_apart(side, beside, expected=is_whole):
         return True
-    is_only_gap = not (grid.kinds[start:] == Kind.BLANK).any()
+    is_only_gap = is_whole and not (grid.kinds[start:] == Kind.BLANK).any()
     is_ordered = (
         len(top.cells) > 1 and len(side.cells) > 2 and is_sorted(top.values) and is_sorted(side.values)
     )
