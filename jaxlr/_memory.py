@@ -3,6 +3,7 @@
 import os
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 _VARIABLE = "JAXLR_MEMORY_LIMIT"
 _ASSUMED_MEMORY = 16 * 2**30  # where the system does not say
@@ -10,24 +11,25 @@ _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
 
 
-def require_memory(size: int, what: str, alternative: str) -> None:
-    """Raise `ValueError` if `size` bytes exceed the limit.
+def require_memory(size: int, what: str, alternative: str, device: Any = None) -> None:
+    """Raise `ValueError` if `size` bytes exceed the limit, of the host or of a JAX `device`.
 
     `what` is a noun phrase for the thing to be built, and `alternative` says what to do instead.
     """
-    limit = memory_limit()
+    limit = memory_limit(device)
     if size > limit:
+        owner = "the device" if _device_memory(device) else "this machine"
         raise ValueError(
             f"{what} needs {format_bytes(size)}, over the memory limit of {format_bytes(limit)} "
-            f"(half of this machine's memory, or {_VARIABLE} in bytes). {alternative}"
+            f"(half of {owner}'s memory, or {_VARIABLE} in bytes). {alternative}"
         )
 
 
-def memory_limit() -> int:
+def memory_limit(device: Any = None) -> int:
     """The most bytes one job may ask for: half of the memory, which leaves room to compute."""
     setting = os.environ.get(_VARIABLE)
     if not setting:
-        return min([_physical_memory(), *_cgroup_limits()]) // 2
+        return (_device_memory(device) or min([_physical_memory(), *_cgroup_limits()])) // 2
     with suppress(ValueError, OverflowError):
         if (limit := int(float(setting))) > 0:
             return limit
@@ -41,6 +43,12 @@ def format_bytes(size: float) -> str:
             return f"{round(size, 1):g} {unit}"
         size /= 1024
     return f"{size:.3g} EiB"
+
+
+def _device_memory(device: Any) -> int | None:
+    """What an accelerator may allocate. A CPU does not say, and has the host's memory."""
+    statistics = None if device is None else device.memory_stats()
+    return (statistics or {}).get("bytes_limit")
 
 
 def _physical_memory() -> int:

@@ -1,4 +1,5 @@
 import os
+from types import SimpleNamespace
 
 import pytest
 
@@ -41,6 +42,14 @@ def test_version_1_limit_counts(cgroups):
     (cgroups / "memory").mkdir()
     (cgroups / "memory/memory.limit_in_bytes").write_text("6000\n")
     assert memory_limit() == 3000
+
+
+def test_an_accelerator_has_its_own_limit(cgroups):
+    accelerator = SimpleNamespace(memory_stats=lambda: {"bytes_limit": 4096})
+    assert memory_limit(accelerator) == 2048
+    assert memory_limit(SimpleNamespace(memory_stats=lambda: None)) == memory_limit()
+    with pytest.raises(ValueError, match="half of the device's memory"):
+        require_memory(2049, "A batch", "Lower it.", accelerator)
 
 
 def test_system_that_does_not_say(cgroups, monkeypatch):

@@ -1,7 +1,8 @@
 """Save a run's tally, and refuse to resume from any other run's.
 
 Format 1 is an .npz archive. Its entry `header` is JSON with `format`, `version`, `settings`, `libraries`,
-`program`, `done` and `nonfinite`. For output i it has `count_i`, `mean_i`, `scatter_i` and `values_i`.
+`program`, `done`, `nonfinite` and, optionally, `batch_size`. For output i it has `count_i`, `mean_i`,
+`scatter_i` and `values_i`.
 """
 
 import dataclasses
@@ -13,21 +14,30 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlr._atomic import atomic_write
+from jaxlr._atomic import atomic_write, check_writable
+from jaxlr._checks import as_count
 from jaxlr._environment import source_digest
 from jaxlr.montecarlo import _jaxprs
-from jaxlr.montecarlo._program import Trial
 from jaxlr.montecarlo._summary import Moments, Tally
+from jaxlr.montecarlo._trial import Trial
 
 _FORMAT, _VERSION = "jaxlr-checkpoint", 1
 _MOMENTS = [field.name for field in dataclasses.fields(Moments)]
 
 
 class Checkpoint:
-    """The file at `path`, for this trial, key and number of trials."""
+    """The file at `path`, for this trial, key and number of trials.
+
+    Attributes:
+        is_same_program: Whether the file's digest is this trial's. Other library versions trace differently.
+        calls_outside: Whether the trial runs code that no digest covers.
+        batch_size: That of the file's first trials, if it says.
+    """
 
     def __init__(self, path: Path, trial: Trial, key: Array, trials: int) -> None:
-        self.path = path
+        self.path, self.calls_outside = path, _jaxprs.calls_outside(trial.jaxpr)
+        self.is_same_program = False
+        self.batch_size: int | None = None
         outputs = jax.tree_util.tree_leaves_with_path(trial.outputs)
         self.header: dict[str, Any] = {
             "format": _FORMAT,
@@ -35,18 +45,19 @@ class Checkpoint:
             "settings": {
                 "key": [str(key.dtype), *np.asarray(jax.random.key_data(key)).tolist()],
                 "trials": trials,
-                "args": _jaxprs.digest(trial.constants[len(trial.jaxpr.constvars) :])[:16],
+                "args": _jaxprs.digest(trial.arguments)[:16],
                 "outputs": [
                     f"{jax.tree_util.keystr(name)} {leaf.dtype}{list(leaf.shape)}" for name, leaf in outputs
                 ],
             },
             "libraries": [jax.__version__, source_digest()],
-            "program": _jaxprs.fingerprint(trial.jaxpr, trial.constants),
+            "program": _jaxprs.fingerprint(trial.jaxpr, [*trial.captured, *trial.arguments]),
         }
 
     def save(self, tally: Tally) -> None:
         """Replace the file, atomically."""
         header = self.header | {"done": tally.done, "nonfinite": tally.nonfinite}
+        header["batch_size"] = self.batch_size
         arrays: dict[str, Any] = {"header": json.dumps(header)}
         for index, (moments, values) in enumerate(zip(tally.moments, tally.values, strict=True)):
             arrays |= {f"{name}_{index}": getattr(moments, name) for name in _MOMENTS}
@@ -54,37 +65,26 @@ class Checkpoint:
         with atomic_write(self.path, force=True) as file:
             np.savez(file, **arrays)
 
-    def restore(self, tally: Tally) -> bool:
-        """Fill an empty tally from the file, and say whether the program is known to be the same.
-
-        Other library versions trace the same trial differently; the caller must then use `confirm`.
-        """
+    def restore(self, tally: Tally) -> None:
+        """Fill an empty tally from the file, if there is one. Its results are still to be confirmed."""
+        check_writable(self.path, force=True)
+        if not self.path.exists():
+            return
         try:
             with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 header = json.loads(str(archive["header"]))
                 problem = self._disagreement(header)
                 if problem is None:
                     _fill(tally, header, archive)
+                    self.is_same_program = header["program"] == self.header["program"]
+                    if header.get("batch_size") is not None:
+                        self.batch_size = as_count("batch_size", header["batch_size"], 1)
         except OSError as error:
-            raise self._refusal(f"cannot be read ({error})") from error
+            raise self.refusal(f"cannot be read ({error})") from error
         except Exception as error:  # a damaged archive fails in a dozen ways
-            raise self._refusal("is damaged, or is not a jaxlr checkpoint") from error
+            raise self.refusal("is damaged, or is not a jaxlr checkpoint") from error
         if problem is not None:
-            raise self._refusal(problem)
-        return bool(header["program"] == self.header["program"])
-
-    def confirm(self, tally: Tally, first: list[np.ndarray]) -> None:
-        """Raise unless the first trials, run again, give what the file holds."""
-        size = min(len(first[0]), tally.done, tally.room)
-        if size < tally.done and all((stored[:size] == stored[0]).all() for stored in tally.values):
-            raise self._refusal(
-                "is from other library versions, and its first results are too alike to confirm it by"
-            )
-        for stored, fresh in zip(tally.values, first, strict=True):
-            tolerance = np.finfo(stored.dtype).eps ** 0.4 if stored.dtype.kind in "fc" else 0
-            scale = np.abs(stored[:size][np.isfinite(stored[:size])]).max(initial=0)
-            if not np.allclose(fresh[:size], stored[:size], rtol=0, atol=tolerance * scale, equal_nan=True):
-                raise self._refusal("is from another trial: its first results differ")
+            raise self.refusal(problem)
 
     def _disagreement(self, header: dict[str, Any]) -> str | None:
         if header["format"] != _FORMAT:
@@ -98,7 +98,8 @@ class Checkpoint:
             return "is from other settings: the trial, or the data that it reads, has changed"
         return None
 
-    def _refusal(self, problem: str) -> ValueError:
+    def refusal(self, problem: str) -> ValueError:
+        """The error to raise for a file with this problem."""
         return ValueError(
             f"the checkpoint {self.path} {problem}. It is left as it is; give another path, or delete it."
         )
@@ -110,4 +111,7 @@ def _fill(tally: Tally, header: dict[str, Any], archive: Any) -> None:
         tally.moments[index] = Moments(
             *(archive[f"{name}_{index}"].reshape(values.shape[1:]) for name in _MOMENTS)
         )
-        values[: tally.done] = archive[f"values_{index}"].reshape(values[: tally.done].shape)
+        stored = archive[f"values_{index}"]
+        if stored.dtype.kind == "V":  # NumPy saves bfloat16 as plain bytes
+            stored = stored.view(values.dtype)
+        values[: tally.done] = stored.reshape(values[: tally.done].shape)

@@ -1,6 +1,9 @@
 """What can be read off a traced trial: its size, its hazards and its identity."""
 
+import dataclasses
+import functools
 import hashlib
+import itertools
 import math
 import re
 from collections.abc import Hashable, Iterator, Sequence
@@ -14,6 +17,13 @@ from jaxlr._checks import is_key
 
 _LAPACK = {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr"}
 _LAPACK |= {"qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}
+_RBG = "key<rbg>"  # splits by Threefry, but draws by XLA's generator; unsafe_rbg uses that for both
+_KEYS_SPLIT_SAFELY = {"key<fry>", "key<fry4>", "key<phx2>", "key<phx4>", _RBG}
+
+
+def opened(program: Any) -> core.Jaxpr:
+    """The `Jaxpr` of a traced program. Older jax wraps it in a `ClosedJaxpr`; newer jax has one class."""
+    return program if isinstance(program, core.Jaxpr) else program.jaxpr
 
 
 def _inner(equation: core.JaxprEqn) -> Iterator[core.Jaxpr]:
@@ -33,25 +43,111 @@ def _equations(jaxpr: core.Jaxpr, skip: str = "") -> Iterator[core.JaxprEqn]:
             yield from _equations(inner, skip)
 
 
-def _arrays(jaxpr: core.Jaxpr, inputs: Sequence[bool]) -> Iterator[tuple[Any, bool]]:
-    """Each array, and whether it depends on the last inputs that are flagged."""
-    varying = {var for var, flag in zip(jaxpr.invars[::-1], inputs[::-1], strict=False) if flag}
-    for equation in jaxpr.eqns:
-        flags = [not isinstance(atom, core.Literal) and atom in varying for atom in equation.invars]
-        yield from zip((atom.aval for atom in equation.invars), flags, strict=True)
-        yield from ((var.aval, any(flags)) for var in equation.outvars)
-        varying.update(equation.outvars if any(flags) else ())
-        for inner in _inner(equation):  # calls, branches and loop bodies all take the last operands
-            yield from _arrays(inner, flags)
+def _types(jaxpr: core.Jaxpr) -> Iterator[Any]:
+    """The type of every array at any depth."""
+    atoms = (atom for equation in _equations(jaxpr) for atom in (*equation.invars, *equation.outvars))
+    every = (atom.aval for atom in itertools.chain(jaxpr.invars, jaxpr.outvars, atoms))
+    return (array for array in every if hasattr(array, "dtype"))
 
 
 def largest_arrays(jaxpr: core.Jaxpr) -> tuple[int, int]:
     """In bytes, the largest array that depends on the key, the last input, and the largest that does not."""
-    largest = {True: 1, False: 0}
-    for array, is_own in _arrays(jaxpr, [True]):
-        if hasattr(array, "dtype"):
-            largest[is_own] = max(largest[is_own], array.size * array.dtype.itemsize)
-    return largest[True], largest[False]
+    largest = _Largest()
+    largest.follow(jaxpr, [True])
+    return largest.own, largest.shared
+
+
+@dataclasses.dataclass
+class _Largest:
+    """Follows the key through a program, as `vmap` would follow its batch axis."""
+
+    own: int = 1
+    shared: int = 0
+
+    def follow(self, jaxpr: core.Jaxpr, inputs: Sequence[bool]) -> list[bool]:
+        """Note each array, and say which outputs depend on those of the last inputs that are flagged."""
+        varying = {var for var, flag in zip(jaxpr.invars[::-1], inputs[::-1], strict=False) if flag}
+
+        def varies(atom: Any) -> bool:
+            return not isinstance(atom, core.Literal) and atom in varying
+
+        for equation in jaxpr.eqns:
+            flags, name = list(map(varies, equation.invars)), equation.primitive.name
+            varying.update(equation.outvars if any(flags) else ())
+            if name in ("scan", "while"):
+                flags = self._follow_loop(equation, flags)
+            else:
+                if name == "cond" and flags[0]:  # each trial then gets its own copy of every operand
+                    flags = [True] * len(flags)
+                for inner in _inner(equation):  # calls and branches take the last operands
+                    self.follow(inner, flags)
+            for atom, flag in zip(equation.invars, flags, strict=True):
+                self._note(atom.aval, flag)
+            for var in equation.outvars:
+                self._note(var.aval, varies(var))
+        return list(map(varies, jaxpr.outvars))
+
+    def _follow_loop(self, loop: core.JaxprEqn, flags: list[bool]) -> list[bool]:
+        """The flags of the operands, once every carry that comes to depend on the key is flagged too."""
+        test = loop.params.get("cond_jaxpr")
+        body = opened(loop.params["jaxpr" if test is None else "body_jaxpr"])
+        # The carries come last, but for the arrays that a scan slices. Those it stacks are its last outputs.
+        end = len(flags) - _count_stacked(loop.invars, body.invars)
+        start = end - (len(body.outvars) - _count_stacked(loop.outvars, body.outvars))
+        while True:
+            found, carried = _Largest(), flags[start:end]
+            updated = found.follow(body, flags)
+            ends_apart = test is not None and any(
+                found.follow(opened(test), flags[: loop.params["cond_nconsts"]] + carried)
+            )
+            grown = [old or new or ends_apart for old, new in zip(carried, updated, strict=False)]
+            if grown == carried:
+                self.own, self.shared = max(self.own, found.own), max(self.shared, found.shared)
+                return flags
+            flags = flags[:start] + grown + flags[end:]
+
+    def _note(self, array: Any, is_own: bool) -> None:
+        size = array.size * array.dtype.itemsize if hasattr(array, "dtype") else 0
+        if is_own:
+            self.own = max(self.own, size)
+        else:
+            self.shared = max(self.shared, size)
+
+
+def _count_stacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+    """How many of the last arrays have one axis more outside a loop than in its body."""
+    pairs = zip(outside[::-1], inside[::-1], strict=False)
+    return sum(getattr(outer.aval, "ndim", 0) > getattr(inner.aval, "ndim", 0) for outer, inner in pairs)
+
+
+def draws_depend_on_batch(jaxpr: core.Jaxpr) -> bool:
+    """Whether `vmap` could change the random numbers. XLA's own generator reads only a batch's first key."""
+    if {str(array.dtype) for array in _types(jaxpr) if is_key(array)} - _KEYS_SPLIT_SAFELY:
+        return True
+    for equation in _equations(jaxpr):
+        name = equation.primitive.name
+        takes_rbg = any(str(getattr(atom.aval, "dtype", None)) == _RBG for atom in equation.invars)
+        makes_numbers = name != "random_unwrap" and not all(is_key(var.aval) for var in equation.outvars)
+        if name == "rng_bit_generator" or (takes_rbg and makes_numbers and not any(_inner(equation))):
+            return True
+    return False
+
+
+def uses_64_bits(jaxpr: core.Jaxpr) -> bool:
+    """Whether any array has a dtype that needs `jax_enable_x64`."""
+    dtypes = {array.dtype for array in _types(jaxpr)}
+    return any(str(dtype) in ("float64", "complex128", "int64", "uint64") for dtype in dtypes)
+
+
+def uses_mesh(jaxpr: core.Jaxpr) -> bool:
+    """Whether any array lives on a mesh."""
+    return any(not array.sharding.mesh.empty for array in _types(jaxpr) if hasattr(array, "sharding"))
+
+
+def calls_outside(jaxpr: core.Jaxpr) -> bool:
+    """Whether results can come from Python or foreign code, of which the program holds only the name."""
+    names = {equation.primitive.name for equation in _equations(jaxpr)}
+    return not names.isdisjoint({"pure_callback", "io_callback", "buffer_callback", "ffi_call"})
 
 
 def calls_lapack_unguarded(jaxpr: core.Jaxpr) -> bool:
@@ -67,28 +163,39 @@ def has_batched_lapack(jaxpr: core.Jaxpr) -> bool:
 
 def identity(jaxpr: core.Jaxpr) -> Hashable | None:
     """A key that is equal only for programs that compute the same, or None if there is none."""
-    numbers: dict[Any, int] = {}
 
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return atom.aval, np.asarray(atom.val).tobytes()
-        return atom.aval, numbers.setdefault(atom, len(numbers))
+    @functools.cache
+    def of_inner(program: Any) -> Hashable:
+        return of_program(opened(program)), digest(getattr(program, "consts", ()))
 
-    def describe(equation: core.JaxprEqn) -> Hashable:
-        params = dict(equation.params)
-        if "call_jaxpr" in params and equation.primitive.name.startswith("custom_"):
-            # Its derivative rules are new objects at each trace, and are never run here.
-            inner = params["call_jaxpr"]
-            params = {"call": inner if inner.consts else identity(inner.jaxpr) or inner}
-        return (
-            equation.primitive,
-            tuple(params.items()),
-            tuple(map(name, (*equation.invars, *equation.outvars))),
-        )
+    def of_parameter(value: Any) -> Hashable:
+        if hasattr(value, "eqns"):  # a loop body or a branch is a new object at each trace
+            return of_inner(value)
+        return tuple(map(of_parameter, value)) if isinstance(value, tuple) else value
 
-    inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
-    key = inputs, tuple(map(describe, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
+    def of_program(program: core.Jaxpr) -> Hashable:
+        numbers: dict[Any, int] = {}
+
+        def name(atom: Any) -> Hashable:
+            if isinstance(atom, core.Literal):
+                return atom.aval, np.asarray(atom.val).tobytes()
+            return atom.aval, numbers.setdefault(atom, len(numbers))
+
+        def describe(equation: core.JaxprEqn) -> Hashable:
+            params = equation.params
+            # The other parameters of these are Python functions, new at each trace and never run here.
+            if "call_jaxpr" in params and equation.primitive.name.startswith("custom_"):
+                params = {"call_jaxpr": params["call_jaxpr"]}
+            elif equation.primitive.name == "reduce":
+                params = {label: value for label, value in params.items() if label != "computation"}
+            atoms = tuple(map(name, (*equation.invars, *equation.outvars)))
+            return equation.primitive, of_parameter(tuple(params.items())), equation.ctx, atoms
+
+        inputs = tuple(map(name, (*program.constvars, *program.invars)))
+        return inputs, tuple(map(describe, program.eqns)), tuple(map(name, program.outvars))
+
     try:
+        key = of_program(jaxpr)
         hash(key)
     except TypeError:
         return None

@@ -2,7 +2,9 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
+import time
+from collections.abc import Hashable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -10,58 +12,103 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental import multihost_utils
-from jax.extend import core
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from threadpoolctl import threadpool_limits
 
 from jaxlr import _random
 from jaxlr._checks import is_key
 from jaxlr.montecarlo import _jaxprs
 from jaxlr.montecarlo._schedule import Schedule, schedule
+from jaxlr.montecarlo._trial import Trial
 
 _KEPT_PROGRAMS = 16
+_CALL_SECONDS = 0.25  # keeps the bar moving and Ctrl-C prompt
 
-_programs: collections.OrderedDict[Hashable, "Program"] = collections.OrderedDict()
-
-
-@dataclasses.dataclass(frozen=True)
-class Trial:
-    """A traced trial: a `jaxpr` of (constants, key), whose outputs have the structure `outputs`."""
-
-    jaxpr: core.Jaxpr
-    constants: list[Any]
-    outputs: Any
-
-
-def trace(trial: Callable[..., Any], key: Array, args: Sequence[Any]) -> Trial:
-    """Trace afresh, since JAX's cache would miss a change in a variable that the trial reads."""
-    closed, outputs = jax.make_jaxpr(lambda args, key: trial(key, *args), return_shape=True)(args, key)
-    leaves = jax.tree.leaves(outputs)
-    if not leaves or any(map(is_key, leaves)):
-        raise TypeError(f"the trial must return numbers, in an array or a pytree of arrays, got {outputs}.")
-    return Trial(closed.jaxpr, [*closed.consts, *jax.tree.leaves(args)], outputs)
+_programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """A trial, compiled for its schedule."""
+    """A trial, compiled for its schedule, with its constants and key on the devices."""
 
     compiled: Any
+    inputs: tuple[list[Array], Array]
     mesh: Mesh
     schedule: Schedule
+    needs_x64: bool
 
-    def place(self, values: Any) -> Any:
-        """The values, copied to every device."""
-        return _replicate(values, self.mesh)
+    def chunks(self, start: int, stop: int) -> Iterator[list[np.ndarray]]:
+        """The outputs of trials `start` to `stop`, in order, a few calls being under way at a time."""
+        threads, most_loops = self.schedule.threads, self.schedule.loops
+        per_loop = self.schedule.batch_size * self.schedule.seats
 
-    def __call__(self, constants: list[Array], key: Array, start: int, loops: int) -> list[np.ndarray]:
+        def run(first: int, loops: int) -> tuple[list[np.ndarray], float]:
+            began = time.monotonic()
+            outputs = self._call(first, loops)
+            return [output[: stop - first] for output in outputs], (time.monotonic() - began) / loops
+
+        # Processes must agree on every call, so they cannot size their calls by their own clocks.
+        is_paced = not self.mesh.is_multi_process
+        pace = 1 if is_paced else most_loops
+        pending: collections.deque[Future[tuple[list[np.ndarray], float]]] = collections.deque()
+        pool = ThreadPoolExecutor(threads)
+        blas = threadpool_limits(1, "blas") if self.schedule.fills_cores else None
+        try:
+            while start < stop or pending:
+                while start < stop and len(pending) <= threads:
+                    loops = min(pace, -(-(stop - start) // (per_loop * threads)))
+                    pending.append(pool.submit(run, start, loops))
+                    start += loops * per_loop
+                chunk, seconds = pending.popleft().result()
+                if is_paced:
+                    pace = int(np.clip(_CALL_SECONDS / max(seconds, 1e-9), 1, most_loops))
+                yield chunk
+        finally:
+            pool.shutdown(cancel_futures=True)
+            if blas is not None:
+                blas.restore_original_limits()
+
+    def _call(self, start: int, loops: int) -> list[np.ndarray]:
         """Each output for `loops` rounds of batches from trial `start` on, trials along its first axis."""
-        outputs = self.compiled(constants, key, np.uint32(start), np.int32(loops))
-        if self.mesh.is_multi_process:
-            outputs = multihost_utils.process_allgather(outputs, tiled=True)
+        with jax.enable_x64(self.needs_x64):  # a worker thread does not inherit the setting
+            outputs = self.compiled(*self.inputs, np.uint32(start), np.int32(loops))
+            if self.mesh.is_multi_process:
+                outputs = multihost_utils.process_allgather(outputs, tiled=True)
         return [
             np.asarray(output)[:loops].reshape(loops * output.shape[1], *output.shape[2:])
             for output in outputs
         ]
+
+
+def build(trial: Trial, key: Array, trials: int, batch_size: int | None, devices: Sequence[Any]) -> Program:
+    """The program, shrunk until XLA says that it fits in memory. One compiled lately is reused."""
+    chosen, identity = schedule(trial, trials, batch_size, devices), _jaxprs.identity(trial.jaxpr)
+    mesh, constants = trial.mesh or Mesh(np.array(chosen.devices), ("trials",)), trial.constants()
+    with trial.settings():
+        inputs = constants if trial.mesh else _replicate(constants, mesh), _replicate(key, mesh)
+        layout = mesh, tuple(getattr(constant, "sharding", None) for constant in inputs[0])
+        while True:
+            name = identity, chosen, layout, repr(jax.config.values)
+            compiled = _programs.get(name) or _compile(trial, inputs, mesh, chosen)
+            if identity is not None:
+                _remember(name, compiled)
+            smaller = chosen.within_memory(_working_bytes(compiled), may_shrink_batch=batch_size is None)
+            if smaller == chosen:
+                return Program(compiled, inputs, mesh, chosen, trial.needs_x64)
+            chosen = smaller
+
+
+def _remember(name: Hashable, compiled: Any) -> None:
+    _programs[name] = compiled
+    _programs.move_to_end(name)
+    if len(_programs) > _KEPT_PROGRAMS:
+        _programs.popitem(last=False)
+
+
+def _working_bytes(compiled: Any) -> int:
+    """What one call allocates on a device, or zero if the backend does not say."""
+    report = compiled.memory_analysis()
+    return 0 if report is None else report.temp_size_in_bytes + report.output_size_in_bytes
 
 
 def _replicate(values: Any, mesh: Mesh) -> Any:
@@ -79,41 +126,20 @@ def _replicate(values: Any, mesh: Mesh) -> Any:
     return jax.tree.map(from_host, values) if mesh.is_multi_process else jax.device_put(values, everywhere)
 
 
-def build(trial: Trial, key: Array, trials: int, batch_size: int | None, devices: Sequence[Any]) -> Program:
-    """The compiled program, reused if an equal trial was compiled lately."""
-    output_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(trial.outputs))
-    chosen, identity = (
-        schedule(trial.jaxpr, output_bytes, trials, batch_size, devices),
-        _jaxprs.identity(trial.jaxpr),
-    )
-    if identity is None:
-        return _compile(trial, key, chosen)
-    name = identity, chosen, repr(jax.config.values)
-    if name not in _programs:
-        _programs[name] = _compile(trial, key, chosen)
-    _programs.move_to_end(name)
-    if len(_programs) > _KEPT_PROGRAMS:
-        _programs.popitem(last=False)
-    return _programs[name]
+def _compile(trial: Trial, inputs: tuple[list[Array], Array], mesh: Mesh, chosen: Schedule) -> Any:
+    size, seats, split = chosen.batch_size, chosen.seats, len(trial.captured)
 
-
-def _compile(trial: Trial, key: Array, chosen: Schedule) -> Program:
-    mesh, size, split = (
-        Mesh(np.array(chosen.devices), ("trials",)),
-        chosen.batch_size,
-        len(trial.jaxpr.constvars),
-    )
-
-    def run_device(constants: list[Array], key: Array, start: Array, count: Array) -> list[Array]:
-        seat = lax.axis_index("trials") if mesh.size > 1 else 0
+    def run_seat(constants: list[Array], key: Array, start: Array, count: Array) -> list[Array]:
+        seat = lax.axis_index("trials") if seats > 1 else 0
 
         def run_trial(index: Array) -> list[Array]:
-            return jax.core.eval_jaxpr(
+            outputs = jax.core.eval_jaxpr(
                 trial.jaxpr, constants[:split], *constants[split:], _random.fold_in(key, index)
             )
+            return jax.sharding.reshard(outputs, PartitionSpec()) if mesh.explicit_axes else outputs
 
         def run_round(number: Array, outputs: list[Array]) -> list[Array]:
-            first = start + ((number * mesh.size + seat) * size).astype(jnp.uint32)
+            first = start + ((number * seats + seat) * size).astype(jnp.uint32)
             indices = first + jnp.arange(size, dtype=jnp.uint32)
             found = jax.vmap(run_trial)(indices) if chosen.is_vectorised else lax.map(run_trial, indices)
             return [output.at[number].set(values) for output, values in zip(outputs, found, strict=True)]
@@ -124,10 +150,20 @@ def _compile(trial: Trial, key: Array, chosen: Schedule) -> Program:
         ]
         return lax.fori_loop(np.int32(0), count, run_round, empty)
 
-    run: Any = run_device
-    if mesh.size > 1:
+    run: Any = run_seat
+    if seats > 1:
         run = jax.shard_map(
             run, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(None, "trials"), check_vma=False
         )
-    lowered = jax.jit(run).lower(*_replicate((trial.constants, key), mesh), np.uint32(0), np.int32(0))
-    return Program(lowered.compile(compiler_options=chosen.compiler_options()), mesh, chosen)
+    return _compile_with(jax.jit(run).lower(*inputs, np.uint32(0), np.int32(0)), chosen.compiler_options())
+
+
+def _compile_with(lowered: Any, options: dict[str, Any]) -> Any:
+    """Compile with those of the options that this XLA accepts. They only tune the speed."""
+    try:
+        return lowered.compile(compiler_options=options)
+    except Exception as error:  # its type depends on the version and on the compilation cache
+        accepted = {name: value for name, value in options.items() if name not in str(error)}
+        if accepted == options:
+            raise
+    return _compile_with(lowered, accepted)

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jax.extend import core
 
-from jaxlr._memory import require_memory
+from jaxlr._memory import memory_limit, require_memory
 from jaxlr.montecarlo import _jaxprs
+from jaxlr.montecarlo._trial import Trial
 
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**20, 2**27  # the largest array of a batch; on a CPU, what stays in cache
 _CPU_BATCH, _ACCELERATOR_BATCH = 256, 2**16
@@ -17,17 +17,20 @@ _SHARED_BATCH = 64  # enough trials to turn products with a shared matrix into e
 _THREAD_BYTES = 2**30  # the largest arrays of all threads together
 _CHUNK_BYTES = 2**23  # the results of one call
 _LONGEST_LOOP = 32
+_REMEDY = "Lower batch_size, or the size."
 _FIRST_SAFE_JAX = (0, 12, 1)  # before it, concurrent batched LAPACK calls can hang; see _linalg.batching
 
 
 @dataclasses.dataclass(frozen=True)
 class Schedule:
-    """A call runs up to `loops` batches on each of the `devices`, and `threads` calls run at once.
+    """A call runs up to `loops` batches in each of the `seats`, and `threads` calls run at once.
 
-    Unless `is_vectorised`, the trials of a batch run in turn.
+    A seat is one of the `devices`, or all of them if the trial has its own mesh. Unless `is_vectorised`, the
+    trials of a batch run in turn.
     """
 
     devices: tuple[Any, ...]
+    seats: int
     batch_size: int
     is_vectorised: bool
     loops: int
@@ -50,37 +53,60 @@ class Schedule:
             }
         return options
 
+    def within_memory(self, call_bytes: int, may_shrink_batch: bool) -> "Schedule":
+        """This schedule if it fits when a call takes `call_bytes` on a device, or else a smaller to try."""
+        local = _local(self.devices)
+        total = call_bytes * self.threads * (len(local) if local[0].platform == "cpu" else 1)
+        share = memory_limit(local[0]) / max(total, 1)
+        if share >= 1:
+            return self
+        if may_shrink_batch and self.batch_size > 1:
+            size = _power_of_two_below(int(self.batch_size * share))
+            return dataclasses.replace(self, batch_size=size, is_vectorised=self.is_vectorised and size > 1)
+        if self.threads == self.loops == 1:
+            require_memory(total, f"A batch of {self.batch_size} trials", _REMEDY, local[0])
+        return dataclasses.replace(self, threads=max(int(self.threads * share), 1), loops=1)
 
-def schedule(
-    jaxpr: core.Jaxpr, output_bytes: int, trials: int, batch_size: int | None, devices: Sequence[Any]
-) -> Schedule:
-    """The schedule for this many runs of a traced trial."""
-    on_cpu = devices[0].platform == "cpu"
+
+def schedule(trial: Trial, trials: int, batch_size: int | None, devices: Sequence[Any]) -> Schedule:
+    """The schedule for this many runs of a traced trial, judged by its largest arrays."""
+    jaxpr, on_cpu = trial.jaxpr, devices[0].platform == "cpu"
     is_fragile = on_cpu and jax.__version_info__ < _FIRST_SAFE_JAX
     # A trial that stacks matrices for LAPACK by itself is safe only while nothing runs beside it.
     must_be_alone = is_fragile and _jaxprs.has_batched_lapack(jaxpr)
-    if must_be_alone:
+    if must_be_alone and trial.mesh is None:
         devices = list({device.process_index: device for device in devices}.values())
+    seats = len(devices) if trial.mesh is None else 1
     # XLA spreads little of a small batch over a CPU's cores, so one CPU device takes several calls at once.
     threads = _cores() if on_cpu and len(devices) == 1 and not (must_be_alone or jaxpr.effects) else 1
+    in_turn = _jaxprs.draws_depend_on_batch(jaxpr) or (is_fragile and _jaxprs.calls_lapack_unguarded(jaxpr))
 
-    own, shared = _jaxprs.largest_arrays(jaxpr)
+    (own, shared), device = _jaxprs.largest_arrays(jaxpr), _local(devices)[0]
     if batch_size is None:
         room, most = (_CPU_BYTES, _CPU_BATCH) if on_cpu else (_ACCELERATOR_BYTES, _ACCELERATOR_BATCH)
-        fitting = max(room // own, min(shared // own, _SHARED_BATCH))
-        each = -(-trials // (threads * len(devices)))
+        fitting = min(max(room // own, min(shared // own, _SHARED_BATCH)), memory_limit(device) // own)
+        each = -(-trials // (threads * seats))
         # Powers of two let runs of different lengths share a program.
-        batch_size = min(1 << max(fitting.bit_length() - 1, 0), 1 << (each - 1).bit_length(), most)
-    require_memory(
-        own * batch_size, f"One array of a batch of {batch_size} trials", "Lower batch_size, or the size."
-    )
+        batch_size = min(_power_of_two_below(fitting), 1 << (each - 1).bit_length(), most)
+    largest = own if in_turn else own * batch_size
+    require_memory(largest, f"One array of a batch of {batch_size} trials", _REMEDY, device)
+    output_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(trial.outputs))
     return Schedule(
         tuple(devices),
+        seats,
         batch_size,
-        is_vectorised=batch_size > 1 and not (is_fragile and _jaxprs.calls_lapack_unguarded(jaxpr)),
-        loops=max(min(_CHUNK_BYTES // max(batch_size * len(devices) * output_bytes, 1), _LONGEST_LOOP), 1),
-        threads=max(min(threads, _THREAD_BYTES // (own * batch_size), -(-trials // batch_size)), 1),
+        is_vectorised=batch_size > 1 and not in_turn,
+        loops=max(min(_CHUNK_BYTES // max(batch_size * seats * output_bytes, 1), _LONGEST_LOOP), 1),
+        threads=max(min(threads, _THREAD_BYTES // largest, -(-trials // batch_size)), 1),
     )
+
+
+def _local(devices: Sequence[Any]) -> list[Any]:
+    return [device for device in devices if device.process_index == jax.process_index()]
+
+
+def _power_of_two_below(number: int) -> int:
+    return 1 << max(number.bit_length() - 1, 0)
 
 
 def _cores() -> int:

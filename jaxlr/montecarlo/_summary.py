@@ -1,7 +1,6 @@
 """Statistics over trials, kept in flat memory."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,9 +18,9 @@ class Summary(Pytree):
     Attributes:
         mean: The mean over the trials in which the entry is finite.
         stderr: The standard error of that mean; NaN from fewer than two trials.
-        median: The median of the finite `values`, real and imaginary parts apart.
-        values: Each trial's output, along a new first axis. Only the first trials are kept once they pass
-            16 MB, and the median is then theirs.
+        median: The median of `values`, real and imaginary parts apart. Infinities count, and NaN does not.
+        values: Each trial's output, along a new first axis. Only the first trials are `kept` once they pass
+            16 MB; the median is then theirs, and a warning says so.
         nonfinite: The number of trials with a NaN or an infinity anywhere in their output.
         trials: The number of trials run.
         batch_size: How many ran at once on a device.
@@ -38,6 +37,11 @@ class Summary(Pytree):
     trials: int = static()
     batch_size: int = static()
     device: str = static()
+
+    @property
+    def kept(self) -> int:
+        """The number of trials in `values`, on which the median rests."""
+        return len(jax.tree.leaves(self.values)[0])
 
 
 @dataclasses.dataclass
@@ -99,13 +103,14 @@ class Tally:
 
 
 def _median(values: np.ndarray) -> Any:
-    finite = np.isfinite(values)
-
-    def of(part: np.ndarray) -> Any:
-        with warnings.catch_warnings(action="ignore"):  # NumPy's note on an entry that is never finite
-            median = np.median if finite.all() else np.nanmedian
-            return median(
-                np.where(finite, part, np.nan).astype(float, copy=False), axis=0, overwrite_input=True
-            )
-
-    return of(values.real) + 1j * of(values.imag) if np.iscomplexobj(values) else of(values)
+    if np.iscomplexobj(values):
+        median = np.empty(values.shape[1:], complex)  # adding 1j * inf would make the real part NaN
+        values = np.where(np.isnan(values) & ~np.isinf(values), complex(np.nan, np.nan), values)
+        median.real, median.imag = _median(values.real), _median(values.imag)
+        return median[()]
+    ordered = values.astype(float)
+    ordered.sort(axis=0)  # NaN goes last
+    count = np.sum(~np.isnan(ordered), axis=0, keepdims=True)
+    low, high = (np.take_along_axis(ordered, index, axis=0)[0] for index in ((count - 1) // 2, count // 2))
+    with np.errstate(invalid="ignore"):  # there is no middle between the two infinities
+        return low / 2 + high / 2

@@ -39,11 +39,27 @@ def report(names, **options):
     print(json.dumps({name: [result.values.tolist(), result.device] for name, result in results.items()}))
 
 
+def report_in_mesh():
+    """Twice a uniform number, from data that is passed, captured, or summed over the mesh."""
+    with jax.set_mesh(jax.make_mesh((2,), ("x",))):
+        key, ones = jax.random.key(SEED), jax.device_put(jnp.ones(2), jax.P("x"))
+        add = jax.shard_map(lambda part: jax.lax.psum(part[0], "x"), in_specs=jax.P("x"), out_specs=jax.P())
+        trials = [
+            lambda key, data: data.sum() * jax.random.uniform(key),
+            lambda key, data: ones.sum() * jax.random.uniform(key),
+            lambda key, data: add(data * jax.random.uniform(key)),
+        ]
+        print(json.dumps([jaxlr.monte_carlo(each, key, 5, args=(ones,)).values.tolist() for each in trials]))
+
+
 def main(mode, *arguments):
     jax.config.update("jax_enable_x64", True)
     if mode == "devices":
         jax.config.update("jax_num_cpu_devices", 2)
         report(RUNS)
+    elif mode == "mesh":
+        jax.config.update("jax_num_cpu_devices", 2)
+        report_in_mesh()
     elif mode == "hosts":
         address, index, path = arguments
         jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)

@@ -1,10 +1,12 @@
 import json
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxlr import monte_carlo
+from jaxlr.montecarlo import _summary
 
 KEY = jax.random.key(0)
 
@@ -77,12 +79,107 @@ def test_format_1_resumes_after_an_upgrade_if_its_trials_agree(tmp_path):
     assert (resumed.mean, resumed.stderr, resumed.median) == pytest.approx(
         (whole.mean, whole.stderr, whole.median)
     )
-    write_format_1(path, np.zeros(100))
-    with pytest.raises(ValueError, match="too alike"):
-        run(path, function=lambda key, scale: 1.0 * (trial(key, scale) > 0.999))
     write_format_1(path, whole.values[:30], version=2)
     with pytest.raises(ValueError, match="newer jaxlr"):
         run(path)
+
+
+def edit_header(path, **changes):
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    np.savez(path, **arrays | {"header": json.dumps(json.loads(str(arrays["header"])) | changes)})
+
+
+def pretend_upgrade(path):
+    edit_header(path, libraries=["0.10.2", "old"], program="traced differently", batch_size=None)
+
+
+HOST = {}
+
+
+def callback(draws):
+    return np.asarray(HOST["function"](np.asarray(draws)), np.float32)
+
+
+def calls_host(key):
+    draws = jax.random.uniform(key, (2,), np.float32)
+    return jax.pure_callback(callback, draws, draws, vmap_method="expand_dims")
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        (np.ones_like, lambda x: 1.001 * np.ones_like(x)),
+        (lambda x: x * [100, 1], lambda x: x * [100, 1.05]),
+        (lambda x: 1000 + x, lambda x: 1001 - x),
+        (lambda x: x > 1, lambda x: x > 0.99),
+        (lambda x: x > 0.99, lambda x: x > 1),
+    ],
+    ids=["constant", "small entry", "large offset", "new rare event", "lost rare event"],
+)
+def test_a_changed_callback_is_refused_and_the_file_is_kept(tmp_path, before, after):
+    path = tmp_path / "run.npz"
+
+    def run_with(function):
+        HOST["function"] = function
+        return monte_carlo(calls_host, KEY, 400, batch_size=2, checkpoint=path)
+
+    first, saved = run_with(before), path.read_bytes()
+    with pytest.raises(ValueError, match="first results differ"):
+        run_with(after)
+    assert path.read_bytes() == saved
+    np.testing.assert_array_equal(run_with(before).values, first.values)
+
+
+def test_a_changed_jax_setting_is_refused(tmp_path):
+    run(tmp_path / "run.npz")
+    with jax.threefry_partitionable(False), pytest.raises(ValueError, match="first results differ"):
+        run(tmp_path / "run.npz")
+
+
+def test_results_that_never_change_are_all_confirmed_after_an_upgrade(tmp_path):
+    path = tmp_path / "run.npz"
+
+    def beyond(level):
+        def flag(key):
+            return jax.random.uniform(key) > level, jnp.bfloat16(3)
+
+        return monte_carlo(flag, KEY, 100, batch_size=2, checkpoint=path)
+
+    level = np.sort(run(None).values)[-2:].mean()
+    assert run(None).values.argmax() > 8
+    assert beyond(np.array([1.0])).mean == beyond(np.array([1.0])).mean == (0, 3)
+    pretend_upgrade(path)
+    with pytest.raises(ValueError, match="first results differ"):
+        beyond(np.array([level]))
+    assert beyond(np.array([1.0])).mean == (0, 3)
+
+
+@pytest.mark.filterwarnings("ignore:the median")
+def test_a_run_that_keeps_few_trials_resumes_unless_they_tell_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(_summary, "_KEPT_BYTES", 16)
+    first = run(tmp_path / "varied.npz")
+    pretend_upgrade(tmp_path / "varied.npz")
+    assert (first.kept, run(tmp_path / "varied.npz").mean) == (2, first.mean)
+
+    rare = {"path": tmp_path / "rare.npz", "function": lambda key, scale: 1.0 * (trial(key, scale) > 0.97)}
+    assert run(**rare).mean == run(**rare).mean > 0
+    pretend_upgrade(rare["path"])
+    with pytest.raises(ValueError, match="too alike"):
+        run(**rare)
+
+
+@pytest.mark.parametrize("is_upgraded", [False, True])
+def test_another_batch_size_resumes_even_if_the_output_is_only_rounding(tmp_path, is_upgraded):
+    matrix = np.random.default_rng(0).normal(size=(64, 64))
+
+    def residual(key):
+        return jnp.sum((np.linalg.inv(matrix) @ (matrix @ (x := jax.random.uniform(key, (64,)))) - x) ** 2)
+
+    first = monte_carlo(residual, KEY, 16, batch_size=1, checkpoint=tmp_path / "run.npz")
+    if is_upgraded:
+        pretend_upgrade(tmp_path / "run.npz")
+    assert monte_carlo(residual, KEY, 16, batch_size=16, checkpoint=tmp_path / "run.npz").mean == first.mean
 
 
 def test_a_path_that_cannot_be_written_fails_before_the_run(tmp_path):

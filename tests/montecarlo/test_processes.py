@@ -40,6 +40,11 @@ def test_two_devices_agree_with_one_and_do_not_hang():
         np.testing.assert_allclose(values, plain(name).values, rtol=1e-8)
 
 
+def test_trials_run_inside_a_mesh_and_may_use_it():
+    expected = [2 * jax.random.uniform(jax.random.fold_in(KEY, index)) for index in range(5)]
+    np.testing.assert_allclose(finish(start_python(job.__file__, "mesh")), [expected] * 3, rtol=1e-14)
+
+
 def test_two_hosts_agree_with_one(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         address = f"127.0.0.1:{server.getsockname()[1]}"
