@@ -9,15 +9,17 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxlr._checks import Scalar, as_count, as_positive, is_concrete
-from jaxlr._linalg import epsilon, real_dtype, squared_norm
+from jaxlr._checks import Scalar, all_finite, as_count, as_positive, is_concrete
+from jaxlr._linalg import divide, epsilon, real_dtype, squared_norm
 from jaxlr._memory import require_memory
 from jaxlr._pytree import Pytree, static
+from jaxlr._status import Status, first_fault
 
 Loss = Callable[[Any], Array]
 
 _MEMORY = 10  # pairs of vectors that L-BFGS keeps
 _LBFGS = optax.lbfgs(memory_size=_MEMORY)
+_PROBES = np.geomspace(1e-5, 0.1, 9)  # steps, relative to the length of the parameters
 _MARGIN = (
     1e-3  # a slow search has many times its last gain still to go, so it stops well inside the tolerance
 )
@@ -35,16 +37,22 @@ class Search(Pytree):
 class Descent(Pytree):
     """The best `parameters` of any start, their `loss`, and whether that start `settled` before the cap.
 
-    `slope` is the change in the loss there per relative change in the parameters. `history` is
-    (starts, max_steps + 1) losses, each held at its last value after that start's `steps`.
+    A start that `broke` on a gradient that is not finite has not settled. `slope` is the change in the loss
+    per relative change in the parameters. `history` is (starts, max_steps + 1) losses, each held at its last
+    value after that start's `steps`.
     """
 
     parameters: Any
     loss: Array
     slope: Array
     settled: Array
+    broke: Array
     history: Array
     steps: Array
+
+    def code(self, converged: Array) -> Array:
+        """The status of a search that has or has not `converged`."""
+        return first_fault((self.broke, Status.NOT_FINITE), (~converged, Status.NOT_CONVERGED))
 
 
 class _State(NamedTuple):
@@ -55,6 +63,7 @@ class _State(NamedTuple):
     step: Array
     milestone: Array  # the loss at the last step that was real progress
     idle: Array  # steps since then
+    broke: Array
 
 
 def as_tolerance(tolerance: Scalar | None, dtype: np.dtype) -> Array:
@@ -154,18 +163,51 @@ def _descend(loss: Loss, score: Loss | None, start: Any, search: Search) -> Desc
             step=state.step + 1,
             milestone=jnp.where(progressed, value, state.milestone),
             idle=jnp.where(progressed, 0, state.idle + 1),
+            broke=~all_finite(gradient),
         )
+
+    def goes_on(state: _State) -> Array:
+        return (state.step <= search.max_steps) & ~has_stalled(state) & ~state.broke
 
     infinity, zero = jnp.full((), jnp.inf, dtype), jnp.int32(0)
     history = jnp.zeros(search.max_steps + 1, dtype)
-    state = _State(start, memory, (start, infinity, infinity), history, zero, infinity, zero)
-    state = lax.while_loop(lambda now: (now.step <= search.max_steps) & ~has_stalled(now), advance, state)
+    state = _State(
+        start, memory, (start, infinity, infinity), history, zero, infinity, zero, jnp.array(False)
+    )
+    state = lax.while_loop(goes_on, advance, state)
     point, value, slope = state.best
     history = jnp.where(jnp.arange(len(history)) < state.step, state.history, state.history[state.step - 1])
-    settled = has_stalled(state) & jnp.isfinite(value)
+    settled = has_stalled(state) & jnp.isfinite(value) & ~state.broke
     return Descent(
-        point, jnp.where(jnp.isnan(value), jnp.inf, value), slope, settled, history, state.step - 1
+        point,
+        jnp.where(jnp.isnan(value), jnp.inf, value),
+        slope,
+        settled,
+        state.broke,
+        history,
+        state.step - 1,
     )
+
+
+def is_stuck(loss: Loss, found: Descent, search: Search) -> Array:
+    """Whether a plain step downhill still gains much, or at once leaves the loss's domain.
+
+    A search stalls so with a learning rate far off, or where its line search backs away from NaN. The slope
+    alone would not tell, since it stays large at a kink that is a minimum.
+    """
+
+    def on_pairs(point: Any) -> Array:
+        return loss(_join(point, found.parameters))
+
+    point = _split(found.parameters)
+    with jax.default_matmul_precision("highest"):
+        gradient = jax.grad(on_pairs)(point)
+        unit = divide(jnp.maximum(_length(point), 1), _length(gradient))
+        values = lax.map(
+            lambda step: on_pairs(optax.tree.add_scale(point, -step * unit, gradient)),
+            _PROBES.astype(found.loss.dtype),
+        )
+    return jnp.any(found.loss - values > jnp.sqrt(search.tolerance)) | ~jnp.isfinite(values[0])
 
 
 def _length(tree: Any) -> Array:

@@ -15,7 +15,7 @@ from jaxlr._linalg import real_dtype
 from jaxlr._pytree import Pytree
 from jaxlr._status import Checked, Status, first_fault, spoil
 from jaxlr.maps import Dense
-from jaxlr.optimize._descent import Descent, Search, as_search, minimise, require_room, trimmed
+from jaxlr.optimize._descent import Descent, Search, as_search, is_stuck, minimise, require_room, trimmed
 from jaxlr.optimize._limits import Limit
 from jaxlr.optimize._objective import log_error
 from jaxlr.optimize._problem import Problem, as_problem, assess
@@ -33,7 +33,8 @@ class FoundDesign(Pytree, Checked):
         closed_form_mse: Lemma 2's bound, the least MSE at this power without the limit.
         gap: mse / closed_form_mse - 1.
         excess_db: The same ratio in dB.
-        converged: Whether the best start stopped improving before `max_steps`.
+        converged: Whether the best start reached a minimum before `max_steps`. If not, the status is
+            `NOT_CONVERGED`, or `NOT_FINITE` if it met a gradient that is not finite.
         history: (starts, steps + 1) MSE, or your objective, as in `Verification`. Its first column is
             that of random maps under the same limit.
         steps: (starts,) steps taken.
@@ -104,6 +105,7 @@ def _search(
         return value.astype(real_dtype(problem.dtype))
 
     found = minimise(loss, lambda start: limit._draw(start, problem), key, search)
+    found = found._replace(settled=found.settled & ~is_stuck(loss, found, search))
     with jax.default_matmul_precision("highest"):
         sensing = problem.as_map(limit._build(found.parameters, problem))
     if objective is None:
@@ -130,5 +132,5 @@ def _report(found: Descent, sensing: Dense, code: Array, error: Array, bound: Ar
         converged=found.settled,
         history=found.history,
         steps=found.steps,
-        code=code,
+        code=first_fault((code != Status.OK.value, code), (True, found.code(found.settled))),
     )

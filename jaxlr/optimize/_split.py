@@ -34,11 +34,16 @@ from jaxlr.optimize._descent import Search, as_search, minimise
 
 # The loss is a mean over heavy-tailed trials, so only the sign of its slope is trusted.
 _RPROP = optax.rprop(0.3, max_step_size=1.0)
-_LAST_STEPS, _FLAT = 4, 2e-3  # it has converged if log NMSE moves this little, 0.01 dB, over the last steps
+_FLAT = 2e-3  # it has converged if log NMSE moves this little, 0.01 dB, over the last steps
+# Rprop can stand still for three steps, and two points can be level astride the minimum, so span three.
+_LAST_STEPS = 7
 
 
 class TunedSplit(Pytree, Checked):
-    """The best `split` found, its mean `nmse`, and the `history` of the mean NMSE at each step."""
+    """The best `split` found, its mean `nmse`, and the `history` of the mean NMSE at each step.
+
+    It is `ok` only if the NMSE had stopped moving by `max_steps`.
+    """
 
     split: Array
     nmse: Array
@@ -105,6 +110,6 @@ def _tune(
         return jnp.log(jnp.mean(errors))
 
     found = minimise(loss, lambda _: jnp.zeros((), real_dtype(dtype)), key, search)
-    is_moving = jnp.ptp(found.history[0, -_LAST_STEPS:]) > _FLAT
-    code = first_fault((~all_finite(found.loss), Status.NOT_FINITE), (is_moving, Status.NOT_CONVERGED))
+    is_flat = (search.max_steps >= _LAST_STEPS) & (jnp.ptp(found.history[0, -_LAST_STEPS:]) <= _FLAT)
+    code = first_fault((~all_finite(found.loss), Status.NOT_FINITE), (True, found.code(is_flat)))
     return TunedSplit(jax.nn.sigmoid(found.parameters), jnp.exp(found.loss), jnp.exp(found.history[0]), code)

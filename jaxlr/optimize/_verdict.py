@@ -81,7 +81,7 @@ class Verification(Judged):
         closed_form_mse: The claimed least MSE.
         optimized_mse: The least MSE of any start.
         gap: optimized_mse / closed_form_mse - 1.
-        converged: Whether the best start stopped improving before `max_steps`.
+        converged: Whether the best start reached a minimum before `max_steps`.
         history: (starts, steps + 1) MSE of each start at each step, held at its last value once it stops.
             Under a trace its length is max_steps + 1.
         steps: (starts,) steps taken.
@@ -133,10 +133,10 @@ def weigh(
     `witness` is the MSE and the power of a map that is said to attain the claim. If it does, a search that
     ends above the claim is at fault. Without one, the claim is at fault if every start ends at one minimum.
     """
-    gap = optimized / claimed - 1
+    gap, is_level = optimized / claimed - 1, found.slope <= slope_tolerance(tolerance)
     if witness is None:
         agreed = jnp.ptp(found.history.min(axis=-1), axis=-1) <= tolerance
-        shortfall = jnp.where(found.settled & agreed & (found.slope <= slope_tolerance(tolerance)), gap, 0)
+        shortfall = jnp.where(found.settled & agreed & is_level, gap, 0)
     else:
         shortfall = jnp.maximum(witness[0] / claimed, witness[1] / problem.power) - 1
     beaten, unattained = gap < -tolerance, ~(shortfall <= tolerance)
@@ -159,7 +159,7 @@ def weigh(
         closed_form_mse=spoil(code, claimed),
         optimized_mse=spoil(code, optimized),
         gap=spoil(code, gap),
-        converged=found.settled,
+        converged=found.settled & (is_level | (gap <= tolerance)),
         history=spoil(code, problem.unit * jnp.exp(found.history)),
         steps=found.steps,
     )

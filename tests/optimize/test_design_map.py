@@ -5,7 +5,7 @@ import optax
 import pytest
 import scipy.optimize
 
-from jaxlr import maps
+from jaxlr import Status, maps
 from jaxlr.optimize import ConstantModulus, Parametrised, PowerCap, design_map
 from tests import reference
 from tests.optimize.cases import BASIS, COUNT, KEY, NOISE, POWER, M, N, R, least_mse
@@ -79,6 +79,33 @@ def test_a_family_and_an_objective_of_ones_own():
     assert found.converged
     assert reference.relative_error(found.map.matrix, wanted) < 1e-5
     assert float(found.mse) == pytest.approx(error(wanted), rel=1e-4)
+
+
+def test_a_search_that_runs_out_of_steps_is_not_ok_but_keeps_its_map():
+    found = find(max_steps=2)
+    assert (found.status, bool(found.converged)) == (Status.NOT_CONVERGED, False)
+    assert float(found.mse) == pytest.approx(error(np.asarray(found.map.matrix)))
+
+
+def test_a_search_that_meets_a_nan_gradient_is_not_ok():
+    def objective(parameter, edge):
+        """Least at 0, with a kink. Below the edge its value is still right, but its gradient is NaN."""
+        return abs(parameter) + 0 * jnp.sqrt(jnp.maximum(parameter - edge, 0))
+
+    rows = jnp.asarray(reference.normal(0, (COUNT, M * N))).at[0, 0].set(1)
+
+    @jax.jit
+    def search(edge):
+        family = Parametrised(lambda key: jnp.array(2.0), lambda x: rows.at[0, -1].set(x))
+        return find(
+            limit=family, objective=lambda s: objective(s.matrix[0, -1] / s.matrix[0, 0], edge), starts=1
+        )
+
+    at_once, on_the_way, never = map(search, (3.0, 1.0, -1e9))
+    assert at_once.status == Status.NOT_FINITE
+    assert not any([at_once.converged, on_the_way.converged, on_the_way.ok])
+    assert never.converged
+    assert abs(never.parameters) < 1e-4
 
 
 def test_bad_arguments_name_the_remedy():

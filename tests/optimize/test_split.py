@@ -13,3 +13,18 @@ def test_the_gradient_through_trials_finds_the_planners_split():
     assert tuned.split == pytest.approx(plan.split, abs=0.03)
     assert tuned.nmse < tuned.history[0]
     assert abs(decibels(tuned.nmse / plan.predicted_nmse)) < 1
+
+
+def test_one_step_is_not_convergence():
+    tuned = jaxlr.optimize.tune_split(
+        jax.random.key(0),
+        (3, 6),
+        1,
+        pilots=2,
+        power=36.0,
+        noise=0.01,
+        method="two-step",
+        trials=2,
+        max_steps=1,
+    )
+    assert tuned.status == jaxlr.Status.NOT_CONVERGED

@@ -95,6 +95,11 @@ def test_a_short_search_blames_the_optimiser():
     assert (history[:, -1] < history[:, 0]).all()
 
 
+def test_a_search_that_stands_still_has_not_converged():
+    report = verify(optimizer=optax.sgd(1e-15), starts=1)
+    assert (report.status, bool(report.converged)) == (Status.NOT_CONVERGED, False)
+
+
 def test_rounding_is_not_taken_for_a_wrong_closed_form():
     basis, noise = BASIS.astype(np.float32), covariance("ar1", N * R, np.float32)
     assert verify(basis=basis, noise=noise, claimed_mse=1.002 * least_mse(noise)).verdict is Verdict.IMPRECISE
