@@ -8,13 +8,15 @@ import numpy as np
 from jax import Array
 
 from jaxlr import maps, noise, optimize, synthetic
-from jaxlr._checks import as_count
+from jaxlr._checks import as_count, as_positive, float_dtype
 from jaxlr._memory import require_memory
 from jaxlr.cli import _options
 from jaxlr.cli._report import Report, table
+from jaxlr.optimize._descent import as_tolerance
 
 _BUILT_IN = ("white", "diagonal", "ar1", "random")
 _ROWS, _RANK, _COLUMNS = 8, 3, 6
+_SAVED_TOLERANCE = 1e-4  # the most that rounding a map to five digits can change its power
 _DESIGN_FIELDS = {
     "closed_form_mse": "closed-form MSE",
     "optimized_mse": "optimised MSE",
@@ -64,6 +66,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--starts", type=int, metavar="K", help="random starts")
     parser.add_argument("--max-steps", type=int, metavar="N", help="of each start")
     parser.add_argument(
+        "--tolerance",
+        type=float,
+        metavar="T",
+        help="the relative error allowed in the MSE and the power (default: 1e-8; with --map, 1e-4)",
+    )
+    parser.add_argument(
         "--out", "--plot", metavar="PICTURE", help="plot convergence to a .png, .pdf or .svg file"
     )
     _options.add_seed(parser)
@@ -97,17 +105,27 @@ def run(options: argparse.Namespace) -> Report:
         power = float(sensing.power) if options.power is None else options.power
     covariance = _built_in(kind, count, options, noise_key) if given is None else given
 
+    tolerance = _tolerance(options)
+
     found: Any
     if sensing is None:
         limits = {
             name: value for name in ("starts", "max_steps") if (value := getattr(options, name)) is not None
         }
         found = optimize.verify_design(
-            start_key, basis, columns, power, covariance, count=count, over=options.over, **limits
+            start_key,
+            basis,
+            columns,
+            power,
+            covariance,
+            count=count,
+            over=options.over,
+            tolerance=tolerance,
+            **limits,
         )
         passed, name, fields = bool(found.verified), "verified", _DESIGN_FIELDS
     else:
-        found = optimize.certify(sensing, basis, power, covariance)
+        found = optimize.certify(sensing, basis, power, covariance, tolerance=tolerance)
         passed, name, fields = bool(found.certified), "certified", _MAP_FIELDS
     settings = {
         "rows": rows,
@@ -116,6 +134,7 @@ def run(options: argparse.Namespace) -> Report:
         "count": count,
         "power": power,
         "covariance": kind,
+        "tolerance": tolerance,
     }
     settings |= {
         name: getattr(options, name) for name in ("condition", "basis", "map", "over", "starts", "max_steps")
@@ -131,6 +150,7 @@ def run(options: argparse.Namespace) -> Report:
                 (label, f"{findings[field]:.{12 if 'mse' in field else 4}g}")
                 for field, label in fields.items()
             ),
+            ("tolerance", f"{tolerance:g}"),
             ("verdict", found.verdict),
         ]
     )
@@ -148,6 +168,14 @@ def run(options: argparse.Namespace) -> Report:
         files.notes,
         passed,
     )
+
+
+def _tolerance(options: argparse.Namespace) -> float:
+    if options.tolerance is not None:
+        as_positive("--tolerance", options.tolerance, below=1)
+        return options.tolerance
+    usual = float(as_tolerance(None, float_dtype()))
+    return usual if options.map is None else max(usual, _SAVED_TOLERANCE)
 
 
 def _basis(options: argparse.Namespace, files: _options.Files, key: Array) -> Any:

@@ -82,7 +82,9 @@ def test_verify_fails_on_a_wrong_closed_form(jaxlr_command, monkeypatch):
     monkeypatch.setattr(
         jaxlr.design, "optimal_map", lambda *a, **k: right(*a, **k)._replace(mse=2 * right(*a, **k).mse)
     )
-    assert "beaten" in jaxlr_command("verify --rows 3 --rank 2 --columns 3 --count 7 --starts 1", status=1)
+    line = "verify --rows 3 --rank 2 --columns 3 --count 7 --starts 1"
+    assert "beaten" in jaxlr_command(line, status=1)
+    assert jaxlr_command(line + " --tolerance 0.6 --json")["verified"]
 
 
 def test_certify_a_map_from_files(jaxlr_command):
@@ -91,3 +93,17 @@ def test_certify_a_map_from_files(jaxlr_command):
     assert jaxlr_command("verify --map lab.npz:best --basis lab.npz:F --json")["certified"]
     assert "budget" in jaxlr_command("verify --map lab.npz:best --basis lab.npz:F --power 5", status=1)
     assert jaxlr_command("verify --map lab.npz:random --basis lab.npz:F --json", status=1)["excess_db"] > 1
+
+
+def test_a_map_saved_to_five_digits_is_certified_unless_the_tolerance_is_tight(jaxlr_command):
+    basis = reference.orthonormal(0, (3, 2))
+    best = reference.orthonormal(1, (6, 6)) @ np.kron(np.eye(3), basis.T)
+    uneven = best * np.sqrt([1.05, 0.95, 1, 1, 1, 1])[:, None]  # its MSE is 8.4e-4 too high
+    for name, matrix in {"F": basis, "best": best, "uneven": uneven}.items():
+        np.savetxt(f"{name}.csv", matrix, "%.5g", ",")
+    line = "verify --basis F.csv --power 6 --map "
+    assert jaxlr_command(line + "best.csv --json")["settings"]["tolerance"] == 1e-4
+    assert not jaxlr_command(line + "best.csv --tolerance 1e-10 --json", status=1)["certified"]
+    assert not jaxlr_command(line + "uneven.csv --json", status=1)["certified"]
+    assert jaxlr_command(line + "uneven.csv --tolerance 1e-3 --json")["certified"]
+    assert "--tolerance must be positive" in jaxlr_command(line + "best.csv --tolerance 0", status=2)
