@@ -51,9 +51,13 @@ def test_a_default_key_draws_what_the_first_release_drew():
     assert jax.jit(lambda key: _random.choose(key, 1000, 3))(key).tolist() == [8, 178, 786]
 
 
-@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg", "threefry4x32", "philox2x32", "philox4x32"])
-def test_every_kind_of_key_gives_distinct_normal_draws(impl):
-    keys = jax.vmap(lambda seed: jax.random.key(seed, impl=impl))(np.arange(2000))
+@pytest.mark.parametrize(
+    ("impl", "words"),
+    [("rbg", 4), ("unsafe_rbg", 4), ("threefry4x32", 4), ("philox2x32", 1), ("philox4x32", 2)],
+)
+def test_every_kind_of_key_gives_distinct_normal_draws(impl, words):
+    # Equal words, as in the halves of every seeded rbg key, are the hardest to keep apart.
+    keys = jax.random.wrap_key_data(np.arange(2000, dtype=np.uint32)[:, None].repeat(words, 1), impl=impl)
     draws = np.asarray(jax.vmap(lambda key: _random.normal(key, (2,), np.dtype(float)))(keys))
     assert len(np.unique(draws)) == draws.size
     assert scipy.stats.kstest(draws.ravel(), "norm").pvalue > 1e-3
