@@ -1,6 +1,7 @@
 """Why a result is, or is not, to be trusted."""
 
 import enum
+import warnings
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -44,6 +45,15 @@ class Status(enum.IntEnum):
     RANK_TOO_LOW = 12, "the pilots' residual exceeds the noise, so the rank is too low; raise the rank"
     POOR_FIT = 13, "the residual far exceeds the noise; raise the rank or the noise, or measure more"
     RANK_UNCLEAR = 14, "no clear gap tells the noise from a higher rank; give the noise, or read more pilots"
+    STALLED = 15, "the iteration stalled short of a best fit; lower tolerance, or use gauss_newton"
+    RUNAWAY = (
+        16,
+        "part of the fit has grown where the readings do not see it; lower the rank, or measure more",
+    )
+    NOT_NOISE = 17, "the residual does not look like noise; give the noise, raise the rank, or measure more"
+    UNCONFIRMED = 18, "too few readings are spare to rule out a wrong fit; give the noise, or measure more"
+    PILOTS_MISSED = 19, "the pilots missed a direction of the matrix; use mixed=True, or read more pilots"
+    BAD_GRADIENT = 20, "the search met a gradient that is NaN or infinite; make the objective smooth there"
 
 
 def first_fault(*faults: tuple[Array | bool, Status | Array]) -> Array:
@@ -73,3 +83,9 @@ class Checked:
     def status(self) -> Any:
         """A `Status`; under a trace or in a batch, an array of its codes."""
         return Status(int(self.code)) if is_concrete(self.code) and jnp.ndim(self.code) == 0 else self.code
+
+
+def warn_unless_ok(result: Checked, stacklevel: int, detail: str = "") -> None:
+    """Warn of a bad status outside a trace. `stacklevel` counts from the caller, as in `warnings.warn`."""
+    if is_concrete(result.code) and result.status is not Status.OK:
+        warnings.warn(f"jaxlr: {detail}{result.status}", stacklevel=stacklevel + 1)

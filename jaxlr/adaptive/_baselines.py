@@ -9,7 +9,16 @@ from jaxlr import _random
 from jaxlr._checks import Scalar, as_count, as_key, as_positive, as_rank
 from jaxlr._covariance import at_precision, noise_at
 from jaxlr._estimate import Factored
-from jaxlr._linalg import hermitian, is_full_rank, matmul, qr, real_dtype, solve_triangular, squared_norm
+from jaxlr._linalg import (
+    epsilon,
+    hermitian,
+    is_full_rank,
+    matmul,
+    qr,
+    real_dtype,
+    solve_triangular,
+    squared_norm,
+)
 from jaxlr._status import Status, first_fault
 from jaxlr.adaptive._instrument import Instrument, check_instrument, check_run_length
 from jaxlr.adaptive._pilots import Settings, Subspace, as_settings, learn_subspace
@@ -19,7 +28,9 @@ from jaxlr.adaptive._two_step import block_error, join_columns, later_power
 from jaxlr.maps._combined import OnColumns
 from jaxlr.maps._fast import random_map_for
 from jaxlr.maps._frames import Frame, Selection, complement
-from jaxlr.solvers import least_squares
+from jaxlr.solvers._least_squares import in_subspace
+
+_MOST_ROUNDING = 1e-6  # of ||L||_F^2, once the fit has amplified it
 
 
 def _as_settings(
@@ -34,6 +45,11 @@ def _as_settings(
 def _flag_undetermined(subspace: Subspace, determined: Array) -> Subspace:
     fault = first_fault((subspace.fault != 0, subspace.fault), (~determined, Status.UNDERDETERMINED))
     return subspace._replace(fault=fault)
+
+
+def _missed(subspace: Subspace, coefficients: Array) -> Array:
+    """These methods predict their loss as if all columns were like the pilots; the fit shows if they are."""
+    return subspace.lost_energy(coefficients) + subspace.missed_energy(coefficients)
 
 
 def subspace_pursuit(
@@ -89,7 +105,12 @@ def _fit_rows(subspace: Subspace, chosen: Selection, block: Block) -> AdaptiveEs
     inside = block_error(subspace, block, coefficients.shape[1]) * gain / rank
     inside += (lost + subspace.tail_energy()) * (gain - rank) / max(height - rank, 1)
     subspace = _flag_undetermined(subspace, is_full_rank(triangle))
-    return conclude(subspace, block, Factored(subspace.basis, coefficients), inside, lost)
+    is_lost_in_rounding = gain * epsilon(gain) ** 2 > _MOST_ROUNDING
+    doubt = first_fault((is_lost_in_rounding, Status.UNDERDETERMINED), (True, subspace.doubt))
+    subspace = subspace._replace(doubt=doubt)
+    return conclude(
+        subspace, block, Factored(subspace.basis, coefficients), inside, lost, _missed(subspace, coefficients)
+    )
 
 
 def subspace_aware(
@@ -144,7 +165,7 @@ def _subspace_aware(
 
 @jax.jit
 def _fit_random(subspace: Subspace, sensing: OnColumns, readings: Array, noise: Array) -> AdaptiveEstimate:
-    fit = least_squares(sensing.inner, readings, subspace.basis, noise)
+    fit = in_subspace(sensing.inner, readings, subspace.basis, noise, None, False)
     found = Factored(subspace.basis, join_columns(subspace, sensing.frame, subspace.coefficients, fit.right))
     (height, others), count = sensing.inner.shape, sensing.count
     spread = at_precision(float(count * height * others) / fit.power, readings.dtype)
@@ -155,4 +176,4 @@ def _fit_random(subspace: Subspace, sensing: OnColumns, readings: Array, noise: 
     )
     inside += block_error(subspace, subspace.pilots, subspace.frame.size)
     subspace = _flag_undetermined(subspace, fit.code != Status.UNDERDETERMINED.value)
-    return conclude(subspace, block, found, inside, lost)
+    return conclude(subspace, block, found, inside, lost, _missed(subspace, found.right))

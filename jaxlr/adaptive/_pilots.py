@@ -23,6 +23,7 @@ from jaxlr.adaptive._reading import Block, at_precision_of, read_block
 from jaxlr.maps._frames import Frame, Selection, Vectors
 
 _ROBUST_MARGIN = 10
+_SPIKE = 8  # times the mean size, which is over six deviations of a normal number
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,6 +107,20 @@ class Subspace(Pytree):
         """The expected energy that the tilt leaves out of columns with these coefficients."""
         return jnp.sum(self.tilt() * jnp.sum(squared(coefficients), axis=1))
 
+    def missed_energy(self, coefficients: Array) -> Array:
+        """The energy of a direction that lives in a few columns, none of them a pilot; zero if none shows.
+
+        The last basis vector is then made of noise, and catches one part in M - r of it, as a spike.
+        """
+        if self.values.size == 0:
+            return jnp.zeros((), self.values.dtype)
+        sizes = jnp.abs(coefficients[-1])
+        buried = _rank.is_buried(
+            self.values, self.noise * self.pilots.spread, (len(self.basis), self.frame.size)
+        )
+        is_spike = buried & (jnp.max(sizes) > _SPIKE * jnp.mean(sizes))
+        return jnp.where(is_spike, jnp.max(sizes) ** 2 * (len(self.basis) - self.rank), 0)
+
     def typical_lost_energy(self) -> Array:
         """`lost_energy` for the whole matrix, if its other columns are like the pilots."""
         pilots, rank = self.frame.size, self.basis.shape[1]
@@ -177,8 +192,12 @@ def _analyse(
     is_full = settings.rank is None and count < min(rows, frame.length) and rank == count
     fault = first_fault((fault != 0, fault), (~all_finite(values), Status.NOT_FINITE))
     is_unclear = settings.rank is None and noise is None and ~_rank.has_clear_gap(values, rank, shape)
+    is_unchecked = noise is None and settings.rank == count < min(rows, frame.length)
     doubt = first_fault(
-        (is_unclear, Status.RANK_UNCLEAR), (is_full, Status.RANK_FILLS_PILOTS), (too_low, Status.RANK_TOO_LOW)
+        (is_unclear, Status.RANK_UNCLEAR),
+        (is_full, Status.RANK_FILLS_PILOTS),
+        (too_low, Status.RANK_TOO_LOW),
+        (is_unchecked, Status.UNCONFIRMED),
     )
 
     active = None if settings.rank is not None else jnp.arange(len(values)) < rank

@@ -13,7 +13,7 @@ from jaxlr._linalg import epsilon
 
 _FALSE_RANK = 0.05  # bounds the chance of taking noise for one more direction
 _FALSE_WARNING = 1e-6  # bounds the chance of calling the right rank too low
-_CLEAR_GAP, _CLEAR_LAST_GAP = 3, 30  # a single value after the gap is often small by chance
+_CLEAR_GAP = 3
 
 
 def noise_edge(noise: Array, shape: Shape) -> Array:
@@ -42,6 +42,11 @@ def _rounding(values: Array, shape: Shape) -> Array:
 def rank_above(values: Array, threshold: Array, shape: Shape) -> Array:
     """Remark 1: how many singular values pass the threshold."""
     return jnp.sum(values > jnp.maximum(threshold, _rounding(values, shape)))
+
+
+def is_buried(values: Array, variance: Array, shape: Shape) -> Array:
+    """Whether white noise of this variance, or rounding, could have made the last of these values."""
+    return values[-1] <= jnp.maximum(noise_edge(variance, shape), _rounding(values, shape))
 
 
 def residual_variance(values: Array, rank: Array | int, shape: Shape) -> Array:
@@ -96,5 +101,6 @@ def rank_without_noise(values: Array, shape: Shape, is_complex: bool, *, strict:
 def has_clear_gap(values: Array, rank: Array, shape: Shape) -> Array:
     """Whether the values after `rank` can be taken for noise, and not for more of the signal."""
     last, following = values[jnp.maximum(rank - 1, 0)], values[rank]
-    needed = jnp.where(rank == len(values) - 1, _CLEAR_LAST_GAP, _CLEAR_GAP)
-    return (following <= _rounding(values, shape)) | (last > needed * following)
+    # One value, or those of two spare pilots, are too few to show the even spread of noise.
+    has_several = (rank < len(values) - 1) & (rank < shape[1] - 2)
+    return (following <= _rounding(values, shape)) | (has_several & (last > _CLEAR_GAP * following))

@@ -1,20 +1,23 @@
 """The estimate of an adaptive method, and how a method is run."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax import Array
 
-from jaxlr._checks import all_finite, is_concrete
+from jaxlr._checks import all_finite
 from jaxlr._covariance import at_precision
 from jaxlr._estimate import Estimate, Factored
-from jaxlr._status import Status, first_fault, spoil
+from jaxlr._linalg import norm
+from jaxlr._status import Status, first_fault, spoil, warn_unless_ok
 from jaxlr.adaptive._instrument import Instrument, Simulation
 from jaxlr.adaptive._pilots import Subspace
 from jaxlr.adaptive._reading import Block
+
+_SURPRISE = 4  # 6 dB
+_NEGLIGIBLE = 1e-4  # of ||L||_F
 
 
 class AdaptiveEstimate(Estimate):
@@ -33,13 +36,28 @@ class AdaptiveEstimate(Estimate):
 
 
 def conclude(
-    subspace: Subspace, last: Block, found: Factored, inside: Array, outside: Array
+    subspace: Subspace,
+    last: Block,
+    found: Factored,
+    inside: Array,
+    outside: Array,
+    missed: Array | None = None,
 ) -> AdaptiveEstimate:
-    """The estimate of a run that ended in `last`, with its predicted error in and out of its column space."""
+    """The estimate of a run that ended in `last`, with its predicted error in and out of its column space.
+
+    `missed` is the error that the later readings point to and the pilots did not; by default, that of a
+    method whose left factor is the pilots' basis.
+    """
     fault = first_fault((subspace.fault != 0, subspace.fault), (~all_finite(found), Status.NOT_FINITE))
-    code = first_fault((fault != 0, fault), (True, subspace.doubt))
     outside = spoil(fault, at_precision(outside + subspace.tail_energy(), found.dtype))
     predicted = at_precision(inside, found.dtype) + outside
+    missed = subspace.missed_energy(found.right) if missed is None else missed
+    rounding = (_NEGLIGIBLE * norm(found.left) * norm(found.right)) ** 2
+    code = first_fault(
+        (fault != 0, fault),
+        (subspace.doubt != 0, subspace.doubt),
+        (missed > _SURPRISE * predicted + rounding, Status.PILOTS_MISSED),
+    )
     left, right = spoil(fault, found.left), found.right
     return AdaptiveEstimate(
         left, right, subspace.rank, last.count, last.power, code, subspace.noise, predicted, outside
@@ -53,8 +71,7 @@ def adaptive_method(steps: Callable[..., AdaptiveEstimate]) -> Callable[..., Ada
     @functools.wraps(steps)
     def run(instrument: Instrument, *arguments: Any) -> AdaptiveEstimate:
         estimate = (compiled if isinstance(instrument, Simulation) else steps)(instrument, *arguments)
-        if is_concrete(estimate.code) and estimate.status is not Status.OK:
-            warnings.warn(f"jaxlr: {estimate.status}", stacklevel=3)
+        warn_unless_ok(estimate, stacklevel=3)
         return estimate
 
     return run

@@ -11,7 +11,17 @@ from jaxlr._checks import Scalar, as_key, as_positive
 from jaxlr._covariance import mean_variance
 from jaxlr._error_model import error_model, step_counts
 from jaxlr._estimate import Factored
-from jaxlr._linalg import divide, hermitian, magnitude, matmul, qr, reflectors_of, solve_semidefinite
+from jaxlr._linalg import (
+    divide,
+    epsilon,
+    hermitian,
+    magnitude,
+    matmul,
+    qr,
+    reflectors_of,
+    solve_semidefinite,
+    squared,
+)
 from jaxlr.adaptive._instrument import Instrument
 from jaxlr.adaptive._pilots import Settings, Subspace, as_settings, learn_subspace
 from jaxlr.adaptive._reading import Block, read_block
@@ -143,7 +153,15 @@ def _assemble(
             _shrink(left, _direction_noise(subspace, second, third)),
             join_columns(subspace, others, on_pilots, on_others),
         )
-    return conclude(subspace, third, found, inside, beyond)
+    return conclude(subspace, third, found, inside, beyond, _misaimed(subspace, second, third, core))
+
+
+def _misaimed(subspace: Subspace, second: Block, third: Block, core: Array) -> Array:
+    """What step 3 restores along a row direction is only as accurate as step 2 saw that direction."""
+    seen, noise = squared(jnp.diag(core)), subspace.noise
+    restored = jnp.sum(squared(third.values), axis=0) - 2 * noise * third.spread * len(third.values)
+    blur = noise * second.spread * second.values.shape[1] + epsilon(seen) ** 2 * jnp.sum(seen)
+    return jnp.sum(jnp.maximum(restored, 0) * jnp.minimum(divide(blur, seen), 1))
 
 
 def _fit_to_pilots(

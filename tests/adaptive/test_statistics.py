@@ -115,6 +115,23 @@ def test_the_right_rank_raises_no_warning():
     assert run_paper(two_step, 0.1, rank=6, pilots=9, trials=20_000).values["ok"].all()
 
 
+@pytest.mark.parametrize("method", [two_step, three_step])
+def test_a_direction_that_lives_in_one_column_is_flagged_if_it_is_lost(method):
+    def trial(key):
+        truth = jaxlr.synthetic.low_rank(key, (20, 50), 5).at[:, 7].add(7 * jax.random.normal(key, (20,)))
+        found = method(key, jaxlr.simulate(key, truth, 1e-4), 6, pilots=9, power=2000.0)
+        return found.code, ((found.matrix - truth) ** 2).sum() > 4 * found.predicted_mse
+
+    codes, is_wrong = jaxlr.monte_carlo(trial, KEY, 500, batch_size=1).values
+    assert is_wrong.mean() > 0.2
+    assert np.mean(codes[is_wrong] == jaxlr.Status.PILOTS_MISSED) > 0.9
+    assert np.mean(codes[~is_wrong] == jaxlr.Status.OK) > 0.8  # a missed direction may cost little, by luck
+
+
+def test_pilots_that_leave_nothing_to_check_by_are_flagged():
+    assert run_paper(two_step, 0.01, rank=6, pilots=6, hide_noise=True, trials=8).mean["ok"] == 0
+
+
 def test_subspace_pursuit_matches_the_reference():
     found = run_paper(subspace_pursuit, 0.1, rank=6, pilots=7, rows=7)
     assert (found.mean["count"], found.mean["power"]) == (490, pytest.approx(2000))
