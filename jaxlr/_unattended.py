@@ -1,5 +1,6 @@
 """Solve with no one to tune it: regularise from the readings, and judge the fit on unseen ones."""
 
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,17 +23,24 @@ _WEIGHT_SHARES = np.geomspace(0.5, 1e-6, 14)  # of the least weight that gives a
 Sensing = maps.Dense | maps.Entries
 
 
+def _quietly(solver: str, *arguments: Any, **options: Any) -> solvers.Solution:
+    """Most of these fits are only trials, and the caller reports the last one's status."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "jaxlr: ")
+        return SOLVERS[solver](*arguments, **options)
+
+
 def fit_rank(
     solver: str, sensing: Sensing, y: np.ndarray, rank: int, noise: Any, **options: Any
 ) -> tuple[solvers.Solution, float | None]:
     """A fixed-rank solution, and its NMSE on new readings by generalised cross-validation."""
-    solution = SOLVERS[solver](sensing, y, rank, noise=noise, **options)
+    solution = _quietly(solver, sensing, y, rank, noise=noise, **options)
     spare = sensing.count - theory.degrees_of_freedom(sensing.shape, rank)
     if spare <= 0 or not np.isfinite(solution.residual):
         return solution, None
     if noise is None:  # the residual gives the noise, and so the ridge
         noise = (float(solution.residual) * np.linalg.norm(y)) ** 2 / spare
-        solution = SOLVERS[solver](sensing, y, rank, noise=noise, **options)
+        solution = _quietly(solver, sensing, y, rank, noise=noise, **options)
     return solution, _misfit(sensing, solution, y, noise) * (sensing.count / spare) ** 2
 
 
@@ -44,7 +52,7 @@ def fit_nuclear_norm(
     With neither a weight nor the noise, the weight is the one that predicts those best.
     """
     is_free = weight is None and noise is None
-    solution = solvers.nuclear_norm(sensing, y, weight, noise=noise, **options)
+    solution = _quietly("nuclear-norm", sensing, y, weight, noise=noise, **options)
     held = _hold_out(sensing, np.random.default_rng(seed))
     if not y[held].any():
         return solution, None
@@ -52,14 +60,14 @@ def fit_nuclear_norm(
     weights = np.linalg.norm(sensing.adjoint(y), 2) * _WEIGHT_SHARES if is_free else [float(solution.weight)]
     errors: list[float] = []
     for candidate in weights:
-        trial = solvers.nuclear_norm(
-            kept, y[~held], float(candidate), noise=_noise_on(noise, ~held), **options
+        trial = _quietly(
+            "nuclear-norm", kept, y[~held], float(candidate), noise=_noise_on(noise, ~held), **options
         )
         errors.append(_misfit(unseen, trial, y[held], _noise_on(noise, held)))
         if len(errors) > np.argmin(errors) + 2:
             break
     if is_free:
-        solution = solvers.nuclear_norm(sensing, y, float(weights[np.argmin(errors)]), **options)
+        solution = _quietly("nuclear-norm", sensing, y, float(weights[np.argmin(errors)]), **options)
     return solution, min(errors)
 
 

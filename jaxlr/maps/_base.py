@@ -59,6 +59,11 @@ class Map(Pytree):
         require_dense(self.shape, self.count, self.dtype)
         return _to_dense(self)
 
+    @property
+    def _is_mask(self) -> bool:
+        """Whether each reading is known to depend on one entry alone, so that S^H S is diagonal."""
+        return False
+
     def _apply(self, matrix: Array) -> Array:
         raise NotImplementedError
 

@@ -36,6 +36,10 @@ class Stack(Map):
     def row_powers(self) -> Array:
         return jnp.concatenate([part.row_powers for part in self.maps])
 
+    @property
+    def _is_mask(self) -> bool:
+        return all(part._is_mask for part in self.maps)
+
     def _apply(self, matrix: Array) -> Array:
         return jnp.concatenate([part._apply(matrix) for part in self.maps])
 
@@ -95,6 +99,10 @@ class Weighted(Processed):
     @property
     def row_powers(self) -> Array:
         return squared(self.weights) * self._pick(self.inner.row_powers)
+
+    @property
+    def _is_mask(self) -> bool:
+        return self.inner._is_mask
 
     def _pick(self, readings: Array) -> Array:
         return readings if self.rows is None else jnp.take(readings, self.rows, fill_value=jnp.nan)

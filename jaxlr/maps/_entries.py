@@ -48,6 +48,10 @@ class Entries(Map):
     def row_powers(self) -> Array:
         return jnp.full(self.count, squared(self.gain))
 
+    @property
+    def _is_mask(self) -> bool:
+        return True
+
     def _apply(self, matrix: Array) -> Array:
         return self.gain * matrix.at[self.rows, self.columns].get(mode="fill", fill_value=jnp.nan)
 

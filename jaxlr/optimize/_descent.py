@@ -52,7 +52,7 @@ class Descent(Pytree):
 
     def code(self, converged: Array) -> Array:
         """The status of a search that has or has not `converged`."""
-        return first_fault((self.broke, Status.NOT_FINITE), (~converged, Status.NOT_CONVERGED))
+        return first_fault((self.broke, Status.BAD_GRADIENT), (~converged, Status.NOT_CONVERGED))
 
 
 class _State(NamedTuple):

@@ -34,7 +34,7 @@ class FoundDesign(Pytree, Checked):
         gap: mse / closed_form_mse - 1.
         excess_db: The same ratio in dB.
         converged: Whether the best start reached a minimum before `max_steps`. If not, the status is
-            `NOT_CONVERGED`, or `NOT_FINITE` if it met a gradient that is not finite.
+            `NOT_CONVERGED`, or `BAD_GRADIENT` if it met a gradient that is not finite.
         history: (starts, steps + 1) MSE, or your objective, as in `Verification`. Its first column is
             that of random maps under the same limit.
         steps: (starts,) steps taken.

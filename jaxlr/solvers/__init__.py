@@ -1,11 +1,12 @@
 """Recover a matrix from the readings of a fixed map."""
 
 from jaxlr.solvers._altmin import altmin
+from jaxlr.solvers._error_bar import error_bar
 from jaxlr.solvers._gauss_newton import gauss_newton
 from jaxlr.solvers._least_squares import least_squares
 from jaxlr.solvers._niht import niht
 from jaxlr.solvers._nuclear_norm import nuclear_norm
-from jaxlr.solvers._problem import Solution
+from jaxlr.solvers._solution import Solution
 from jaxlr.solvers._svp import svp
 
-__all__ = ["Solution", "altmin", "gauss_newton", "least_squares", "niht", "nuclear_norm", "svp"]
+__all__ = ["Solution", "altmin", "error_bar", "gauss_newton", "least_squares", "niht", "nuclear_norm", "svp"]

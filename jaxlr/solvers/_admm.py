@@ -13,8 +13,9 @@ from jaxlr.maps._dense import Dense
 from jaxlr.maps._entries import Entries
 from jaxlr.maps._fast import Fast
 from jaxlr.solvers._loop import Limits, Progress, iterate, size
-from jaxlr.solvers._problem import Problem, Whitened
+from jaxlr.solvers._problem import Problem
 from jaxlr.solvers._threshold import shrink
+from jaxlr.solvers._whitening import Whitened
 
 Correction = Callable[[Array, Array], Array]
 """Takes X and a ridge to (A^H A + ridge)^-1 A^H (y - A(X))."""
@@ -27,7 +28,7 @@ _TUNING_STEPS = 50
 
 
 def _is_diagonal(sensing: Whitened) -> bool:
-    return isinstance(sensing.inner, Entries | Fast) and sensing.factor.ndim < 2
+    return isinstance(sensing.inner, Entries | Fast) and sensing.factor is None
 
 
 def suits_admm(sensing: Whitened) -> bool:

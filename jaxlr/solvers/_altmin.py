@@ -8,12 +8,13 @@ from jax.typing import ArrayLike
 
 from jaxlr._checks import Scalar
 from jaxlr._estimate import Factored
-from jaxlr._linalg import hermitian, matmul, qr
+from jaxlr._linalg import divide, hermitian, matmul, qr
 from jaxlr.maps._base import Map
-from jaxlr.solvers._factors import balance
+from jaxlr.solvers._factors import balance, stiffness, unpack
 from jaxlr.solvers._fixed_rank import has_settled, solve_at_rank
 from jaxlr.solvers._loop import Limits, Operator, Progress, iterate, size, solve_normal_equations
-from jaxlr.solvers._problem import Problem, Request, Solution
+from jaxlr.solvers._problem import Problem, Request
+from jaxlr.solvers._solution import Solution
 
 _RELAXATION = 1.6  # any value below 2 still descends
 _INNER_TOLERANCE = 0.1
@@ -51,16 +52,25 @@ class _State(NamedTuple):
     settled: Array
 
 
-def _refit(factor: Array, residual: Array, read: Operator, back: Operator) -> tuple[Array, Array]:
+def _refit(
+    factor: Array, residual: Array, read: Operator, back: Operator, diagonal: Array
+) -> tuple[Array, Array]:
     """Improve one factor, which `read` takes to readings, and return it with the new residual."""
     change = _RELAXATION * solve_normal_equations(
-        lambda change: back(read(change)), back(residual), 1.0, _INNER_TOLERANCE, _INNER_STEPS
+        lambda change: back(read(change)),
+        back(residual),
+        divide(1.0, diagonal),
+        _INNER_TOLERANCE,
+        _INNER_STEPS,
     )
     return factor + change, residual - read(change)
 
 
 def _alternate(problem: Problem, start: Factored, _: Array, limits: Limits) -> tuple[Factored, Progress]:
     read, back = problem.sensing._apply_factored, problem.sensing._adjoint_factored
+
+    def diagonal(at: Factored) -> Factored:
+        return unpack(stiffness(problem.sensing, at), at)
 
     # The factor that is held is made orthonormal, so L's condition number does not slow the other's fit.
     def step(state: _State) -> _State:
@@ -70,11 +80,16 @@ def _alternate(problem: Problem, start: Factored, _: Array, limits: Limits) -> t
             state.residual,
             lambda right: read(Factored(at.left, right)),
             lambda r: back(r, at).right,
+            diagonal(at).right,
         )
         basis, core = qr(hermitian(right))
         half = Factored(matmul(at.left, hermitian(core)), hermitian(basis))
         left, _ = _refit(
-            half.left, residual, lambda left: read(Factored(left, half.right)), lambda r: back(r, half).left
+            half.left,
+            residual,
+            lambda left: read(Factored(left, half.right)),
+            lambda r: back(r, half).left,
+            diagonal(half).left,
         )
         basis, core = qr(left)
         factors = Factored(basis, matmul(core, half.right))

@@ -23,6 +23,13 @@ def _sources(sensing: Map) -> list[Map]:
     return _sources(sensing.inner) if isinstance(sensing, Processed) else [sensing]
 
 
+def name_lines(name: str, indices: np.ndarray, singular: str, plural: str) -> str:
+    """Such as "row 3 has", or "rows 1, 2, 3, 5, 8 and 4 more have"."""
+    listed = ", ".join(map(str, indices[:_MOST_NAMED]))
+    more = f" and {indices.size - _MOST_NAMED} more" if indices.size > _MOST_NAMED else ""
+    return f"{name} {listed} {singular}" if indices.size == 1 else f"{name}s {listed}{more} {plural}"
+
+
 def check_observed(sensing: Map) -> None:
     """Raise if a concrete entry mask leaves a row or a column empty."""
     sources = _sources(sensing)
@@ -33,9 +40,7 @@ def check_observed(sensing: Map) -> None:
         seen = np.concatenate([np.asarray(mask[axis]) for mask in masks])
         empty = np.setdiff1d(np.arange(sensing.shape[axis]), seen)
         if empty.size:
-            listed = ", ".join(map(str, empty[:_MOST_NAMED]))
-            more = f" and {empty.size - _MOST_NAMED} more" if empty.size > _MOST_NAMED else ""
-            subject = f"{name} {listed} has" if empty.size == 1 else f"{name}s {listed}{more} have"
+            subject = name_lines(name, empty, "has", "have")
             raise ValueError(
                 f"{subject} no observed entry (counting from 0), and no method can fill such a {name} in; "
                 "observe it, or remove it."

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlr._estimate import Factored
-from jaxlr._linalg import divide, hermitian, inner, matmul, qr, squared_norm, svd
+from jaxlr._linalg import divide, hermitian, inner, matmul, qr, squared, squared_norm, svd
 from jaxlr.maps._base import Map
 from jaxlr.solvers._loop import probe
 
@@ -41,10 +41,29 @@ def pull(sensing: Map, at: Factored, readings: Array) -> Array:
     return pack(sensing._adjoint_factored(readings, at))
 
 
-def balance(factors: Factored) -> tuple[Factored, Array]:
-    """The same matrix as U sqrt(s) times sqrt(s) V^H, and its singular values s."""
+def stiffness(sensing: Map, at: Factored) -> Array:
+    """The diagonal of `pull` after `push`: exact for a mask, and otherwise as if A^H A were the identity."""
+    energies = Factored(squared(at.left), squared(at.right))
+    rows, columns = at.shape
+    if sensing._is_mask:
+        ones = Factored(jnp.ones((rows, 1), energies.dtype), jnp.ones((1, columns), energies.dtype))
+        return jnp.real(pull(sensing, energies, sensing._apply_factored(ones)))
+    on_left, on_right = energies.right.sum(axis=1)[None, :], energies.left.sum(axis=0)[:, None]
+    return pack(
+        Factored(jnp.broadcast_to(on_left, at.left.shape), jnp.broadcast_to(on_right, at.right.shape))
+    )
+
+
+def values_of(balanced: Factored) -> Array:
+    """The singular values of balanced factors."""
+    return jnp.sum(squared(balanced.left), axis=0)
+
+
+def balance(factors: Factored, least: Array | float = 0.0) -> tuple[Factored, Array]:
+    """The same matrix as U sqrt(s) times sqrt(s) V^H, and its singular values s, raised to `least`."""
     (left, left_core), (right, right_core) = qr(factors.left), qr(hermitian(factors.right))
     turn_left, values, turn_right = svd(matmul(left_core, hermitian(right_core)))
+    values = jnp.maximum(values, least)
     roots = jnp.sqrt(values)
     balanced = Factored(
         matmul(left, turn_left * roots[None, :]), matmul(roots[:, None] * turn_right, hermitian(right))

@@ -9,18 +9,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlr._checks import as_rank
+from jaxlr._error_model import unknowns
 from jaxlr._estimate import Factored
-from jaxlr._linalg import epsilon
-from jaxlr._status import Status, first_fault
+from jaxlr._linalg import epsilon, matmul, qr
+from jaxlr._status import first_fault, warn_unless_ok
 from jaxlr.solvers._factors import spectral_start
 from jaxlr.solvers._implicit import stationary
+from jaxlr.solvers._levels import TOP, is_even, likeliest_level, sufficient_level
 from jaxlr.solvers._loop import Limits, Progress, size
-from jaxlr.solvers._problem import Problem, Request, Solution, conclude, normalise
+from jaxlr.solvers._problem import Problem, Request, normalise
+from jaxlr.solvers._rounds import Choice, Round, in_rounds, rise
+from jaxlr.solvers._solution import Solution, conclude
+from jaxlr.solvers._verdict import judge_fit
 
 _EXACT = 1e-6  # a relative residual below this counts as an exact fit
+_SPARE = 1.1  # the strong rows are left to themselves only if they are this many times the unknowns
+_HEADROOM = 3  # octaves above the sufficient level, where a row is as good as exact
 
 Method = Callable[[Problem, Factored, Array, Limits], tuple[Factored, Progress]]
-"""Takes the problem, the spectral start and the ridge to the balanced factors of a stationary point."""
+"""Takes the problem, a start U (s V^H) and the ridge to the balanced factors of a stationary point."""
+
+Ridge = Callable[[Problem, int], Array]
 
 
 def has_settled(problem: Problem, moved: Array, residual: Array, tolerance: Array) -> Array:
@@ -28,38 +37,70 @@ def has_settled(problem: Problem, moved: Array, residual: Array, tolerance: Arra
 
     Noisy data are thus fitted only as closely as matters, and exact data to many digits.
     """
-    noise = jnp.maximum(problem.deviation * len(residual) ** 0.5, _EXACT)
+    noise = jnp.maximum(problem.noise_size(), _EXACT)
     return moved <= tolerance * jnp.maximum(size(residual), noise) + 10 * epsilon(residual)
 
 
 def solve_at_rank(
-    method: Method, request: Request, rank: Any, default_ridge: Callable[[Problem, int], Array] | None = None
+    method: Method, request: Request, rank: Any, default_ridge: Ridge | None = None
 ) -> Solution:
     """Run `method` from the spectral start."""
-    return _solve(request, method, as_rank(rank, request.sensing.shape), default_ridge)
+    solution = _solve(request, method, as_rank(rank, request.sensing.shape), default_ridge)
+    warn_unless_ok(solution, stacklevel=3)
+    return solution
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _solve(
-    request: Request, method: Method, rank: int, default_ridge: Callable[[Problem, int], Array] | None
-) -> Solution:
-    problem = normalise(request)
-    default = jnp.zeros_like(problem.unit) if default_ridge is None else default_ridge(problem, rank)
-    ridge = problem.weight_or(request.weight, default)
+def _solve(request: Request, method: Method, rank: int, default_ridge: Ridge | None) -> Solution:
+    def ridge_of(problem: Problem, given: Array | None) -> Array:
+        default = jnp.zeros_like(problem.unit) if default_ridge is None else default_ridge(problem, rank)
+        return problem.weight_or(given, default)
+
+    problem = normalise(request.sensing, request.y, request.noise)
+    fixed, asked = lax.stop_gradient((problem, request))
+
+    def solve(problem: Problem, start: Factored, limits: Limits) -> tuple[Factored, Progress]:
+        return method(problem, start, ridge_of(problem, asked.weight), limits)
+
+    level = jnp.int32(TOP)
     if rank == 0:
         rows, columns = problem.sensing.shape
-        empty = Factored(jnp.zeros((rows, 0), problem.y.dtype), jnp.zeros((0, columns), problem.y.dtype))
-        return conclude(request, problem, empty, ridge, Progress(jnp.int32(0), jnp.bool_(True)), rank)
+        found = Factored(jnp.zeros((rows, 0), problem.y.dtype), jnp.zeros((0, columns), problem.y.dtype))
+        progress = Progress(jnp.int32(0), jnp.bool_(True))
+    elif request.is_even:
+        found, progress = solve(fixed, spectral_start(fixed.sensing, fixed.y, rank), asked.limits)
+    else:
+        outer, level, progress = _solve_uneven(asked, fixed, rank, solve)
+        problem = problem.at_level(level)
+        fixed = lax.stop_gradient(problem)
+        found = fixed.inward(outer)
 
-    fixed, fixed_ridge, limits = lax.stop_gradient((problem, ridge, request.limits))
-    found, progress = method(fixed, spectral_start(fixed.sensing, fixed.y, rank), fixed_ridge, limits)
-    solution = conclude(request, problem, stationary(found, problem, ridge), ridge, progress, rank)
-    is_poor = request.weight is None and solution.ok & ~_explains(fixed, found, limits.tolerance)
-    return solution._replace(code=first_fault((is_poor, Status.POOR_FIT), (True, solution.code)))
+    ridge = ridge_of(problem, request.weight)
+    verdict = judge_fit(asked, fixed, found, lax.stop_gradient(ridge)) if rank else first_fault()
+    found = stationary(found, problem, ridge) if rank else found
+    return conclude(
+        request, problem, found, weight=ridge, level=level, progress=progress, verdict=verdict, rank=rank
+    )
 
 
-def _explains(problem: Problem, found: Factored, tolerance: Array) -> Array:
-    """Whether the residual could be the stated noise. At a spurious local minimum it is far larger."""
-    noise = problem.deviation * (problem.sensing.count**0.5 + 3)
-    slack = jnp.maximum(tolerance, epsilon(noise) ** 0.5)
-    return (noise == 0) | (size(problem.residual(found)) <= 1.5 * noise + slack)
+def _solve_uneven(request: Request, problem: Problem, rank: int, solve: Callable[..., Any]) -> Round:
+    """Begin at the level where the readings rise out of the noise. Exact ones all count alike."""
+    powers = problem.sensing.row_powers
+    audible = likeliest_level(powers, problem.y)
+    sufficient = sufficient_level(powers, _SPARE * unknowns(problem.sensing.shape, rank))
+    final = jnp.maximum(sufficient, audible) + _HEADROOM
+    must = (problem.deviation > 0) | request.is_weighted
+    may = ~request.knows_noise
+    level = jnp.where(is_even(powers), TOP, jnp.where(must | may, audible, 0))
+
+    def resume(problem: Problem, start: Factored, limits: Limits) -> tuple[Factored, Progress]:
+        basis, core = qr(start.left)
+        return solve(problem, Factored(basis, matmul(core, start.right)), limits)
+
+    def choose(last: Round) -> Choice:
+        return rise(problem, last, final, must, may)
+
+    levelled = problem.at_level(level)
+    start = levelled.outward(spectral_start(levelled.sensing, levelled.y, rank))
+    first = Round(start, level, Progress(jnp.int32(0), jnp.bool_(True)))
+    return in_rounds(problem, first, (jnp.bool_(True), level), resume, choose, request.limits)

@@ -12,16 +12,19 @@ from jaxlr._checks import Scalar
 from jaxlr._estimate import Factored
 from jaxlr._linalg import divide, epsilon, inner, squared, squared_norm
 from jaxlr.maps._base import Map
-from jaxlr.solvers._factors import balance, pack, pull, push, unpack
+from jaxlr.solvers._factors import balance, pack, pull, push, stiffness, unpack
 from jaxlr.solvers._fixed_rank import has_settled, solve_at_rank
 from jaxlr.solvers._loop import Limits, Progress, iterate, size, solve_normal_equations
-from jaxlr.solvers._problem import Problem, Request, Solution
+from jaxlr.solvers._problem import Problem, Request
+from jaxlr.solvers._solution import Solution
 
 _PRIOR = 4.0  # times the ridge of a normal prior, which alone overfits near p = dof
-_WARMTH = 0.3  # the largest ridge, as a share of the spectral norm of A^H(residual) if that were noise
-_COOLING = 0.9  # the ridge's first fall; faster cooling ends in more local minima
-_HASTE = 0.05  # how much each fall speeds up the next
-_BESIDE_RESIDUAL, _BESIDE_VALUES = 0.1, 0.01  # shares below which a ridge no longer steers the fit
+_WARMTH = 1.2  # the largest ridge, over the spectral norm of A^H(residual) if that were noise
+_SLOWEST, _FASTEST = 0.85, 0.35  # falls of the ridge in one step; faster cooling ends in more local minima
+_HASTE = 0.15  # how much the fall speeds up once the residual no longer follows it
+_RELEASE = 3.0  # a component this many times the ridge is shrunk by half of it
+_SEED = 0.1  # the least component while annealing, as a share of the ridge; from zero it could not grow
+_BESIDE_RESIDUAL, _BESIDE_VALUES = 0.025, 0.01  # shares below which a ridge no longer steers the fit
 _INNER_TOLERANCE = 0.2
 _ANNEALING_STEPS, _FINAL_STEPS = 10, 40  # of conjugate gradients, in one step
 _LENGTHS = np.append(0, 2.0 ** (np.arange(-40, 9) / 4))
@@ -40,8 +43,8 @@ def gauss_newton(
     """Minimise 1/2 ||y - A(U V)||^2 + weight/2 (||U||^2 + ||V||^2) over U (M, r) and V (r, N).
 
     Each step linearises U V, solves the damped least-squares problem and rebalances the factors. The
-    ridge starts high, where the problem is nearly convex, and falls to `weight`. This is the solver to
-    try first when the rank is known, above all when p is near r (M + N - r).
+    ridge starts high and falls to `weight`, so that components enter from the strongest down. This is the
+    solver to try first when the rank is known, above all when p is near r (M + N - r).
 
     Args:
         sensing: Any map A.
@@ -77,23 +80,28 @@ def _descend(problem: Problem, start: Factored, final: Array, limits: Limits) ->
         return _WARMTH * problem.spectral_norm(size(residual) / sensing.count**0.5)
 
     def cool(ridge: Array, values: Array, residual: Array) -> Array:
-        cooler = jnp.minimum(_COOLING * ridge * divide(ridge, hottest) ** _HASTE, ceiling(residual))
-        idle = _BESIDE_RESIDUAL * ceiling(residual) + _BESIDE_VALUES * values[-1] + epsilon(ridge)
+        highest = ceiling(residual)
+        fall = _SLOWEST * jnp.minimum(divide(ridge, highest), 1) ** _HASTE
+        cooler = jnp.minimum(fall * ridge, jnp.maximum(highest, _FASTEST * ridge))
+        idle = _BESIDE_RESIDUAL * highest + _BESIDE_VALUES * values[-1] + epsilon(ridge)
         return jnp.where(cooler > idle, jnp.maximum(cooler, final), final)
 
     def step(state: _State) -> _State:
         at, values, residual, ridge, _ = state
-        annealed, damping = ridge <= final, ridge + epsilon(ridge)
+        annealed = ridge <= final
+        # Shrinking the strong components would leave a residual in which the weak ones are lost.
+        ridges = (final + (ridge - final) * divide(_RELEASE * ridge, _RELEASE * ridge + values))[None, :]
+        damping = ridges + epsilon(ridge)
         change = solve_normal_equations(
             lambda change: pull(sensing, at, push(sensing, at, change)) + damping * change,
-            pull(sensing, at, residual) - ridge * pack(at),
-            1 / (values[None, :] + damping),  # exact if A^H A = I, so L's condition number costs nothing
+            pull(sensing, at, residual) - ridges * pack(at),
+            1 / (stiffness(sensing, at) + damping),  # so L's condition number costs nothing
             _INNER_TOLERANCE,
             jnp.where(annealed, _FINAL_STEPS, _ANNEALING_STEPS),
         )
         linear, quadratic = push(sensing, at, change), sensing._apply_factored(unpack(change, at))
-        length = _best_length(state, change, linear, quadratic)
-        factors, values = balance(unpack(pack(at) + length * change, at))
+        length = _best_length(state, ridges, change, linear, quadratic)
+        factors, values = balance(unpack(pack(at) + length * change, at), _SEED * (ridge - final))
         residual = problem.residual(factors)
         settled = annealed & has_settled(problem, size(linear), residual, limits.tolerance)
         return _State(factors, values, residual, cool(ridge, values, residual), settled)
@@ -102,8 +110,7 @@ def _descend(problem: Problem, start: Factored, final: Array, limits: Limits) ->
     values = jnp.sqrt(jnp.sum(squared(start.right), axis=1))
     roots, residual = jnp.sqrt(values), problem.residual(start)
     balanced = Factored(start.left * roots[None, :], divide(start.right, roots[:, None]))
-    hottest = jnp.maximum(final, ceiling(residual))
-    first = _State(balanced, values, residual, hottest, jnp.bool_(False))
+    first = _State(balanced, values, residual, jnp.maximum(final, ceiling(residual)), jnp.bool_(False))
     state, progress = iterate(first, step, lambda state: state.settled, limits.max_steps)
     return state.factors, progress
 
@@ -113,13 +120,13 @@ def _descend_apart(*arguments: Any) -> tuple[Factored, Progress]:
     return lax.platform_dependent(*arguments, cpu=sequential_vmap(_descend), default=_descend)
 
 
-def _best_length(state: _State, change: Array, linear: Array, quadratic: Array) -> Array:
+def _best_length(state: _State, ridges: Array, change: Array, linear: Array, quadratic: Array) -> Array:
     """Search the line: at length t the residual is down by t linear + t^2 quadratic."""
     quartic = [
         squared_norm(quadratic) / 2,
         inner(linear, quadratic),
-        (squared_norm(linear) + state.ridge * squared_norm(change)) / 2 - inner(state.residual, quadratic),
-        state.ridge * inner(pack(state.factors), change) - inner(state.residual, linear),
+        (squared_norm(linear) + inner(change, ridges * change)) / 2 - inner(state.residual, quadratic),
+        inner(ridges * pack(state.factors), change) - inner(state.residual, linear),
     ]
     lengths = jnp.asarray(_LENGTHS, state.ridge.dtype)
     rise = jnp.zeros_like(lengths)

@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxlr._error_model import unknowns
 from jaxlr._estimate import Factored
-from jaxlr._linalg import divide, epsilon, hermitian, magnitude, matmul, squared
-from jaxlr.solvers._factors import pack, pull, unpack
+from jaxlr._linalg import divide, epsilon, hermitian, magnitude, matmul
+from jaxlr.solvers._factors import pack, pull, unpack, values_of
 from jaxlr.solvers._loop import Operator, conjugate_gradients
 from jaxlr.solvers._problem import Problem
 
@@ -44,7 +44,7 @@ def _stationary_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     _, curvature = jax.linearize(lambda at: _gradient(at, problem, ridge), factors)
 
     # A component that has been shrunk to zero stays there.
-    values = jnp.sum(squared(lax.stop_gradient(factors.left)), axis=0, keepdims=True)
+    values = values_of(lax.stop_gradient(factors))[None, :]
     alive = values > 100 * epsilon(values) * magnitude(values)
     scales = divide(1.0, jnp.where(alive, values + lax.stop_gradient(ridge), 0))
     isolated = (ridge > 0) | (unknowns(factors.shape, alive.sum()) <= problem.sensing.count)

@@ -2,31 +2,21 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlr._basis import as_basis, orthonormalise
 from jaxlr._checks import all_finite, as_array, is_concrete
-from jaxlr._covariance import as_noise, at_precision, is_valid, mean_variance, whiten, whitener
-from jaxlr._estimate import Estimate, Factored
-from jaxlr._linalg import (
-    epsilon,
-    hermitian,
-    is_full_rank,
-    magnitude,
-    matmul,
-    norm,
-    qr,
-    solve_triangular,
-    sqrt,
-    unvec,
-)
-from jaxlr._status import Status, first_fault, spoil
-from jaxlr.maps._base import Map, as_readings, check_map, float_leaves
-from jaxlr.maps._dense import Dense
-
-_LARGEST_DIRECT = 2**23  # entries of S that are worth forming for a QR solve
-_MOST_STEPS = 2000
+from jaxlr._covariance import as_noise, at_precision, is_valid
+from jaxlr._estimate import Estimate
+from jaxlr._linalg import divide, magnitude, norm, real_dtype, sqrt
+from jaxlr._status import Status, first_fault, spoil, warn_unless_ok
+from jaxlr.maps._base import Map, as_readings, check_map
+from jaxlr.solvers._coverage import name_lines
+from jaxlr.solvers._linear import System, fit
+from jaxlr.solvers._problem import normalise
+from jaxlr.solvers._verdict import exceeds_noise
 
 
 def least_squares(
@@ -39,7 +29,8 @@ def least_squares(
 ) -> Estimate:
     """Estimate L = F Q from y = sensing(L) + n, with F known: the unbiased estimator of least variance.
 
-    It whitens the noise and solves by QR, or by conjugate gradients for a large matrix-free map.
+    It whitens the noise and solves by QR, or by conjugate gradients for a large matrix-free map. A column
+    that the readings do not determine is NaN, and the status and a warning say so; the others are returned.
 
     Args:
         sensing: Any map.
@@ -67,74 +58,58 @@ def least_squares(
             f"the map makes {sensing.count} measurements, fewer than the columns * rank = {unknowns} "
             "unknowns; measure more, or use a smaller basis."
         )
-    return _least_squares(sensing, y, basis, as_noise(0.0 if noise is None else noise, sensing.count), prior)
+    checked = as_noise(0.0 if noise is None else noise, sensing.count)
+    estimate = in_subspace(sensing, y, basis, checked, prior, noise is not None)
+    warn_unless_ok(estimate, stacklevel=2, detail=_name_thin_columns(estimate))
+    return estimate
+
+
+def _name_thin_columns(estimate: Estimate) -> str:
+    if not is_concrete(estimate) or estimate.status is not Status.UNDERDETERMINED:
+        return ""
+    thin = np.flatnonzero(np.isnan(estimate.right).any(axis=0))
+    return f"{name_lines('column', thin, 'is', 'are')} NaN in the estimate (counting from 0): "
 
 
 @jax.jit
-def _least_squares(sensing: Map, y: Array, basis: Array, noise: Array, prior: Array | None) -> Estimate:
+def in_subspace(
+    sensing: Map, y: Array, basis: Array, noise: Array, prior: Array | None, knows_noise: bool
+) -> Estimate:
+    """`least_squares` of checked arguments, with no warning."""
     basis, independent = orthonormalise(basis)
-    noise = at_precision(noise, jnp.result_type(y, basis))
-    factor = whitener(noise)
+    problem = normalise(sensing, y.astype(jnp.result_type(y, basis)), noise)
+    unit, precision = problem.unit / problem.gain, real_dtype(problem.y)
     # With a prior, solve for Q's rows in units of their deviation, under a ridge of the noise variance.
     deviations = (
-        jnp.ones(basis.shape[1], factor.real.dtype)
-        if prior is None
-        else sqrt(at_precision(prior, noise.dtype))
+        jnp.ones(basis.shape[1], precision) if prior is None else sqrt(at_precision(prior, precision))
     )
-    ridge = None if prior is None else mean_variance(noise)
-    is_small = (
-        isinstance(sensing, Dense) or sensing.count * sensing.shape[0] * sensing.shape[1] <= _LARGEST_DIRECT
+    largest = magnitude(deviations)
+    pull = None if prior is None else problem.deviation * unit / largest
+    system = System(problem.sensing, (basis * (deviations / largest)[None, :]).astype(problem.y.dtype), pull)
+    coefficients, determined, shares = fit(system, problem.y)
+    misfit, whole = (
+        norm(shares * (problem.y - system.read(coefficients)[: sensing.count])),
+        norm(shares * problem.y),
     )
-    solve = _by_qr if is_small else _by_conjugate_gradients
-    coefficients, determined = solve(sensing, whiten(factor, y), basis * deviations[None, :], factor, ridge)
+    spare = sensing.count - (coefficients.size if prior is None else 0)
     code = first_fault(
         (~all_finite(sensing, y), Status.NOT_FINITE),
         (~is_valid(noise), Status.BAD_NOISE),
         (~independent, Status.BAD_BASIS),
         (~all_finite(deviations), Status.BAD_WEIGHT),
-        (~determined, Status.UNDERDETERMINED),
         (~all_finite(coefficients), Status.NOT_FINITE),
+        (~determined.all(), Status.UNDERDETERMINED),
+        (
+            knows_noise & exceeds_noise(divide(misfit, whole), divide(problem.deviation, whole), spare),
+            Status.POOR_FIT,
+        ),
     )
-    right = spoil(code, jnp.where(determined, deviations[:, None] * coefficients, jnp.nan))
+    right = jnp.where(determined[None, :], (unit * deviations / largest)[:, None] * coefficients, jnp.nan)
     return Estimate(
-        basis, right, jnp.asarray(basis.shape[1]), jnp.asarray(sensing.count), sensing.power, code
+        basis,
+        spoil(code, right),
+        jnp.asarray(basis.shape[1]),
+        jnp.asarray(sensing.count),
+        sensing.power,
+        code,
     )
-
-
-def _by_qr(sensing: Map, y: Array, basis: Array, factor: Array, ridge: Array | None) -> tuple[Array, Array]:
-    matrix = whiten(factor, sensing._restrict(basis))
-    if ridge is not None:
-        matrix = jnp.concatenate([matrix, sqrt(ridge) * jnp.eye(matrix.shape[1], dtype=matrix.dtype)])
-    orthonormal, triangle = qr(matrix)
-    solution = solve_triangular(triangle, matmul(hermitian(orthonormal[: len(y)]), y), lower=False)
-    return unvec(solution, (basis.shape[1], sensing.shape[1])), is_full_rank(triangle)
-
-
-def _by_conjugate_gradients(
-    sensing: Map, y: Array, basis: Array, factor: Array, ridge: Array | None
-) -> tuple[Array, Array]:
-    shape = (basis.shape[1], sensing.shape[1])
-    dtype = jnp.result_type(y, basis, factor, *float_leaves(sensing))
-    # A generic Q comes back from its own readings only if the map determines every Q.
-    probe = jnp.cos(1.0 + jnp.arange(shape[0] * shape[1]) ** 1.5).reshape(shape).astype(dtype)
-
-    def back(readings: Array) -> Array:
-        return sensing._adjoint_factored(whiten(factor, readings, adjoint=True), Factored(basis, probe)).right
-
-    def normal(coefficients: Array) -> Array:
-        product = back(whiten(factor, sensing._apply_factored(Factored(basis, coefficients))))
-        return product if ridge is None else product + ridge * coefficients
-
-    probed = lax.stop_gradient(normal(probe))
-    gain = magnitude(probed)
-
-    def solve(target: Array) -> Array:
-        unit = magnitude(target)
-        tolerance = 10 * epsilon(dtype)
-        found, _ = jax.scipy.sparse.linalg.cg(
-            lambda q: normal(q) / gain, target / unit, tol=tolerance, maxiter=_MOST_STEPS
-        )
-        return found * (unit / gain)
-
-    determined = norm(lax.stop_gradient(solve(probed)) - probe) <= epsilon(dtype) ** 0.5 * norm(probe)
-    return solve(back(y.astype(dtype))), determined

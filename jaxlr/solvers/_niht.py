@@ -10,8 +10,9 @@ from jaxlr._linalg import divide, hermitian, matmul, squared_norm
 from jaxlr.maps._base import Map
 from jaxlr.solvers._fixed_rank import solve_at_rank
 from jaxlr.solvers._loop import Limits, Progress
-from jaxlr.solvers._problem import Problem, Request, Solution
+from jaxlr.solvers._problem import Problem, Request
 from jaxlr.solvers._projected import project_gradients
+from jaxlr.solvers._solution import Solution
 
 
 def niht(

@@ -1,21 +1,35 @@
 """Nuclear-norm minimisation, the paper's NNM."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxlr._checks import Scalar, check_choice
+from jaxlr._checks import Scalar, Shape, check_choice
+from jaxlr._error_model import unknowns
+from jaxlr._estimate import Factored
 from jaxlr._linalg import epsilon
+from jaxlr._status import warn_unless_ok
 from jaxlr.maps._base import Map
 from jaxlr.solvers._admm import admm, suits_admm
+from jaxlr.solvers._factors import values_of
 from jaxlr.solvers._implicit import stationary
-from jaxlr.solvers._problem import Request, Solution, conclude, normalise
-from jaxlr.solvers._proximal import proximal_gradient
+from jaxlr.solvers._levels import TOP, for_each_level, is_even, likeliest_level, sufficient_level
+from jaxlr.solvers._loop import Limits, Progress
+from jaxlr.solvers._problem import Problem, Request, normalise
+from jaxlr.solvers._proximal import least_weight, proximal_gradient
+from jaxlr.solvers._rounds import Choice, Round, in_rounds, rise
+from jaxlr.solvers._solution import Solution, conclude
+from jaxlr.solvers._verdict import judge_convex
 
 _NOISE_SHARE = 0.5
+_MOST_RISE = 3  # octaves in a round
+_CLEAR = 2.0  # times the noise's weight: a component that noise would not have made
+_FAR_CLEAR = 30.0  # off a mask the error bar covers spurious components, so only gross ones are flagged
 
 
 def nuclear_norm(
@@ -38,26 +52,100 @@ def nuclear_norm(
         y: (p,) readings.
         weight: By default sigma sqrt(P / MN) (sqrt M + sqrt N) / 2, half the spectral norm of
             A^H(noise). At zero, the result is the matrix of least nuclear norm among those that fit best.
-        noise: The noise on `y`, which is whitened to its mean variance. None stands for no noise.
+        noise: The noise on `y`, which is whitened to its mean variance. None stands for no noise,
+            so noisy readings are then fitted exactly, and flagged.
         method: "admm", "proximal" (matrix-free accelerated proximal gradient), or "auto": ADMM if the
             map needs no factoring or is small enough to factor.
         max_steps: The most iterations, each of which thresholds one M x N matrix.
         tolerance: Stop once an iteration moves L by less than this share of its size.
     """
     check_choice("method", method, ("auto", "admm", "proximal"))
-    return _nuclear_norm(Request(sensing, y, noise, weight, max_steps, tolerance), method)
+    solution = _nuclear_norm(Request(sensing, y, noise, weight, max_steps, tolerance), method)
+    warn_unless_ok(solution, stacklevel=2)
+    return solution
 
 
 @functools.partial(jax.jit, static_argnames="method")
 def _nuclear_norm(request: Request, method: str) -> Solution:
-    problem = normalise(request)
-    weight = problem.weight_or(request.weight, _NOISE_SHARE * problem.spectral_norm(problem.deviation))
-    solve = (
-        admm if method == "admm" or (method == "auto" and suits_admm(problem.sensing)) else proximal_gradient
+    problem = normalise(request.sensing, request.y, request.noise)
+    fixed, asked = lax.stop_gradient((problem, request))
+    by_admm = method == "admm" or (method == "auto" and suits_admm(problem.sensing))
+
+    def solve(problem: Problem) -> tuple[Factored, Progress]:
+        weight = problem.weight_or(asked.weight, _noise_weight(problem))
+        return (admm if by_admm else proximal_gradient)(problem, weight, _tightened(asked.limits, weight))
+
+    if request.is_even:
+        (factors, progress), level = solve(fixed), jnp.int32(TOP)
+        found = factors
+    else:
+        outer, level, progress = _solve_uneven(asked, fixed, solve)
+        problem = problem.at_level(jnp.where(asked.is_weighted, TOP, level))
+        fixed = fixed.at_level(level)
+        factors, found = lax.stop_gradient(problem).inward(outer), fixed.inward(outer)
+
+    weight = problem.weight_or(request.weight, _noise_weight(problem))
+    margin = _CLEAR if fixed.sensing._is_mask else _FAR_CLEAR
+    verdict = judge_convex(asked, fixed, found, _is_clear(fixed, found, margin))
+    factors = stationary(factors, problem, weight)
+    return conclude(
+        request, problem, factors, weight=weight, level=level, progress=progress, verdict=verdict, rank=None
     )
-    # An error e in A(L) adds e^2 to an objective of the size of the weight, so a small one needs more digits.
-    tolerance = request.limits.tolerance
+
+
+def _noise_weight(problem: Problem) -> Array:
+    return _NOISE_SHARE * problem.spectral_norm(problem.deviation)
+
+
+def _is_clear(problem: Problem, found: Factored, margin: float = _CLEAR) -> Array:
+    return values_of(found) > margin * _noise_weight(problem)
+
+
+def _tightened(limits: Limits, weight: Array) -> Limits:
+    """An error e in A(L) adds e^2 to an objective of the weight's size, so a small one needs more digits."""
+    tolerance = limits.tolerance
     tolerance = jnp.where(weight > 0, jnp.minimum(tolerance, jnp.sqrt(tolerance * weight) / 3), tolerance)
-    limits = request.limits._replace(tolerance=jnp.maximum(tolerance, 30 * epsilon(weight)))
-    factors, progress = solve(*lax.stop_gradient((problem, weight, limits)))
-    return conclude(request, problem, stationary(factors, problem, weight), weight, progress, None)
+    return limits._replace(tolerance=jnp.maximum(tolerance, 30 * epsilon(weight)))
+
+
+def _readings_needed(shape: Shape, rank: Array) -> Array:
+    """About how many readings the nuclear norm needs: 2.5 dof at a low rank, and MN at most."""
+    entries = float(shape[0] * shape[1])
+    return entries * (1 - jnp.maximum(1 - unknowns(shape, rank) / entries, 0) ** 2.5)
+
+
+def _solve_uneven(request: Request, problem: Problem, solve: Callable[..., Any]) -> Round:
+    """Solve with all rows alike, and then matrix-free at higher levels if the noise or the weight asks.
+
+    The first round does not depend on y, so trials that share a map still share its factoring.
+    """
+    powers, shape, is_weighted = problem.sensing.row_powers, problem.sensing.shape, request.is_weighted
+    least = likeliest_level(powers, problem.y) + 1
+
+    def weight_of(problem: Problem) -> Array:
+        return problem.weight_or(request.weight, _noise_weight(problem))
+
+    def resume(problem: Problem, start: Factored, limits: Limits) -> tuple[Factored, Progress]:
+        weight, shares = weight_of(problem), jnp.where(is_weighted, problem.shares, 1)
+        # The default weight falls only a little in a round, so the start is near enough to work at it.
+        is_near = ~is_weighted & (weight > 0)
+        return proximal_gradient(problem, weight, _tightened(limits, weight), start, shares, is_near)
+
+    def choose(last: Round) -> Choice:
+        levelled = problem.at_level(last.level)
+        rank = jnp.sum(_is_clear(levelled, levelled.inward(last.factors)), dtype=powers.dtype)
+        final = jnp.maximum(sufficient_level(powers, _readings_needed(shape, jnp.maximum(rank, 1))), least)
+        final = jnp.minimum(final, last.level + _MOST_RISE)
+        again, level = rise(problem, last, final, problem.deviation > 0, ~request.knows_noise)
+        return again & ~is_weighted, level
+
+    level = jnp.where(is_even(powers), TOP, 0).astype(jnp.int32)
+    levelled = problem.at_level(level)
+    factors, progress = solve(levelled)
+    first = Round(levelled.outward(factors), level, progress)
+    again, following = choose(first)
+    if request.weight is not None:
+        is_heavy = for_each_level(lambda level: weight_of(problem.at_level(level)) > least_weight(shape))
+        again |= is_weighted & (level < TOP)
+        following = jnp.where(is_weighted, jnp.sum(is_heavy[:TOP], dtype=jnp.int32), following)
+    return in_rounds(problem, first, (again, following), resume, choose, request.limits)

@@ -1,45 +1,32 @@
-"""The way into every iterative solver, and the way out: checks, whitening, units and the status."""
+"""The way into every iterative solver: checked arguments, and the units that it works in."""
 
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxlr._checks import all_finite, as_count, as_positive, is_positive
-from jaxlr._covariance import as_noise, at_precision, is_valid, mean_variance, whiten, whitener
-from jaxlr._error_model import unknowns
-from jaxlr._estimate import Estimate, Factored
-from jaxlr._linalg import divide, norm, real_dtype, sqrt, squared
-from jaxlr._pytree import Pytree
-from jaxlr._status import Status, first_fault, spoil
+from jaxlr._checks import as_count, as_positive
+from jaxlr._covariance import as_noise, at_precision, mean_variance
+from jaxlr._estimate import Factored
+from jaxlr._linalg import norm, real_dtype, sqrt
+from jaxlr._pytree import Pytree, static
 from jaxlr.maps._base import Map, as_readings, check_map, float_leaves
-from jaxlr.maps._combined import Processed
-from jaxlr.solvers._coverage import check_observed, coverage
-from jaxlr.solvers._loop import Limits, Progress
-
-
-class Solution(Estimate):
-    """The `Estimate` of an iterative solver. Its factors are balanced: U sqrt(s) and sqrt(s) V^H.
-
-    Attributes:
-        steps: The number of iterations that ran.
-        residual: ||y - A(L)|| / ||y||, before any whitening.
-        weight: The weight on the nuclear norm, or the final ridge; zero for a solver that has neither.
-    """
-
-    steps: Array
-    residual: Array
-    weight: Array
+from jaxlr.solvers._coverage import check_observed
+from jaxlr.solvers._levels import is_known_even, shares_at
+from jaxlr.solvers._loop import Limits
+from jaxlr.solvers._whitening import Whitened, whitened
 
 
 class Request(Pytree):
-    """The checked arguments of a solver."""
+    """The checked arguments of a solver. `noise` is zero if it was not given."""
 
     sensing: Map
     y: Array
     noise: Array
+    knows_noise: Array
     weight: Array | None
     limits: Limits
+    is_even: bool = static()
 
     def __init__(self, sensing: Map, y: Any, noise: Any, weight: Any, max_steps: Any, tolerance: Any) -> None:
         check_map(sensing)
@@ -50,28 +37,19 @@ class Request(Pytree):
             sensing=sensing,
             y=as_readings("y", y, sensing.count),
             noise=as_noise(0.0 if noise is None else noise, sensing.count),
+            knows_noise=jnp.bool_(noise is not None),
             weight=None if weight is None else as_positive("weight", weight, zero_ok=True),
             limits=Limits(
                 jnp.int32(as_count("max_steps", max_steps, 1, 2**31 - 1)),
                 as_positive("tolerance", tolerance, zero_ok=True, below=1),
             ),
         )
-
-
-class Whitened(Processed):
-    """F^-1 S, for a `factor` F in any of the forms that `whitener` gives."""
-
-    factor: Array
+        self._set(is_even=is_known_even(sensing, self.noise))
 
     @property
-    def count(self) -> int:
-        return self.inner.count
-
-    def _forward(self, readings: Array) -> Array:
-        return whiten(self.factor, readings)
-
-    def _backward(self, readings: Array) -> Array:
-        return whiten(self.factor, readings, adjoint=True)
+    def is_weighted(self) -> Array:
+        """Whether the user has set an objective of their own, in which the rows' gains count."""
+        return jnp.asarray(self.weight is not None and self.weight > 0)
 
 
 class Problem(Pytree):
@@ -82,6 +60,7 @@ class Problem(Pytree):
 
     Attributes:
         deviation: The noise's sigma in these units.
+        shares: What each row was turned down to, and with it its noise; see `_levels`.
         unit: What the whitened readings were divided by.
         gain: What the whitened map was divided by.
     """
@@ -89,12 +68,17 @@ class Problem(Pytree):
     sensing: Whitened
     y: Array
     deviation: Array
+    shares: Array
     unit: Array
     gain: Array
 
     def residual(self, matrix: Factored) -> Array:
         """y - A(matrix)."""
         return self.y - self.sensing._apply_factored(matrix)
+
+    def noise_size(self) -> Array:
+        """The typical norm of the noise on y."""
+        return self.deviation * norm(self.shares)
 
     def spectral_norm(self, deviation: Array) -> Array:
         """The typical ||A^H(n)||_2 for white noise n of this deviation."""
@@ -104,62 +88,39 @@ class Problem(Pytree):
         """A user's weight in these units, or else the default."""
         return default if given is None else given.astype(default.dtype) / self.unit / self.gain
 
+    def outward(self, balanced: Factored) -> Factored:
+        """The factors in the user's units."""
+        root = jnp.sqrt(self.unit) / jnp.sqrt(self.gain)
+        return Factored(balanced.left * root, balanced.right * root)
 
-def normalise(request: Request) -> Problem:
+    def inward(self, balanced: Factored) -> Factored:
+        """Undo `outward`."""
+        root = jnp.sqrt(self.gain) / jnp.sqrt(self.unit)
+        return Factored(balanced.left * root, balanced.right * root)
+
+    def at_level(self, level: Array) -> "Problem":
+        """The problem with its strong rows turned down to this level."""
+        return self._rescaled(shares_at(self.sensing.row_powers, level))
+
+    def _rescaled(self, shares: Array) -> "Problem":
+        rows, columns = self.sensing.shape
+        gain = norm(sqrt(self.sensing.row_powers) * shares) / (rows * columns) ** 0.5
+        gain, unit = (jnp.where(size == 0, 1, size) for size in (gain, norm(self.y * shares)))
+        return Problem(
+            self.sensing.times(shares / gain),
+            self.y * shares / unit,
+            self.deviation / unit,
+            shares,
+            self.unit * unit,
+            self.gain * gain,
+        )
+
+
+def normalise(sensing: Map, y: Array, noise: Array) -> Problem:
     """Whiten and rescale. Only `unit`, `y` and `deviation` depend on the readings."""
-    sensing = request.sensing
-    precision = real_dtype(request.y, *float_leaves(sensing))
-    noise = at_precision(request.noise, precision)
-    factor = whitener(noise)
-    y = whiten(factor, request.y.astype(jnp.result_type(request.y, factor, *float_leaves(sensing))))
-    # The whitened power, but for cross terms between rows that are correlated both in S and in the noise.
-    if factor.ndim == 2:
-        boosts = jnp.sum(squared(whiten(factor, jnp.eye(sensing.count, dtype=precision))), axis=0)
-    else:
-        boosts = 1 / factor**2
-    gain = (
-        sqrt(jnp.sum(boosts * sensing.row_powers.astype(precision)))
-        / (sensing.shape[0] * sensing.shape[1]) ** 0.5
-    )
-    gain, unit = (jnp.where(size == 0, 1, size) for size in (gain, norm(y)))
-    whitened = Whitened(sensing.shape, sensing, factor * gain)
-    return Problem(whitened, y / unit, sqrt(mean_variance(noise)) / unit, unit, gain)
-
-
-def _outgrows(balanced: Factored, count: int) -> Array:
-    """Whether the rank that holds nine tenths of the energy has more unknowns than there are readings."""
-    energies = jnp.sum(squared(lax.stop_gradient(balanced.left)), axis=0) ** 2
-    rank = jnp.sum(jnp.cumsum(energies) - energies < 0.9 * jnp.sum(energies), dtype=energies.dtype)
-    return unknowns(balanced.shape, rank) > count
-
-
-def conclude(
-    request: Request, problem: Problem, factors: Factored, weight: Array, progress: Progress, rank: int | None
-) -> Solution:
-    """Return to the user's units, and judge the result. A `rank` of None is read off the factors."""
-    sensing, y = request.sensing, request.y
-    root = jnp.sqrt(problem.unit) / jnp.sqrt(problem.gain)
-    found = Factored(factors.left * root, factors.right * root)
-    weight = weight * problem.unit * problem.gain if request.weight is None else request.weight
-    covered = coverage(lax.stop_gradient(sensing), 1 if rank is None else rank)
-    code = first_fault(
-        (~all_finite(sensing, y), Status.NOT_FINITE),
-        (~is_valid(request.noise), Status.BAD_NOISE),
-        (~all_finite(problem), Status.NOT_FINITE),
-        (request.weight is not None and ~(is_positive(weight) | (weight == 0)), Status.BAD_WEIGHT),
-        (~all_finite(found, sensing._apply_factored(found)), Status.NOT_FINITE),
-        (covered != Status.OK.value, covered),
-        (rank is None and _outgrows(factors, sensing.count), Status.UNDERDETERMINED),
-        (~progress.converged, Status.NOT_CONVERGED),
-    )
-    return Solution(
-        left=spoil(code, found.left),
-        right=spoil(code, found.right),
-        rank=jnp.sum(jnp.any(factors.left != 0, axis=0)) if rank is None else jnp.asarray(rank),
-        count=jnp.asarray(sensing.count),
-        power=sensing.power.astype(root.dtype),
-        code=code,
-        steps=progress.steps,
-        residual=spoil(code, divide(norm(y - sensing._apply_factored(found)), norm(y))),
-        weight=weight.astype(root.dtype),
-    )
+    precision = real_dtype(y, *float_leaves(sensing))
+    white, one = whitened(sensing, noise, precision), jnp.ones((), precision)
+    y = white._forward(y.astype(jnp.result_type(y, *float_leaves(white))))
+    deviation = sqrt(mean_variance(at_precision(noise, precision)))
+    shares = jnp.ones(sensing.count, precision)
+    return Problem(white, y, deviation, shares, one, one)._rescaled(shares)

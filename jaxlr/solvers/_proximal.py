@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlr._checks import Shape
 from jaxlr._estimate import Factored
 from jaxlr._linalg import divide, epsilon, inner
 from jaxlr.solvers._loop import Limits, Progress, iterate, probe, size
@@ -35,21 +36,35 @@ class _State(NamedTuple):
     gap: Array
 
 
-def proximal_gradient(problem: Problem, weight: Array, limits: Limits) -> tuple[Factored, Progress]:
+def least_weight(shape: Shape) -> float:
+    """The least weight at which FISTA is quick."""
+    return _LEAST_WEIGHT / min(shape) ** 0.5
+
+
+def proximal_gradient(
+    problem: Problem,
+    weight: Array,
+    limits: Limits,
+    start: Factored | None = None,
+    shares: Array | float = 1.0,
+    is_near: Array | bool = False,
+) -> tuple[Factored, Progress]:
     """FISTA with restarts, inside the method of multipliers.
 
     FISTA crawls at a small weight and does nothing at zero. So it runs at a larger one, and each time it
     settles, the part of the residual that the excess weight caused is added back to the readings.
+    In the same way it can undo the `shares` to which strong rows were turned down. A `start` that `is_near`
+    the solution needs no larger weight.
     """
     sensing, y = problem.sensing, problem.y
     curvature = _curvature(problem)
-    working = jnp.maximum(weight, _LEAST_WEIGHT / min(sensing.shape) ** 0.5)
+    working = jnp.where(is_near, weight, jnp.maximum(weight, least_weight(sensing.shape)))
 
     def step(state: _State) -> _State:
         residual = state.target - sensing._apply(state.ahead)
         factors = shrink(state.ahead + sensing._adjoint(residual) / curvature, working / curvature)
         matrix = factors.matrix
-        shift = y + (1 - weight / working) * residual - state.target
+        shift = y + (1 - weight / working * shares**2) * residual - state.target
         inner_gap = curvature * size(matrix - state.ahead)
         outer_gap = size(sensing._adjoint(shift)) / jnp.sqrt(curvature)
         settled = inner_gap <= _SETTLED * outer_gap
@@ -59,11 +74,11 @@ def proximal_gradient(problem: Problem, weight: Array, limits: Limits) -> tuple[
         gap = divide(jnp.maximum(inner_gap, outer_gap), size(matrix) + working)
         return _State(factors, matrix, ahead, state.target + settled * shift, age, gap)
 
-    zeros = jnp.zeros(sensing.shape, y.dtype)
-    side = min(sensing.shape)
-    nothing = Factored(zeros[:, :side], zeros[:side])
-    start = _State(nothing, zeros, zeros, y, jnp.zeros_like(weight), jnp.ones_like(weight))
+    if start is None:
+        zeros, side = jnp.zeros(sensing.shape, y.dtype), min(sensing.shape)
+        start = Factored(zeros[:, :side], zeros[:side])
+    first = _State(start, start.matrix, start.matrix, y, jnp.zeros_like(weight), jnp.ones_like(weight))
     # A gradient understates the error along the map's weak directions.
     tolerance = jnp.maximum(limits.tolerance / 10, 30 * epsilon(weight) * curvature)
-    state, progress = iterate(start, step, lambda state: state.gap <= tolerance, limits.max_steps)
+    state, progress = iterate(first, step, lambda state: state.gap <= tolerance, limits.max_steps)
     return state.factors, progress

@@ -102,7 +102,7 @@ def test_a_search_that_meets_a_nan_gradient_is_not_ok():
         )
 
     at_once, on_the_way, never = map(search, (3.0, 1.0, -1e9))
-    assert at_once.status == Status.NOT_FINITE
+    assert at_once.status == Status.BAD_GRADIENT
     assert not any([at_once.converged, on_the_way.converged, on_the_way.ok])
     assert never.converged
     assert abs(never.parameters) < 1e-4

@@ -1,6 +1,8 @@
 """Small problems. Tests share their shapes and dtypes, so that each solver compiles only a few times."""
 
+import cvxpy
 import numpy as np
+import scipy.optimize
 
 from jaxlr import maps, solvers
 from tests.reference import low_rank, normal, vec
@@ -29,3 +31,28 @@ def dense(matrix):
 
 def mask_of(known):
     return maps.Entries(*np.nonzero(known), known.shape)
+
+
+def best_fit(matrix, y, start, ridge=0.0):
+    """The regularised fit of rank RANK, by SciPy."""
+
+    def product(x):
+        return x[: M * RANK].reshape(M, RANK) @ x[M * RANK :].reshape(RANK, N)
+
+    u, s, vt = np.linalg.svd(start)
+    x = np.append(u[:, :RANK] * s[:RANK], vt[:RANK])
+    fit = scipy.optimize.least_squares(
+        lambda x: np.append(y - matrix @ vec(product(x)), ridge**0.5 * x), x, ftol=1e-14, xtol=1e-14
+    )
+    return product(fit.x)
+
+
+def by_cvxpy(matrix, y, weight):
+    """The least objective; at zero weight, the least nuclear norm that fits."""
+    x = cvxpy.Variable(SHAPE, complex=np.iscomplexobj(y))
+    residual = y - matrix @ cvxpy.vec(x, order="F")
+    if weight:
+        problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(residual) / 2 + weight * cvxpy.normNuc(x)))
+    else:
+        problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.normNuc(x)), [residual == 0])
+    return problem.solve(solver="SCS", eps=1e-9)

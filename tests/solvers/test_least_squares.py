@@ -33,11 +33,35 @@ def test_a_large_matrix_free_map_is_never_formed(dtype):
 
 
 @pytest.mark.parametrize("shape", [(M, N), (300, 400)])
-def test_a_column_that_is_never_read_is_flagged(shape):
-    sensing = maps.Bilinear(shape, columns=np.arange(1, shape[1]))
-    estimate = least_squares(sensing, np.ones(sensing.count), normal(0, (shape[0], R)))
+@pytest.mark.parametrize("seen", [0, R - 1])
+def test_a_thin_column_is_named_and_the_others_are_returned(shape, seen):
+    basis, known = normal(0, (shape[0], R), np.float32), np.ones(shape, bool)
+    known[seen:, 2] = False
+    truth, flat = basis @ normal(1, (R, shape[1]), np.float32), np.resize(np.flatnonzero(known), known.size)
+    sensing = maps.Entries(*np.unravel_index(flat, shape), shape)
+    with pytest.warns(UserWarning, match="column 2 is NaN"):
+        estimate = least_squares(sensing, sensing(truth), basis)
     assert estimate.status is Status.UNDERDETERMINED
-    assert np.isnan(estimate.matrix).all()
+    assert np.isnan(estimate.matrix[:, 2]).all()
+    assert relative_error(np.delete(estimate.matrix, 2, 1), np.delete(truth, 2, 1)) < tolerance(np.float32)
+
+
+@pytest.mark.parametrize("strong", [1, 6, 12])
+def test_six_decades_between_rows_cost_nothing_in_single_precision(strong):
+    gains, basis = np.where(np.arange(P) < strong, 1e3, 1e-3), reference.orthonormal(3, (M, R))
+    matrix, truth = gains[:, None] * normal(0, (P, M * N)), basis @ normal(1, (R, N))
+    y = matrix @ reference.vec(truth) + 1e-4 * normal(2, P)
+    best = basis @ np.linalg.lstsq(matrix @ np.kron(np.eye(N), basis), y)[0].reshape((R, N), order="F")
+    estimate = least_squares(maps.Dense(np.float32(matrix), (M, N)), np.float32(y), np.float32(basis), 1e-8)
+    assert estimate.ok
+    assert relative_error(estimate.matrix, best) < 0.02 * relative_error(best, truth) + 1e-5
+
+
+def test_a_wrong_basis_is_a_poor_fit():
+    sensing = maps.Dense(normal(0, (P, M * N)), (M, N))
+    with pytest.warns(UserWarning, match="residual far exceeds"):
+        estimate = least_squares(sensing, sensing(reference.low_rank(1, (M, N), R)), normal(3, (M, R)), 1e-4)
+    assert estimate.status is Status.POOR_FIT
 
 
 def test_bad_readings_raise_or_under_jit_are_flagged():

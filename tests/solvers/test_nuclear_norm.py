@@ -1,4 +1,3 @@
-import cvxpy
 import jax
 import numpy as np
 import pytest
@@ -8,18 +7,7 @@ from jaxlr.solvers import nuclear_norm
 from jaxlr.solvers._threshold import shrink
 from tests import reference
 from tests.reference import covariance, normal, relative_error, vec, with_spectrum
-from tests.solvers.cases import COUNT, SHAPE, M, N, dense, gaussian_case
-
-
-def by_cvxpy(matrix, y, weight):
-    """The least objective; at zero weight, the least nuclear norm that fits."""
-    x = cvxpy.Variable(SHAPE, complex=np.iscomplexobj(y))
-    residual = y - matrix @ cvxpy.vec(x, order="F")
-    if weight:
-        problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(residual) / 2 + weight * cvxpy.normNuc(x)))
-    else:
-        problem = cvxpy.Problem(cvxpy.Minimize(cvxpy.normNuc(x)), [residual == 0])
-    return problem.solve(solver="SCS", eps=1e-9)
+from tests.solvers.cases import COUNT, SHAPE, M, N, by_cvxpy, dense, gaussian_case
 
 
 def repeated_entries():

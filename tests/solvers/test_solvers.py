@@ -3,12 +3,22 @@
 import jax
 import numpy as np
 import pytest
-import scipy.optimize
 
 from jaxlr import Status, maps, solvers
 from tests.accelerators import assert_lowers_cleanly
 from tests.reference import covariance, low_rank, normal, relative_error, vec, with_spectrum
-from tests.solvers.cases import COUNT, FIXED_RANK, RANK, SHAPE, SOLVERS, M, N, dense, gaussian_case, solve
+from tests.solvers.cases import (
+    COUNT,
+    FIXED_RANK,
+    RANK,
+    SHAPE,
+    SOLVERS,
+    M,
+    best_fit,
+    dense,
+    gaussian_case,
+    solve,
+)
 
 
 @pytest.mark.parametrize("name", SOLVERS)
@@ -47,20 +57,6 @@ def test_running_out_of_steps_is_flagged(name):
     solution = solve(name, dense(matrix), y, max_steps=2)
     assert (solution.status, solution.steps) == (Status.NOT_CONVERGED, 2)
     assert np.isfinite(solution.matrix).all()
-
-
-def best_fit(matrix, y, start, ridge=0.0):
-    """The regularised fit of rank RANK, by SciPy."""
-
-    def product(x):
-        return x[: M * RANK].reshape(M, RANK) @ x[M * RANK :].reshape(RANK, N)
-
-    u, s, vt = np.linalg.svd(start)
-    x = np.append(u[:, :RANK] * s[:RANK], vt[:RANK])
-    fit = scipy.optimize.least_squares(
-        lambda x: np.append(y - matrix @ vec(product(x)), ridge**0.5 * x), x, ftol=1e-14, xtol=1e-14
-    )
-    return product(fit.x)
 
 
 @pytest.mark.parametrize("name", FIXED_RANK)

@@ -1,0 +1,146 @@
+"""The error of a solution, predicted from the readings alone."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxlr import _random
+from jaxlr._checks import as_count
+from jaxlr._covariance import as_noise, at_precision, colour
+from jaxlr._estimate import Estimate, frobenius_norm
+from jaxlr._linalg import inner, norm, squared, squared_norm
+from jaxlr._status import Status, spoil
+from jaxlr.maps._base import Map, as_readings, check_map
+from jaxlr.maps._dense import Dense
+from jaxlr.solvers._factors import values_of
+from jaxlr.solvers._least_squares import in_subspace
+from jaxlr.solvers._problem import Problem, normalise
+from jaxlr.solvers._solution import Solution
+from jaxlr.solvers._tangent import THOROUGH_STEPS, Tangent, fit_by_levels
+
+_HALVINGS = 24
+_LEAST_FREEDOM = 0.05  # near a saddle, the probes can find less than none
+
+
+def error_bar(
+    sensing: Map, y: ArrayLike, solution: Estimate, *, noise: ArrayLike | None = None, probes: int = 16
+) -> Array:
+    """Predict ||L_hat - L||_F^2 for the result of any solver, with no ground truth.
+
+    It passes a few draws of noise through the solver's linearisation, and adds the bias of its shrinkage. It
+    holds for a solution that is `ok`, and is infinite where the readings leave L open. It has no derivative.
+
+    Args:
+        sensing: The map that the solver was given.
+        y: Its readings.
+        solution: What the solver returned.
+        noise: The noise that the solver was given. None estimates it from the residual.
+        probes: The number of draws, each of which costs a linear solve.
+    """
+    check_map(sensing)
+    if type(solution) not in (Estimate, Solution):
+        raise TypeError(
+            f"solution must be the result of a solver, got {type(solution).__name__}; "
+            "an adaptive method's estimate has its own predicted_mse."
+        )
+    if solution.left.ndim != 2 or solution.shape != sensing.shape:
+        raise ValueError(
+            f"solution has factors {solution.left.shape} and {solution.right.shape}, but the map takes one "
+            f"{sensing.shape} matrix; give the solver's own map, and batch with vmap."
+        )
+    y, checked = as_readings("y", y, sensing.count), as_noise(0.0 if noise is None else noise, sensing.count)
+    predict = _of_solution if isinstance(solution, Solution) else _of_least_squares
+    arguments = lax.stop_gradient((sensing, y, solution, checked))
+    return predict(*arguments, noise is not None, as_count("probes", probes, 1))
+
+
+def _draws(problem: Problem, probes: int) -> Array:
+    return _random.normal(jax.random.key(0, impl="threefry2x32"), (probes, len(problem.y)), problem.y.dtype)
+
+
+def _is_open(estimate: Estimate) -> Array:
+    return (estimate.code >= Status.UNDERDETERMINED.value) & (estimate.code <= Status.DISCONNECTED.value)
+
+
+def _left_out(problem: Problem, residual: Array, variances: Array, freedom: Array) -> Array:
+    """The energy of the residuals if each reading were left out of the fit: generalised cross-validation.
+
+    A row of power g keeps the share 1 / (1 + t g) of its noise, for the t at which these add up to `freedom`.
+    """
+    powers = problem.sensing.row_powers / jnp.max(problem.sensing.row_powers)
+    freedom = jnp.maximum(freedom, _LEAST_FREEDOM * jnp.sum(variances))
+
+    def halve(_: Array, bounds: Array) -> Array:
+        middle = jnp.mean(bounds)
+        is_low = jnp.sum(variances / (1 + jnp.exp2(middle) * powers)) > freedom
+        return jnp.where(is_low, bounds.at[0].set(middle), bounds.at[1].set(middle))
+
+    bounds = lax.fori_loop(0, _HALVINGS, halve, jnp.array([-30, 50], powers.dtype))
+    return squared_norm(residual * (1 + jnp.exp2(jnp.mean(bounds)) * powers))
+
+
+@functools.partial(jax.jit, static_argnames="probes")
+def _of_solution(
+    sensing: Map, y: Array, solution: Solution, noise: Array, knows_noise: Array, probes: int
+) -> Array:
+    problem = normalise(sensing, y, noise).at_level(jnp.asarray(solution._level))
+    found, ridge = problem.inward(solution), problem.weight_or(solution.weight, problem.unit)
+    values, residual = values_of(found), problem.residual(found)
+    draws = _draws(problem, probes) * jnp.where(knows_noise, problem.shares, 1)[None, :]
+
+    def linearised(kept: Array, ridge: Array, bend: Array, steps: Array | int) -> tuple[Array, ...]:
+        """A unit noise's error, the parts of it that the fit leaves, and the pull of the residual."""
+        tangent = Tangent(problem.sensing, found, kept)
+
+        def respond(readings: Array) -> tuple[Array, Array, Array]:
+            change = fit_by_levels(problem, tangent, readings, steps, ridge, bend)
+            rest = readings - tangent.read(change)
+            return squared_norm(tangent.plain(change)), inner(readings, rest), squared_norm(rest)
+
+        sides = jnp.concatenate([residual[None, :], draws])
+        # Only a dense map gains from taking them together; any other would just need more memory.
+        together = isinstance(sensing, Dense)
+        errors, freedoms, rests = jax.vmap(respond)(sides) if together else lax.map(respond, sides)
+        return errors[1:].mean(), freedoms[1:].mean(), rests[1:].mean(), errors[0]
+
+    is_alive = values > jnp.maximum(1e-6 * jnp.max(values, initial=0), ridge / 100)
+    spread, freedom, rest, bias = linearised(is_alive, ridge, residual, THOROUGH_STEPS)
+    variance = jnp.where(knows_noise, problem.deviation**2, squared_norm(residual) / rest)
+    # Cross-validation also sees the components that the fit left out.
+    variances = jnp.mean(squared(draws), axis=0)
+    validated = _left_out(problem, residual, variances, freedom) - variance * jnp.sum(variances)
+    error = jnp.maximum(variance * spread + bias, validated)
+    if sensing._is_mask:
+        # Shrinkage hides how little a mask may say of a spiky matrix, so the plain fit's error counts too.
+        steps = jnp.where(ridge > 0, THOROUGH_STEPS, 0)
+        spread, _, _, bias = linearised(is_alive & (values > 2 * ridge), 0 * ridge, 0 * residual, steps)
+        error = jnp.maximum(error, variance * spread + bias)
+    # An error beyond all the energy that the readings show is too large for a linearisation to tell.
+    is_unbounded = (_is_open(solution) & (sensing._is_mask | (ridge == 0))) | (error > 1)
+    return spoil(solution.code, jnp.where(is_unbounded, jnp.inf, error * (problem.unit / problem.gain) ** 2))
+
+
+@functools.partial(jax.jit, static_argnames="probes")
+def _of_least_squares(
+    sensing: Map, y: Array, estimate: Estimate, noise: Array, knows_noise: Array, probes: int
+) -> Array:
+    """That of the unbiased fit, which a prior can only lower."""
+    problem = normalise(sensing, y.astype(jnp.result_type(y, estimate.dtype)), noise)
+    noise = jnp.where(knows_noise, at_precision(noise, problem.y.dtype), 1)
+
+    def respond(readings: Array) -> tuple[Array, Array, Array]:
+        fitted = in_subspace(sensing, readings, estimate.left, noise, None, False)
+        return (
+            frobenius_norm(fitted) ** 2,
+            norm(readings - sensing._apply_factored(fitted)) ** 2,
+            _is_open(fitted),
+        )
+
+    draws = jax.vmap(functools.partial(colour, noise))(_draws(problem, probes))
+    errors, rests, is_open = jax.vmap(respond)(draws)
+    variance = jnp.where(knows_noise, 1, norm(y - sensing._apply_factored(estimate)) ** 2 / rests.mean())
+    is_blind = ~knows_noise & (sensing.count <= estimate.right.size)
+    return spoil(estimate.code, jnp.where(is_open.any() | is_blind, jnp.inf, variance * errors.mean()))

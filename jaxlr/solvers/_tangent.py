@@ -1,0 +1,182 @@
+"""The map near a solution, where the matrices of its rank look like a linear space.
+
+A direction in that space is a packed change of orthonormal factors, as in `_factors`.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlr._error_model import unknowns
+from jaxlr._estimate import Factored
+from jaxlr._linalg import divide, epsilon, hermitian, matmul, sqrt
+from jaxlr._pytree import Pytree
+from jaxlr.maps._base import Map
+from jaxlr.solvers._factors import pack, pull, push, stiffness, unpack, values_of
+from jaxlr.solvers._levels import highest_level
+from jaxlr.solvers._loop import conjugate_gradients, iterate, probe, size
+from jaxlr.solvers._problem import Problem
+
+THOROUGH_STEPS, _THOROUGH_TOLERANCE = 500, 1e-3  # enough to reach the weakest directions
+_RUNG = 5  # octaves
+_PASS_MARGIN, _PASS_TOLERANCE, _PASS_STEPS, _MOST_PASSES = 0.05, 1e-5, 300, 8
+_BEND = 0.92  # all of it would leave a component that is made of noise almost free to turn
+_VANISHED = 1e-3  # an unseen direction holds less of a random one once in a thousand times
+
+
+class _Formed(Map):
+    """`inner`, applied to whole matrices. Factors that are as wide as the matrix save nothing."""
+
+    inner: Map
+
+    @property
+    def count(self) -> int:
+        return self.inner.count
+
+    @property
+    def _is_mask(self) -> bool:
+        return self.inner._is_mask
+
+    def _apply(self, matrix: Array) -> Array:
+        return self.inner._apply(matrix)
+
+    def _adjoint(self, readings: Array) -> Array:
+        return self.inner._adjoint(readings)
+
+
+def _suited(sensing: Map, width: int) -> Map:
+    return _Formed(sensing.shape, sensing) if width == min(sensing.shape) else sensing
+
+
+class Tangent(Pytree):
+    """The tangent space at the components `kept` of a solution.
+
+    Attributes:
+        at: Their singular vectors, and zeros in place of the others.
+        values: (k,) the singular values.
+    """
+
+    sensing: Map
+    at: Factored
+    values: Array
+    kept: Array
+
+    def __init__(self, sensing: Map, balanced: Factored, kept: Array) -> None:
+        values = values_of(balanced)
+        scales = divide(1.0, jnp.where(kept, sqrt(values), 0))
+        self._set(
+            sensing=_suited(sensing, len(values)),
+            at=Factored(balanced.left * scales[None, :], balanced.right * scales[:, None]),
+            values=values,
+            kept=kept,
+        )
+
+    def through(self, sensing: Map) -> "Tangent":
+        """The same space, seen by another map."""
+        return self._replace(sensing=_suited(sensing, len(self.values)))
+
+    @property
+    def dimension(self) -> Array:
+        return unknowns(self.at.shape, jnp.sum(self.kept, dtype=self.values.dtype))
+
+    def read(self, change: Array) -> Array:
+        """What the change adds to the readings."""
+        return push(self.sensing, self.at, change)
+
+    def back(self, readings: Array) -> Array:
+        """The adjoint of `read`."""
+        return pull(self.sensing, self.at, readings)
+
+    def plain(self, change: Array) -> Array:
+        """The same change of L with the left factor moving only out of its span, so that norms agree."""
+        moved = unpack(change * self.kept[None, :], self.at)
+        inside = matmul(hermitian(self.at.left), moved.left)
+        return pack(
+            Factored(moved.left - matmul(self.at.left, inside), moved.right + matmul(inside, self.at.right))
+        )
+
+    def gains(self) -> Array:
+        """(k,) how strongly the map sees each component. Its mean gain is 1."""
+
+        def gain(pair: tuple[Array, Array]) -> Array:
+            return size(self.sensing._apply_factored(Factored(pair[0][:, None], pair[1][None, :])))
+
+        return lax.map(gain, (self.at.left.T, self.at.right))
+
+    def _outside(self, change: Factored) -> Factored:
+        left, right = self.at.left, self.at.right
+        return Factored(
+            change.left - matmul(left, matmul(hermitian(left), change.left)),
+            change.right - matmul(change.right, hermitian(right), right),
+        )
+
+    def _bend(self, change: Array, ridge: Array | float, residual: Array) -> Array:
+        """What the curving of the set of low rank takes off the curvature, times the singular values.
+
+        At a stationary point A^H(residual) is ridge U V inside the spans. Taking it so keeps this definite.
+        """
+        moved, left, right = unpack(change, self.at), self.at.left, self.at.right
+        outside = self._outside(self.sensing._adjoint_factored(residual, self._outside(moved)))
+        inside = Factored(
+            matmul(left, matmul(right, hermitian(moved.right))), matmul(hermitian(moved.left), left, right)
+        )
+        return pack(outside) + ridge * pack(inside)
+
+    def solve(
+        self,
+        target: Array,
+        ridge: Array | float,
+        tolerance: Array | float,
+        max_steps: Array | int,
+        residual: Array | None = None,
+        start: Array | None = None,
+    ) -> Array:
+        """Invert the curvature: Gauss and Newton's, or given the `residual`, nearly the true one."""
+        inverses = divide(1.0, jnp.where(self.kept, self.values, 0))[None, :]
+        # Rounding would otherwise grow without bound along changes that leave L alone.
+        damping = ridge * inverses + epsilon(target)
+
+        def curvature(change: Array) -> Array:
+            plain = self.back(self.read(change)) + damping * change
+            return (
+                plain if residual is None else plain - _BEND * inverses * self._bend(change, ridge, residual)
+            )
+
+        scales = self.kept[None, :] / (stiffness(self.sensing, self.at) + damping)
+        left_over = target if start is None else target - curvature(start) + epsilon(target) * start
+        change = conjugate_gradients(curvature, left_over, scales, tolerance, max_steps)[0]
+        return change if start is None else start + change
+
+    def is_determined(self, is_wanted: Array | bool = True) -> Array:
+        """Whether the readings see every direction: a random one, less what they see of it, is nothing."""
+
+        def remove_seen(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            tolerance = jnp.maximum(_PASS_MARGIN * _VANISHED / state[1], _PASS_TOLERANCE)
+            seen = self.solve(self.back(self.read(state[0])), 0.0, tolerance, _PASS_STEPS)
+            rest = self.plain(state[0] - seen)
+            return rest, size(rest)
+
+        start = probe(pack(self.at).shape, self.at.dtype) * self.kept[None, :]
+        passes = jnp.where(is_wanted, _MOST_PASSES, 0)
+        _, progress = iterate((start, size(start)), remove_seen, lambda state: state[1] <= _VANISHED, passes)
+        return progress.converged | ~jnp.asarray(is_wanted)
+
+
+def fit_by_levels(
+    problem: Problem,
+    tangent: Tangent,
+    readings: Array,
+    steps: Array | int,
+    ridge: Array | float = 0.0,
+    residual: Array | None = None,
+) -> Array:
+    """A thorough linearised fit. It climbs the levels, or it would miss what only the weak rows see."""
+    top = highest_level(problem.sensing.row_powers)
+
+    def climb(rung: Array, change: Array) -> Array:
+        lower = problem.at_level(top - _RUNG * (top // _RUNG - rung))
+        gain, seen = lower.gain / problem.gain, tangent.through(lower.sensing)
+        bend = None if residual is None else jnp.where(rung == top // _RUNG, residual, 0)
+        target = seen.back(readings * lower.shares / gain)
+        return seen.solve(target, ridge / gain**2, _THOROUGH_TOLERANCE, steps, bend, change)
+
+    return lax.fori_loop(0, top // _RUNG + 1, climb, jnp.zeros_like(pack(tangent.at)))

@@ -1,0 +1,158 @@
+"""Whether the point at which a solver stopped is the matrix that the readings came from.
+
+All is in the solvers' units, where ||y|| = 1. `experiments/benchmarks/trust.py` measures these rules.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlr._estimate import Factored
+from jaxlr._linalg import divide, epsilon, inner, sqrt, squared_norm
+from jaxlr._status import Status, first_fault
+from jaxlr.maps._base import Map
+from jaxlr.solvers._factors import pack, values_of
+from jaxlr.solvers._loop import probe, size
+from jaxlr.solvers._problem import Problem, Request
+from jaxlr.solvers._tangent import THOROUGH_STEPS, Tangent, fit_by_levels
+
+_FIT_TOLERANCE, _FIT_STEPS = 1e-2, 100  # of conjugate gradients, for a fit in the tangent space
+_POWER_STEPS = 12
+_STALL = 0.3  # of the error that the noise causes
+_BURIED = 10.0  # a component under this many times the error of the whole fit may be made of noise
+_WEAK = 20.0  # and one under this many may be that of a local minimum
+_UNSEEN = 0.7  # of the map's mean gain
+_LARGE, _USELESS = 1.1, 0.2  # a fit's energy and its error, over the energy that the readings show
+_SWAMPED = 0.5  # the error of a fit without shrinkage, beyond which the readings say too little
+_ROUGH = 0.01  # an error at which a fit needs as many spare readings as unknowns
+_FEW_SPARE = 0.4  # of the unknowns: what a finer fit needs if the noise is not known
+_STRUCTURED, _PEAKED = 1.6, 4.0  # times the spectral norm and the fourth moment that noise would leave
+_CONVEX_DUST = 3e-4  # of ||L||; the convex solvers leave components of up to about this size
+
+
+def negligible(like: Array) -> float:
+    """The share of y below which a residual counts as none at this precision."""
+    return max(1e-6, 0.3 * epsilon(like) ** 0.5)
+
+
+def exceeds_noise(misfit: Array, deviation: Array, spare: Array | int) -> Array:
+    """Whether a residual with `spare` degrees of freedom is too large for this noise, even if understated."""
+    typical = jnp.maximum(spare, 0) ** 0.5
+    return misfit > deviation * jnp.maximum(1.5 * typical, typical + 3.5) + negligible(misfit)
+
+
+def judge_fit(request: Request, problem: Problem, found: Factored, ridge: Array) -> Array:
+    """The status of a fit at a fixed rank, from the best fit in its tangent space."""
+    values, residual = values_of(found), problem.residual(found)
+    tiny = negligible(values)
+    tangent = Tangent(problem.sensing, found, values > jnp.maximum(3 * tiny * values[0], ridge / 10))
+    spare = problem.sensing.count - tangent.dimension
+    pull = tangent.back(residual)
+    change = tangent.solve(pull, 0.0, _FIT_TOLERANCE, _FIT_STEPS)
+    rest = residual - tangent.read(change)
+
+    gain = sqrt(jnp.maximum(inner(pull - ridge * pack(tangent.at), change), 0))
+    matters = jnp.maximum(size(residual), problem.noise_size()) * jnp.sqrt(tangent.dimension / len(residual))
+    is_stalled = (gain > _STALL * matters) & (size(tangent.plain(change)) > 10 * tiny * size(values))
+    # A component that the ridge removed may have held as much as the ridge.
+    misfit = size(rest) - 1.5 * ridge * jnp.sqrt(jnp.sum(~tangent.kept, dtype=ridge.dtype))
+    is_poor = exceeds_noise(misfit, problem.deviation, spare)
+    if request.weight is None:
+        is_poor |= exceeds_noise(size(residual), problem.deviation, len(residual))
+    doubt = _judge_residual(problem, tangent, rest, ridge, request.knows_noise)
+    is_open = _is_ambiguous(tangent, spare) | ~_is_determined(request, problem, tangent)
+    return first_fault(
+        (is_stalled, Status.STALLED),
+        (request.knows_noise & is_poor, Status.POOR_FIT),
+        (doubt == Status.RUNAWAY.value, doubt),
+        (is_open | _is_swamped(problem, tangent, residual), Status.UNDERDETERMINED),
+        (True, doubt),
+    )
+
+
+def _is_determined(
+    request: Request, problem: Problem, tangent: Tangent, is_wanted: Array | bool = True
+) -> Array:
+    """The rows' gains have no bearing on it, and would only make the test stiff."""
+    sensing = problem.sensing if request.is_even else problem.at_level(jnp.int32(0)).sensing
+    return tangent.through(sensing).is_determined(is_wanted)
+
+
+def _is_swamped(problem: Problem, tangent: Tangent, residual: Array) -> Array | bool:
+    """Whether a mask says so little of this matrix that noise, or the shrinkage, decides the fit."""
+    if not problem.sensing._is_mask:
+        return False
+    readings = residual + problem.deviation * problem.shares * probe(residual.shape, residual.dtype)
+    change = fit_by_levels(problem, tangent, readings, jnp.where(problem.deviation > 0, THOROUGH_STEPS, 0))
+    return squared_norm(tangent.plain(change)) > _SWAMPED
+
+
+def _is_ambiguous(tangent: Tangent, spare: Array) -> Array:
+    """With no reading to spare, several matrices fit exactly, but for a full rank or a mask at rank one."""
+    rank = jnp.sum(tangent.kept)
+    return (spare <= 0) & (rank < min(tangent.at.shape)) & ~(tangent.sensing._is_mask & (rank == 1))
+
+
+def _judge_residual(
+    problem: Problem, tangent: Tangent, rest: Array, ridge: Array, knows_noise: Array
+) -> Array:
+    """Set the fit beside one to white noise, which shows its error and how its residual should look."""
+    is_inexact = size(rest) > negligible(rest) + 3 * ridge
+    is_unexplained, is_unshrunk = is_inexact & ~knows_noise, is_inexact & (ridge == 0)
+    white, steps = probe(rest.shape, rest.dtype), jnp.where(is_unexplained | is_unshrunk, THOROUGH_STEPS, 0)
+    change = fit_by_levels(problem, tangent, white, steps)
+    white -= tangent.read(change)
+    error = divide(squared_norm(rest), squared_norm(white)) * squared_norm(tangent.plain(change))
+    is_buried = tangent.kept & (tangent.values**2 < _BURIED * error)
+    is_large = (squared_norm(tangent.values) > _LARGE) & (error > _USELESS)
+
+    both = jnp.stack([divide(rest, size(rest)), divide(white, size(white))])
+    spikes = lax.map(lambda each: _spectral_norm(tangent.sensing, each, is_unexplained * _POWER_STEPS), both)
+    peaks = jnp.sum(jnp.abs(both) ** 4, axis=1)
+    has_structure = (spikes[0] > _STRUCTURED * spikes[1]) | (peaks[0] > _PEAKED * peaks[1])
+    # With few readings to spare, a wrong minimum leaves a residual that passes for noise.
+    is_weak = tangent.kept & (tangent.values**2 < _WEAK * error)
+    enough = tangent.dimension * jnp.where(error > _ROUGH, 1, jnp.where(knows_noise, 0, _FEW_SPARE))
+    return first_fault(
+        (is_large | jnp.any(is_buried & (tangent.gains() < _UNSEEN)), Status.RUNAWAY),
+        (is_unexplained & has_structure, Status.NOT_NOISE),
+        (is_weak.any() & (len(rest) - tangent.dimension < enough), Status.UNCONFIRMED),
+    )
+
+
+def _spectral_norm(sensing: Map, readings: Array, steps: Array) -> Array:
+    """||A^H(readings)||_2, by power iteration."""
+
+    def step(_: Array, at: Factored) -> Factored:
+        left = sensing._adjoint_factored(readings, at).left
+        left = divide(left, size(left))
+        return Factored(left, sensing._adjoint_factored(readings, Factored(left, at.right)).right)
+
+    rows, columns = sensing.shape
+    start = Factored(jnp.zeros((rows, 1), readings.dtype), probe((1, columns), readings.dtype))
+    return size(lax.fori_loop(0, steps, step, start).right)
+
+
+def judge_convex(request: Request, problem: Problem, found: Factored, is_clear: Array) -> Array:
+    """The status of a nuclear-norm solution, whose components that `is_clear` stand out of the noise.
+
+    With too few readings it solves the convex problem but is not L. It then spreads over more components
+    than the readings could determine.
+    """
+    energies = values_of(found) ** 2
+    tails = jnp.cumsum(energies[::-1])[::-1]
+    is_free = request.weight is None or request.knows_noise & (request.weight == 0)
+    claims_exact = (problem.deviation == 0) & is_free
+    dust = jnp.maximum(_CONVEX_DUST, 10 * request.limits.tolerance).astype(energies.dtype)
+    # A weight with no noise does not say what is signal, so only the bulk of the energy is held to account.
+    kept = tails > jnp.where(claims_exact, dust**2, 0.1) * tails[0]
+    kept |= is_clear & (problem.deviation > 0) & (tails > dust**2 * tails[0])
+    tangent, count = Tangent(problem.sensing, found, kept), problem.sensing.count
+    outgrows = (tangent.dimension > count) | (
+        claims_exact & _is_ambiguous(tangent, count - tangent.dimension)
+    )
+    is_wanted, residual = ~outgrows & (claims_exact | problem.sensing._is_mask), problem.residual(found)
+    is_open = outgrows | ~_is_determined(request, problem, tangent, is_wanted)
+    return first_fault(
+        (is_open | _is_swamped(problem, tangent, residual), Status.UNDERDETERMINED),
+        (claims_exact & request.knows_noise & (size(residual) > dust), Status.POOR_FIT),
+    )

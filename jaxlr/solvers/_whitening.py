@@ -1,0 +1,69 @@
+"""A map whose readings have white noise."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlr._covariance import at_precision, noise_at, variances_of, whiten, whitener
+from jaxlr._linalg import matmul, squared
+from jaxlr.maps._base import Map
+from jaxlr.maps._combined import Processed
+
+
+class Whitened(Processed):
+    """The readings of `inner`, times `scales`. Correlated ones are first put in `order` and whitened.
+
+    Attributes:
+        factor: The Cholesky factor of their covariance.
+        powers: The power of each row before `scales`, but for cross terms between rows that are
+            correlated both in S and in the noise.
+    """
+
+    order: Array | None
+    factor: Array | None
+    powers: Array
+    scales: Array
+
+    @property
+    def count(self) -> int:
+        return self.inner.count
+
+    @property
+    def row_powers(self) -> Array:
+        return self.powers * self.scales * self.scales
+
+    @property
+    def _is_mask(self) -> bool:
+        return self.factor is None and self.inner._is_mask
+
+    def times(self, scales: Array) -> "Whitened":
+        """The map with each row scaled."""
+        return self._replace(scales=self.scales * scales)
+
+    def _forward(self, readings: Array) -> Array:
+        if self.factor is not None:
+            readings = whiten(self.factor, readings[self.order])
+        return self.scales.reshape(-1, *(1,) * (readings.ndim - 1)) * readings
+
+    def _backward(self, readings: Array) -> Array:
+        readings = self.scales * readings
+        if self.factor is None:
+            return readings
+        sorted_ = whiten(self.factor, readings, adjoint=True)
+        return jnp.zeros_like(sorted_).at[self.order].set(sorted_, unique_indices=True)
+
+    def _restrict(self, basis: Array) -> Array:
+        return self._forward(self.inner._restrict(basis))
+
+
+def whitened(sensing: Map, noise: Array, precision: np.dtype) -> Whitened:
+    """The map whose noise is white, at the mean variance of `noise`."""
+    noise, powers = at_precision(noise, precision), sensing.row_powers.astype(precision)
+    ones = jnp.ones_like(powers)
+    if noise.ndim < 2:
+        return Whitened(sensing.shape, sensing, None, None, powers, ones / whitener(noise))
+    # Whitening mixes each reading into the later ones, so the strong go last and swamp no others.
+    order = jnp.argsort(lax.stop_gradient(powers / variances_of(noise)))
+    factor = whitener(noise_at(noise, order))
+    boosts = squared(whiten(factor, jnp.eye(sensing.count, dtype=precision)))
+    return Whitened(sensing.shape, sensing, order, factor, matmul(boosts, powers[order]), ones)

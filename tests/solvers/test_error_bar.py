@@ -1,0 +1,59 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxlr
+from jaxlr import solvers
+from tests import reference
+from tests.reference import decibels, normal, vec
+from tests.solvers.cases import COUNT, RANK, SHAPE, M, N, dense, gaussian_case, solve
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_in_weak_noise_it_is_the_cramer_rao_bound(dtype):
+    matrix, truth, y = gaussian_case(dtype)
+    left, _, right = np.linalg.svd(truth)
+    pairs = [(i, j) for i in range(M) for j in range(N) if min(i, j) < RANK]
+    seen = matrix @ np.stack([vec(np.outer(left[:, i], right[j])) for i, j in pairs], axis=1)
+    bound = 1e-6 * np.trace(np.linalg.inv(seen.conj().T @ seen)).real
+    solution = solvers.gauss_newton(dense(matrix), y, RANK, noise=1e-6)
+    found = solvers.error_bar(dense(matrix), y, solution, noise=1e-6, probes=1000)
+    assert found == pytest.approx(bound, rel=0.05)
+
+
+@pytest.mark.parametrize(("name", "noise"), [("nuclear_norm", 0.09), ("gauss_newton", 0.09), ("svp", None)])
+def test_it_matches_the_mean_error_over_draws(name, noise):
+    matrix, truth, clean = gaussian_case()
+    errors, bars = [], []
+    for seed in range(40):
+        y = clean + 0.3 * normal(seed + 10, COUNT)
+        solution = solve(name, dense(matrix), y, noise=noise)
+        errors.append(np.sum((solution.matrix - truth) ** 2))
+        bars.append(solvers.error_bar(dense(matrix), y, solution, noise=noise))
+    assert abs(decibels(np.mean(bars) / np.mean(errors))) < 2
+
+
+def test_for_least_squares_it_is_the_papers_formula():
+    matrix, basis, noise = gaussian_case()[0], reference.orthonormal(1, (M, RANK)), np.linspace(1, 9, COUNT)
+    y = noise**0.5 * normal(2, COUNT)
+    estimate = solvers.least_squares(dense(matrix), y, basis, noise)
+    found = solvers.error_bar(dense(matrix), y, estimate, noise=noise, probes=1000)
+    assert found == pytest.approx(reference.efficient_mse(matrix, basis, noise), rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:jaxlr")
+def test_it_is_infinite_where_the_readings_leave_the_matrix_open():
+    matrix, _, y = gaussian_case(rank=5)
+    assert solvers.error_bar(dense(matrix), y, solvers.nuclear_norm(dense(matrix), y)) == np.inf
+
+
+def test_bad_arguments_raise():
+    matrix, truth, y = gaussian_case()
+    solution, key = solvers.svp(dense(matrix), y, RANK), jax.random.key(0)
+    adaptive = jaxlr.two_step(key, jaxlr.simulate(key, truth, 0.0), RANK, pilots=4, power=1.0)
+    with pytest.raises(TypeError, match="its own predicted_mse"):
+        solvers.error_bar(dense(matrix), y, adaptive)
+    with pytest.raises(ValueError, match="the solver's own map"):
+        solvers.error_bar(jaxlr.maps.Dense(matrix, SHAPE[::-1]), y, solution)
+    with pytest.raises(ValueError, match="probes must be at least 1"):
+        solvers.error_bar(dense(matrix), y, solution, probes=0)
