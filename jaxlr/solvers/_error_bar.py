@@ -21,12 +21,12 @@ from jaxlr.solvers._problem import Problem, normalise
 from jaxlr.solvers._solution import Solution
 from jaxlr.solvers._tangent import THOROUGH_STEPS, Tangent, fit_by_levels
 
-_HALVINGS = 24
+_PROBES, _HALVINGS = 16, 24
 _LEAST_FREEDOM = 0.05  # near a saddle, the probes can find less than none
 
 
 def error_bar(
-    sensing: Map, y: ArrayLike, solution: Estimate, *, noise: ArrayLike | None = None, probes: int = 16
+    sensing: Map, y: ArrayLike, solution: Estimate, *, noise: ArrayLike | None = None, probes: int = _PROBES
 ) -> Array:
     """Predict ||L_hat - L||_F^2 for the result of any solver, with no ground truth.
 
@@ -57,6 +57,14 @@ def error_bar(
     return predict(*arguments, noise is not None, as_count("probes", probes, 1))
 
 
+def designed_error_bar(sensing: Map, y: Array, solution: Solution, noise: Array | None) -> Array:
+    """`error_bar` without cross-validation, which misjudges a map whose every reading has its own job."""
+    arguments = lax.stop_gradient(
+        (sensing, y, solution, as_noise(0.0 if noise is None else noise, sensing.count))
+    )
+    return _of_solution(*arguments, noise is not None, _PROBES, validates=False)
+
+
 def _draws(problem: Problem, probes: int) -> Array:
     return _random.normal(jax.random.key(0, impl="threefry2x32"), (probes, len(problem.y)), problem.y.dtype)
 
@@ -82,9 +90,15 @@ def _left_out(problem: Problem, residual: Array, variances: Array, freedom: Arra
     return squared_norm(residual * (1 + jnp.exp2(jnp.mean(bounds)) * powers))
 
 
-@functools.partial(jax.jit, static_argnames="probes")
+@functools.partial(jax.jit, static_argnames=("probes", "validates"))
 def _of_solution(
-    sensing: Map, y: Array, solution: Solution, noise: Array, knows_noise: Array, probes: int
+    sensing: Map,
+    y: Array,
+    solution: Solution,
+    noise: Array,
+    knows_noise: Array,
+    probes: int,
+    validates: bool = True,
 ) -> Array:
     problem = normalise(sensing, y, noise).at_level(jnp.asarray(solution._level))
     found, ridge = problem.inward(solution), problem.weight_or(solution.weight, problem.unit)
@@ -109,10 +123,12 @@ def _of_solution(
     is_alive = values > jnp.maximum(1e-6 * jnp.max(values, initial=0), ridge / 100)
     spread, freedom, rest, bias = linearised(is_alive, ridge, residual, THOROUGH_STEPS)
     variance = jnp.where(knows_noise, problem.deviation**2, squared_norm(residual) / rest)
-    # Cross-validation also sees the components that the fit left out.
-    variances = jnp.mean(squared(draws), axis=0)
-    validated = _left_out(problem, residual, variances, freedom) - variance * jnp.sum(variances)
-    error = jnp.maximum(variance * spread + bias, validated)
+    error = variance * spread + bias
+    if validates:
+        # Cross-validation also sees the components that the fit left out.
+        variances = jnp.mean(squared(draws), axis=0)
+        validated = _left_out(problem, residual, variances, freedom) - variance * jnp.sum(variances)
+        error = jnp.maximum(error, validated)
     if sensing._is_mask:
         # Shrinkage hides how little a mask may say of a spiky matrix, so the plain fit's error counts too.
         steps = jnp.where(ridge > 0, THOROUGH_STEPS, 0)

@@ -13,7 +13,7 @@ from jaxlr._estimate import Factored
 from jaxlr._linalg import divide, epsilon, inner, squared, squared_norm
 from jaxlr.maps._base import Map
 from jaxlr.solvers._factors import balance, pack, pull, push, stiffness, unpack
-from jaxlr.solvers._fixed_rank import has_settled, solve_at_rank
+from jaxlr.solvers._fixed_rank import has_settled, solve_at_rank, solve_checked
 from jaxlr.solvers._loop import Limits, Progress, iterate, size, solve_normal_equations
 from jaxlr.solvers._problem import Problem, Request
 from jaxlr.solvers._solution import Solution
@@ -58,6 +58,12 @@ def gauss_newton(
     return solve_at_rank(
         _descend_apart, Request(sensing, y, noise, weight, max_steps, tolerance), rank, _noise_ridge
     )
+
+
+def polish(sensing: Map, y: Array, start: Factored, noise: Array | None) -> Solution:
+    """`gauss_newton` from a `start` near the answer, with no warning."""
+    request = Request(sensing, y, noise, None, max_steps=1000, tolerance=1e-3)
+    return solve_checked(request, _descend_apart, start.left.shape[1], _noise_ridge, start)
 
 
 def _noise_ridge(problem: Problem, rank: int) -> Array:

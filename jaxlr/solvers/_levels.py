@@ -27,7 +27,9 @@ _EVEN = 1.6  # octaves; gains within a factor of three are left as they are
 def _octaves(powers: Array) -> Array:
     """How far each row's gain is above the weakest. A row of zeros counts as one of the weakest."""
     logarithms = jnp.log2(jnp.where(powers > 0, powers, 1)) / 2
-    return jnp.where(powers > 0, logarithms - jnp.min(jnp.where(powers > 0, logarithms, TOP + 1e3)), 0)
+    return jnp.where(
+        powers > 0, logarithms - jnp.min(jnp.where(powers > 0, logarithms, jnp.inf), initial=TOP + 1e3), 0
+    )
 
 
 def shares_at(powers: Array, level: Array) -> Array:

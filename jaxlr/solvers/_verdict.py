@@ -152,7 +152,9 @@ def judge_convex(request: Request, problem: Problem, found: Factored, is_clear: 
     )
     is_wanted, residual = ~outgrows & (claims_exact | problem.sensing._is_mask), problem.residual(found)
     is_open = outgrows | ~_is_determined(request, problem, tangent, is_wanted)
+    # Beside a weight of the user's own, the noise may be given only for its shape.
+    is_swamped = request.weight is None and _is_swamped(problem, tangent, residual)
     return first_fault(
-        (is_open | _is_swamped(problem, tangent, residual), Status.UNDERDETERMINED),
+        (is_open | is_swamped, Status.UNDERDETERMINED),
         (claims_exact & request.knows_noise & (size(residual) > dust), Status.POOR_FIT),
     )
