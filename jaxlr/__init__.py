@@ -5,7 +5,7 @@ from jaxlr._compare import Comparison, compare
 from jaxlr._environment import version_of as _version_of
 from jaxlr._estimate import Estimate, Factored
 from jaxlr._status import Status
-from jaxlr.adaptive import Instrument, plan, reuse, simulate, three_step, two_step
+from jaxlr.adaptive import Instrument, Run, plan, reuse, simulate, staircase, start, three_step, two_step
 from jaxlr.metrics import nmse
 from jaxlr.montecarlo import monte_carlo
 
@@ -16,6 +16,7 @@ __all__ = [
     "Estimate",
     "Factored",
     "Instrument",
+    "Run",
     "Status",
     "adaptive",
     "compare",
@@ -32,6 +33,8 @@ __all__ = [
     "reuse",
     "simulate",
     "solvers",
+    "staircase",
+    "start",
     "synthetic",
     "theory",
     "three_step",

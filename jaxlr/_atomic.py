@@ -65,4 +65,6 @@ def _publish_new(draft: Path, target: Path) -> None:
 
 
 def _already_exists(path: PathLike) -> FileExistsError:
-    return FileExistsError(f"{path} already exists. Choose another name, or replace it with --force.")
+    return FileExistsError(
+        f"{path} already exists. Choose another name, or replace it with --force (in Python, force=True)."
+    )

@@ -78,8 +78,8 @@ def check_finite(name: str, array: Any) -> None:
         place = tuple(int(index) for index in np.unravel_index(bad.argmax(), bad.shape))
         where = f" at {int(bad.sum())} of its entries, first at {place}" if place else ""
         raise ValueError(
-            f"{name} is NaN, masked or infinite{where}; it must be finite in {array.dtype}. "
-            "For a matrix with gaps, use maps.observed and a solver."
+            f"{name} is NaN, masked or infinite{where}; it must be finite in {array.dtype}."
+            + (" For a matrix with gaps, use maps.observed and a solver." if array.ndim == 2 else "")
         )
 
 

@@ -15,6 +15,8 @@ from scipy import special
 from jaxlr._checks import Shape, as_count, as_positive, as_rank, as_shape, as_spectrum, is_concrete
 
 METHODS = ("two-step", "three-step")
+TYPICAL_SNR_DB = 20.0
+TYPICAL_STRENGTH = 2 * 10 ** (TYPICAL_SNR_DB / 10)  # the SNR times P / MN, at the paper's power of 2MN
 _SPLITS = special.expit(np.linspace(-7, 4, 221))
 
 

@@ -54,6 +54,11 @@ class Status(enum.IntEnum):
     UNCONFIRMED = 18, "too few readings are spare to rule out a wrong fit; give the noise, or measure more"
     PILOTS_MISSED = 19, "the pilots missed a direction of the matrix; use mixed=True, or read more pilots"
     BAD_GRADIENT = 20, "the search met a gradient that is NaN or infinite; make the objective smooth there"
+    CONTRADICTED = (
+        21,
+        "the rounds disagree: the rank is too low, or the gain or the matrix changed on the way",
+    )
+    UNFINISHED = 22, "part of the matrix has not been read yet; go on with the run"
 
 
 def first_fault(*faults: tuple[Array | bool, Status | Array]) -> Array:

@@ -70,6 +70,13 @@ def batched(key, dtype):
     return run(jax.random.split(key, 16))
 
 
+def stairs(key, dtype):
+    instrument = jaxlr.simulate(key, synthetic.low_rank_factors(key, SHAPE, 2, dtype=dtype), 0.1)
+    return jax.vmap(lambda key: jaxlr.staircase(key, instrument, 2, budget=40, power=POWER, mixed=True))(
+        jax.random.split(key, 16)
+    )
+
+
 def tuned(key, dtype):
     return jaxlr.optimize.tune_split(
         key, SHAPE, 2, pilots=4, power=POWER, noise=0.1, method="two-step", dtype=dtype, trials=2
@@ -77,7 +84,7 @@ def tuned(key, dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
-@pytest.mark.parametrize("methods", [known_subspace, unknown_subspace, batched, tuned])
+@pytest.mark.parametrize("methods", [known_subspace, unknown_subspace, batched, stairs, tuned])
 def test_methods_lower_for_tpu_and_cuda(methods, dtype):
     assert_lowers_cleanly(lambda key: jax.tree.leaves(methods(key, dtype)), jax.random.key(0))
 

@@ -54,6 +54,11 @@ def _three_step(scene: Scene, key: Array) -> Contender:
     return _adaptive(adaptive.three_step, scene, pilots=pilots, split=split)
 
 
+def _staircase(scene: Scene, key: Array) -> Contender:
+    contender = _adaptive(adaptive.staircase, scene, budget=scene.count)
+    return dataclasses.replace(contender, trials=max(contender.trials // 4, 10))  # its fit is the cost
+
+
 def _subspace_pursuit(scene: Scene, key: Array) -> Contender:
     (height, width), least = scene.shape, scene.rank * sum(scene.shape)
     if scene.budget < least:
@@ -96,5 +101,6 @@ METHODS: dict[str, Callable[[Scene, Array], Contender]] = {
     "subspace-pursuit": _subspace_pursuit,
     "subspace-aware": _subspace_aware,
     **{name: functools.partial(_on_random_map, solver) for name, solver in SOLVERS.items()},
+    "staircase": _staircase,
 }
-DEFAULT_METHODS = ("three-step", "two-step", "subspace-pursuit", "gauss-newton", "nuclear-norm")
+DEFAULT_METHODS = ("three-step", "two-step", "subspace-pursuit", "gauss-newton", "nuclear-norm", "staircase")

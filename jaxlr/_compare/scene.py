@@ -9,9 +9,10 @@ from jax import Array
 
 from jaxlr import noise, synthetic, theory
 from jaxlr._checks import Shape, as_array, as_count, as_positive, as_rank, float_dtype
+from jaxlr._error_model import TYPICAL_SNR_DB
 from jaxlr._spectrum import suggest_rank
 from jaxlr.adaptive import plan
-from jaxlr.adaptive._plan import SPARE_PILOTS, TYPICAL_SNR_DB, most_pilots
+from jaxlr.adaptive._plan import SPARE_PILOTS, most_pilots
 
 _PAPER_SHAPE, _PAPER_RANK, _PAPER_NOISE = (20, 50), 6, 0.1
 

@@ -3,6 +3,7 @@
 from jaxlr._linalg.arrays import (
     divide,
     epsilon,
+    hartley,
     hermitian,
     inner,
     magnitude,
@@ -28,6 +29,7 @@ __all__ = [
     "eigh",
     "epsilon",
     "fourth_root",
+    "hartley",
     "hermitian",
     "inner",
     "is_full_rank",

@@ -73,3 +73,14 @@ def norm(array: Array) -> Array:
     """The Frobenius norm, at any scale."""
     scale = magnitude(array)
     return scale * sqrt(squared_norm(array * (1 / scale)))
+
+
+def hartley(matrix: Array) -> Array:
+    """The 2-D Hartley transform: real, orthonormal and its own inverse."""
+    if jnp.iscomplexobj(matrix):
+        return lax.complex(hartley(jnp.real(matrix)), hartley(jnp.imag(matrix)))
+    half = jnp.fft.rfft2(matrix, norm="ortho")
+    mirrored = (jnp.real(half) + jnp.imag(half))[:, 1 : (matrix.shape[1] + 1) // 2]
+    return jnp.concatenate(
+        [jnp.real(half) - jnp.imag(half), jnp.roll(mirrored[::-1, ::-1], 1, axis=0)], axis=1
+    )

@@ -6,13 +6,16 @@ from jax import Array, lax
 from jaxlr._linalg.arrays import divide, epsilon
 
 
-def solve_semidefinite(gram: Array, sides: Array) -> Array:
-    """gram^-1 sides by Gauss-Jordan elimination. An unknown that depends on earlier ones is zero."""
+def solve_semidefinite(gram: Array, sides: Array, tolerance: float | None = None) -> Array:
+    """gram^-1 sides by Gauss-Jordan elimination. An unknown that depends on earlier ones is zero.
+
+    It counts as dependent if its pivot falls to the share `tolerance`: by default, half the digits.
+    """
     size = len(gram)
     if size == 0:
         return sides
     rows = jnp.arange(size)[:, None]
-    least = epsilon(gram) ** 0.5 * jnp.real(jnp.diag(gram))
+    least = (epsilon(gram) ** 0.5 if tolerance is None else tolerance) * jnp.real(jnp.diag(gram))
 
     def eliminate(table: Array, index: Array) -> tuple[Array, None]:
         pivot = jnp.real(table[index, index])

@@ -1,10 +1,14 @@
 """Methods that choose each measurement from the earlier readings, through an `Instrument`."""
 
-from jaxlr.adaptive._baselines import subspace_aware, subspace_pursuit
 from jaxlr.adaptive._instrument import Instrument, simulate
 from jaxlr.adaptive._plan import Plan, plan
 from jaxlr.adaptive._result import AdaptiveEstimate
 from jaxlr.adaptive._reuse import reuse
+from jaxlr.adaptive._run import Round, Run
+from jaxlr.adaptive._staircase import staircase
+from jaxlr.adaptive._start import start
+from jaxlr.adaptive._subspace_aware import subspace_aware
+from jaxlr.adaptive._subspace_pursuit import subspace_pursuit
 from jaxlr.adaptive._three_step import three_step
 from jaxlr.adaptive._two_step import two_step
 
@@ -12,9 +16,13 @@ __all__ = [
     "AdaptiveEstimate",
     "Instrument",
     "Plan",
+    "Round",
+    "Run",
     "plan",
     "reuse",
     "simulate",
+    "staircase",
+    "start",
     "subspace_aware",
     "subspace_pursuit",
     "three_step",

@@ -14,6 +14,7 @@ from jaxlr._covariance import as_noise, at_precision, colour, noise_at
 from jaxlr._estimate import Factored, as_matrix
 from jaxlr._linalg import real_dtype
 from jaxlr._pytree import Pytree, static
+from jaxlr.adaptive._machine import Bench
 from jaxlr.maps._base import Map, as_readings, check_map
 
 
@@ -25,7 +26,7 @@ class Instrument(Pytree):
             once a step, from step 1, and may be plain Python with side effects: it gets concrete arrays and
             no all-zero row.
         shape: (M, N).
-        noise: The variance of a reading, or None to estimate it from the pilots. A vector or a covariance
+        noise: The variance of a reading, or None to estimate it. A vector or a covariance
             describes all the readings of a run, in the order in which they are taken.
         traceable: Set it if `measure` is a pure JAX function, to use the instrument under `jit`, `vmap`
             or `grad`. With an estimated rank, its maps are then padded with all-zero rows.
@@ -63,7 +64,6 @@ class Instrument(Pytree):
 
     @property
     def _precision(self) -> np.dtype:
-        """The dtype of the first map; later ones follow the readings."""
         return float_dtype()
 
     def _read(self, step: int, sensing: Map, slots: Array | None) -> Array:
@@ -125,20 +125,11 @@ def simulate(
     )
 
 
-def check_instrument(instrument: Any) -> None:
-    """Raise unless this is an instrument."""
+def bench_of(instrument: Any) -> Bench:
+    """What a method may know of an instrument."""
     if not isinstance(instrument, Instrument):
         raise TypeError(
             f"instrument must be an Instrument, got {type(instrument).__name__}; "
             "for a matrix in hand, use jaxlr.simulate(key, matrix, noise)."
         )
-
-
-def check_run_length(instrument: Instrument, count: int, *, exact: bool = True) -> None:
-    """Raise, before anything is measured, unless coloured noise describes a run of `count` readings."""
-    noise = instrument.noise
-    if noise is not None and noise.ndim and (len(noise) < count or (exact and len(noise) > count)):
-        raise ValueError(
-            f"the instrument's noise describes {len(noise)} readings, but this run takes "
-            f"{'' if exact else 'up to '}{count}; give the noise of all its steps, in order, or one variance."
-        )
+    return Bench(instrument.shape, instrument.noise, instrument._precision, instrument.traceable)

@@ -1,8 +1,9 @@
-"""Step 1 of every adaptive method: read pilots, and learn the column space from them."""
+"""Step 1 of the paper's methods: read pilots, and learn the column space from them."""
 
 import dataclasses
 import functools
-from typing import Any
+import math
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +11,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlr import _random
-from jaxlr._checks import all_finite, as_indices, as_rank, check_choice, is_positive
-from jaxlr._covariance import at_precision, is_valid, mean_variance, noise_at
-from jaxlr._error_model import as_pilot_count
-from jaxlr._linalg import divide, hermitian, left_singular, matmul, squared
-from jaxlr._pytree import Pytree
+from jaxlr._checks import all_finite, as_count, as_indices, as_rank, check_choice, is_concrete
+from jaxlr._covariance import at_precision, mean_variance, noise_at
+from jaxlr._error_model import as_pilot_count, step_counts
+from jaxlr._linalg import divide, hermitian, left_singular, magnitude, matmul, sqrt, squared, squared_norm
+from jaxlr._pytree import static
 from jaxlr._status import Status, first_fault
 from jaxlr.adaptive import _rank
 from jaxlr.adaptive._denoise import remove_outliers
-from jaxlr.adaptive._instrument import Instrument, check_instrument
-from jaxlr.adaptive._reading import Block, at_precision_of, read_block
-from jaxlr.maps._frames import Frame, Selection, Vectors
+from jaxlr.adaptive._machine import Bench, Machine, bad_input
+from jaxlr.adaptive._reading import Block, BlockQuestion, aim_block, at_precision_of
+from jaxlr.adaptive._subspace import Subspace
+from jaxlr.maps._frames import Frame, Selection, Vectors, complement
 
 _ROBUST_MARGIN = 10
-_SPIKE = 8  # times the mean size, which is over six deviations of a normal number
+_RARE = 1000  # ways to draw the pilots
+_QUIET, _LOUD = 2, 6  # deviations of the noise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Settings:
 
 
 def as_settings(
-    instrument: Instrument,
+    bench: Bench,
     rank: Any,
     pilots: Any,
     mixed: bool = False,
@@ -46,8 +49,7 @@ def as_settings(
     denoise: str | None = None,
 ) -> tuple[Settings, Array | None]:
     """Checked settings, and the caller's own pilot columns if there are any."""
-    check_instrument(instrument)
-    shape = instrument.shape
+    shape = bench.shape
     rank = None if rank is None else as_rank(rank, shape)
     is_list = isinstance(pilots, list | tuple | range) or np.ndim(pilots) > 0
     columns = as_indices("pilots", pilots, shape[1], distinct=True) if is_list else None
@@ -62,7 +64,7 @@ def as_settings(
             f"sparse errors can be removed only with a given rank, and {_ROBUST_MARGIN} times as "
             f"many pilots and rows; got rank {rank}, {count} pilots and {shape[0]} rows."
         )
-    if instrument.noise is None and (rank is None or denoise) and min(shape[0], count) <= (rank or 1):
+    if bench.noise is None and (rank is None or denoise) and min(shape[0], count) <= (rank or 1):
         raise ValueError(
             f"{count} pilots of {shape[0]} rows leave nothing to estimate the noise from; "
             "read more pilots, or give the instrument its noise."
@@ -70,92 +72,90 @@ def as_settings(
     return Settings(rank, count, bool(mixed), rank_rule, denoise), columns
 
 
-class Subspace(Pytree):
-    """What the pilots show.
+class Piloted(Machine):
+    """A method that begins with pilots. `split` is their share of the power, or None if nothing follows."""
 
-    Attributes:
-        frame: The columns, or combinations of columns, that were read.
-        pilots: Their readings, Y_1.
-        basis: (M, k) the leading left singular vectors, zero beyond `rank`.
-        coefficients: (k, m) the pilots in that basis, Q_1.
-        values: (k,) their singular values.
-        active: (k,) which directions count, where the rank is traced; else None.
-        noise: The mean variance of a reading, as given or estimated; NaN if neither is possible.
-        excess: The variance of a pilot entry that neither the rank nor the noise explains.
-        fault: The status of bad input, which spoils the estimate.
-        doubt: The status of an estimate that may be poor.
-    """
+    settings: Settings = static()
+    key: Array
+    columns: Array | None
+    power: Array
+    split: Array | None
+    subspace: Any  # a `Subspace`, once the pilots are in
 
-    frame: Selection | Vectors
-    pilots: Block
-    basis: Array
-    coefficients: Array
-    values: Array
-    rank: Array
-    active: Array | None
-    noise: Array
-    excess: Array
-    fault: Array
-    doubt: Array
+    def arguments(self) -> dict[str, Any]:
+        pilots = self.settings.pilots if self.columns is None else self.columns
+        split = 0.5 if self.split is None else self.split
+        given = {"key": self.key, "pilots": pilots, "power": self.power, "split": split}
+        return dataclasses.asdict(self.settings) | given
 
-    def tilt(self) -> Array:
-        """(k,) the expected squared angle between each basis vector and the true column space."""
-        variance = self.noise * self.pilots.spread + self.excess
-        return (len(self.basis) - self.rank) * divide(variance, self.values**2)
+    def aim_pilots(self, key: Array) -> BlockQuestion:
+        """Step 1: whole columns, or combinations of columns."""
+        (rows, width), precision = self.bench.shape, self.bench.precision
+        frame = _choose_frame(key, self.columns, width, self.settings, precision)
+        share = at_precision(self.power if self.split is None else self.power * self.split, precision)
+        return aim_block(self.bench, Frame(rows), frame, share, evenly=True)
 
-    def lost_energy(self, coefficients: Array) -> Array:
-        """The expected energy that the tilt leaves out of columns with these coefficients."""
-        return jnp.sum(self.tilt() * jnp.sum(squared(coefficients), axis=1))
+    def absorb_pilots(self, question: BlockQuestion, readings: Array) -> Self:
+        """Learn the column space."""
+        pilots, noise, own_columns = question.decode(readings), self.bench.noise, self.columns is not None
+        found = _analyse(question.right, pilots, noise, self.power, self.split, self.settings, own_columns)
+        if found.active is not None and not self.bench.takes_padding and is_concrete(found.rank):
+            rank = int(found.rank)  # a real device is not sent the padding
+            found = found._replace(
+                basis=found.basis[:, :rank],
+                coefficients=found.coefficients[:rank],
+                values=found.values[:rank],
+                active=None,
+            )
+        return self._replace(subspace=found)
 
-    def missed_energy(self, coefficients: Array) -> Array:
-        """The energy of a direction that lives in a few columns, none of them a pilot; zero if none shows.
+    @property
+    def later_power(self) -> Array:
+        """The power that the pilots leave."""
+        share = 0 if self.split is None else 1 - self.split
+        return at_precision(self.power * share, self.subspace.basis.dtype)
 
-        The last basis vector is then made of noise, and catches one part in M - r of it, as a spike.
-        """
-        if self.values.size == 0:
-            return jnp.zeros((), self.values.dtype)
-        sizes = jnp.abs(coefficients[-1])
-        buried = _rank.is_buried(
-            self.values, self.noise * self.pilots.spread, (len(self.basis), self.frame.size)
-        )
-        is_spike = buried & (jnp.max(sizes) > _SPIKE * jnp.mean(sizes))
-        return jnp.where(is_spike, jnp.max(sizes) ** 2 * (len(self.basis) - self.rank), 0)
+    def aim_other_columns(self, power: Array) -> BlockQuestion:
+        """The paper's step 2: the coefficients Q_2, on the frame that the pilots left out."""
+        subspace = self.subspace
+        others, active = complement(subspace.frame), subspace.active
+        if active is not None:
+            active = jnp.broadcast_to(active[:, None], (len(active), others.size))
+        left = Vectors(len(subspace.basis), subspace.basis)
+        return aim_block(self.bench, left, others, power, subspace.pilots, active=active)
 
-    def typical_lost_energy(self) -> Array:
-        """`lost_energy` for the whole matrix, if its other columns are like the pilots."""
-        pilots, rank = self.frame.size, self.basis.shape[1]
-        return self.lost_energy(self.coefficients) * (
-            1 + (self.frame.length - pilots) / max(pilots - rank - 1, 1)
-        )
-
-    def tail_energy(self) -> Array:
-        """The energy that the whole matrix seems to have beyond this rank."""
-        return self.excess * (len(self.basis) - self.rank) * (self.frame.length - self.rank)
+    def absorb_other_columns(self, question: BlockQuestion, readings: Array) -> Self:
+        """Keep them as `others` and `second`."""
+        subspace, second = self.subspace, question.decode(readings, self.subspace.pilots)
+        if self.columns is None and math.comb(self.bench.shape[1], self.settings.pilots) > _RARE:
+            subspace = subspace.doubting(_is_silent(subspace, second), Status.CONTRADICTED)
+        return self._replace(subspace=subspace, others=question.right, second=second)
 
 
-def learn_subspace(
-    key: Array,
-    instrument: Instrument,
-    settings: Settings,
-    columns: Array | None,
-    power: Array,
-    split: Array | None,
-) -> Subspace:
-    """Spend the share `split` of the power on the pilots, or all of it for None."""
-    rows, width = instrument.shape
-    frame = _choose_frame(key, columns, width, settings, instrument._precision)
-    share = at_precision(power if split is None else power * split, instrument._precision)
-    pilots = read_block(instrument, 1, Frame(rows), frame, share, evenly=True)
-    subspace = _analyse(frame, pilots, instrument.noise, power, split, settings, columns is not None)
-    if subspace.active is None or instrument.traceable:
-        return subspace
-    rank = int(subspace.rank)  # a real device is not sent the padding
-    basis, coefficients, values = (
-        subspace.basis[:, :rank],
-        subspace.coefficients[:rank],
-        subspace.values[:rank],
-    )
-    return subspace._replace(basis=basis, coefficients=coefficients, values=values, active=None)
+class Baseline(Piloted):
+    """A method of two steps that needs its rank, and whose pilots are plain columns."""
+
+    steps: ClassVar[int] = 2
+
+    def arguments(self) -> dict[str, Any]:
+        return {
+            name: value for name, value in super().arguments().items() if name not in ("mixed", "rank_rule")
+        }
+
+
+def as_baseline_settings(
+    bench: Bench, rank: int, pilots: Any, denoise: str | None
+) -> tuple[Settings, Array | None]:
+    """`as_settings` for a `Baseline`."""
+    return as_settings(bench, as_count("rank", as_rank(rank, bench.shape), 1), pilots, denoise=denoise)
+
+
+def check_counts(bench: Bench, settings: Settings, method: str) -> bool:
+    """Check the instrument's noise against the run, and say whether anything follows the pilots."""
+    ranks = range(min(bench.shape[0], settings.pilots) + 1) if settings.rank is None else [settings.rank]
+    first, *later = max((step_counts(bench.shape, rank, settings.pilots, method) for rank in ranks), key=sum)
+    bench.check_run_length(first + sum(later), exact=settings.rank is not None)
+    return sum(later) > 0
 
 
 @functools.partial(jax.jit, static_argnames=("width", "settings", "dtype"))
@@ -177,10 +177,9 @@ def _analyse(
     settings: Settings,
     own_columns: bool,
 ) -> Subspace:
+    fault = bad_input(power, split, noise)
     fault = first_fault(
-        (~is_positive(power) | (split is not None and ~((split > 0) & (split < 1))), Status.BAD_POWER),
-        (noise is not None and ~is_valid(noise), Status.BAD_NOISE),
-        (own_columns and ~_are_distinct_columns(frame), Status.BAD_PILOTS),
+        (fault != 0, fault), (own_columns and ~_are_distinct_columns(frame), Status.BAD_PILOTS)
     )
     if settings.denoise == "sparse":
         pilots = pilots._replace(values=remove_outliers(pilots.values))
@@ -188,7 +187,8 @@ def _analyse(
     vectors, values = left_singular(pilots.values)
     rank, level, edge, too_low = _judge_spectrum(values, pilots, noise, settings)
     shape = rows, count = len(vectors), settings.pilots
-    excess = jnp.maximum(_rank.residual_variance(values, rank, shape) - level * pilots.spread, 0)
+    residual = _rank.residual_variance(values, rank, shape)
+    excess = jnp.maximum(residual - level * pilots.spread, 0)
     is_full = settings.rank is None and count < min(rows, frame.length) and rank == count
     fault = first_fault((fault != 0, fault), (~all_finite(values), Status.NOT_FINITE))
     is_unclear = settings.rank is None and noise is None and ~_rank.has_clear_gap(values, rank, shape)
@@ -209,17 +209,18 @@ def _analyse(
     if settings.denoise == "gaussian":  # the nuclear norm's proximal step lowers each singular value
         coefficients *= jnp.maximum(1 - divide(edge, values), 0)[:, None]
     return Subspace(
-        frame,
-        pilots,
-        basis,
-        coefficients,
-        values,
-        rank,
-        active,
-        level,
-        jnp.where(too_low, excess, 0),
-        fault,
-        doubt,
+        frame=frame,
+        pilots=pilots,
+        basis=basis,
+        coefficients=coefficients,
+        values=values,
+        rank=rank,
+        active=active,
+        noise=level,
+        residual=residual,
+        excess=jnp.where(too_low, excess, 0),
+        fault=fault,
+        doubt=doubt,
     )
 
 
@@ -242,6 +243,21 @@ def _judge_spectrum(
     rank = _rank.rank_above(fixed, threshold, shape) if settings.rank is None else jnp.asarray(settings.rank)
     too_low = _rank.exceeds_noise(fixed, rank, _rank.largest_variance(entry_noise), shape, is_complex)
     return rank, mean_variance(noise), edge, too_low
+
+
+@jax.jit
+def _is_silent(subspace: Subspace, second: Block) -> Array:
+    """Whether every pilot holds signal and the other columns only noise, as when a transmitter fails.
+
+    Random pilots are a fair sample of the columns, so a matrix can hardly be like that.
+    """
+    scale = magnitude(subspace.values)
+    weakest = jnp.min(jnp.sum(squared(subspace.coefficients / scale), axis=0))
+    noise = (sqrt(subspace.block_error(second, 1)) / scale) ** 2
+    is_quiet = squared_norm(second.values / scale) <= _QUIET**2 * noise * second.values.shape[1]
+    return is_quiet & (
+        weakest > _LOUD**2 * noise * jnp.maximum(divide(subspace.pilots.spread, second.spread), 1)
+    )
 
 
 def _are_distinct_columns(frame: Selection) -> Array:

@@ -56,11 +56,40 @@ def residual_variance(values: Array, rank: Array | int, shape: Shape) -> Array:
     return jnp.where(freedom > 0, residual, jnp.nan)
 
 
-def exceeds_noise(values: Array, rank: Array | int, variance: Array, shape: Shape, is_complex: bool) -> Array:
-    """Whether the residual is more than noise of this variance could leave, by a chi-square tail bound."""
-    freedom = jnp.asarray((shape[0] - rank) * (shape[1] - rank) * (1 + is_complex), values.dtype)
-    surprise = -math.log(_FALSE_WARNING) / jnp.maximum(freedom, 1)
-    limit = variance * (1 + 2 * jnp.sqrt(surprise) + 2 * surprise)
+def chance_range(freedom: Array, is_complex: bool, chance: float = _FALSE_WARNING) -> tuple[Array, Array]:
+    """Bounds, from the chi-square tails, on the mean energy of so many draws of unit noise."""
+    surprise = -math.log(chance) / jnp.maximum(freedom * (1 + is_complex), 1)
+    low = jnp.maximum(1 - 2 * jnp.sqrt(surprise), jnp.exp(-1 - 2 * surprise))
+    return low, 1 + 2 * jnp.sqrt(surprise) + 2 * surprise
+
+
+def variance_range(
+    residual: Array, freedom: Array, stated: Array | None, is_complex: bool
+) -> tuple[Array, Array]:
+    """The least and the most that a variance can be, given a `residual` and any `stated` value."""
+    low, high = chance_range(freedom, is_complex)
+    most = (
+        jnp.where(freedom > 0, residual / low, jnp.inf) if stated is None else jnp.maximum(stated, residual)
+    )
+    return residual / high, most
+
+
+def margin_for(doubt: Array) -> Array:
+    """How far rounds may disagree beyond chance. Energy beyond the rank is far less even than noise."""
+    return jnp.where(doubt == 0, 1.5, 30.0)
+
+
+def exceeds_noise(
+    values: Array,
+    rank: Array | int,
+    variance: Array,
+    shape: Shape,
+    is_complex: bool,
+    chance: float = _FALSE_WARNING,
+) -> Array:
+    """Whether the residual is more than noise of this variance could leave."""
+    freedom = jnp.asarray((shape[0] - rank) * (shape[1] - rank), values.dtype)
+    limit = variance * chance_range(freedom, is_complex, chance)[1]
     return (residual_variance(values, rank, shape) > limit) & (
         rank_above(values, jnp.zeros(()), shape) > rank
     )

@@ -11,7 +11,7 @@ from jaxlr._allocation import with_power
 from jaxlr._covariance import at_precision, mean_variance, noise_at
 from jaxlr._linalg import cholesky, cholesky_solve, divide, fourth_root, squared_norm, unvec, vec
 from jaxlr._pytree import Pytree
-from jaxlr.adaptive._instrument import Instrument
+from jaxlr.adaptive._machine import Bench, Question
 from jaxlr.maps import Bilinear, Map, Mixed, Weighted
 from jaxlr.maps._base import float_leaves
 from jaxlr.maps._bilinear import between
@@ -30,15 +30,31 @@ class Block(Pytree):
     power: Array
 
 
-def relative_noise(instrument: Instrument) -> Array:
+class BlockQuestion(Question):
+    """Asks for left^H L right. `active` marks the entries that are read, if not all are."""
+
+    left: Frame
+    right: Frame
+    spread: Array
+    active: Array | None
+
+    def decode(self, readings: Array, after: Block | None = None) -> Block:
+        """The block behind these readings. `after` is the previous one of the run."""
+        shape = self.left.size, self.right.size
+        if len(readings) == 0:
+            nothing = jnp.zeros_like(self.spread)
+            return following(after, Block(jnp.zeros(shape, nothing.dtype), nothing, jnp.asarray(0), nothing))
+        return _decode(self.sensing, readings, self.spread, self.active, after, shape)
+
+
+def relative_noise(bench: Bench) -> Array:
     """The instrument's noise over its mean variance: 1 if it is white, zero or unknown."""
-    noise = instrument.noise
+    noise = bench.noise
     return jnp.asarray(1.0) if noise is None or noise.ndim == 0 else noise / mean_variance(noise)
 
 
-def read_block(
-    instrument: Instrument,
-    step: int,
+def aim_block(
+    bench: Bench,
     left: Frame,
     right: Frame,
     power: Array,
@@ -46,22 +62,20 @@ def read_block(
     *,
     active: Array | None = None,
     evenly: bool = False,
-) -> Block:
-    """Read left^H L right, for orthonormal frames, shaping the power to coloured noise by Lemma 2.
+) -> BlockQuestion:
+    """Ask for left^H L right, for orthonormal frames, shaping the power to coloured noise by Lemma 2.
 
     Args:
-        after: The previous step of the run.
+        after: The previous block of the run.
         active: Which entries of the block to read; the others get all-zero rows, and cost nothing.
         evenly: Give every reading the same power whatever the noise, as the paper's pilots do.
     """
-    start = jnp.asarray(0) if after is None else after.count
     if left.size * right.size == 0:
         nothing = jnp.zeros((), power.dtype)
-        spent = nothing if after is None else after.power
-        return Block(jnp.zeros((left.size, right.size), power.dtype), nothing, start, spent)
-    sensing, slots, spread = _design(left, right, power, relative_noise(instrument), start, active, evenly)
-    readings = instrument._read(step, sensing, slots)
-    return _decode(sensing, readings, spread, active, after, (left.size, right.size))
+        return BlockQuestion(between(left, right, nothing), jnp.arange(0), left, right, nothing, None)
+    start = jnp.asarray(0) if after is None else after.count
+    sensing, slots, spread = _design(left, right, power, relative_noise(bench), start, active, evenly)
+    return BlockQuestion(sensing, slots, left, right, spread, active)
 
 
 @functools.partial(jax.jit, static_argnames="evenly")

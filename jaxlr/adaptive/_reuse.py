@@ -1,19 +1,25 @@
 """Sense with a subspace that is already known."""
 
+from typing import Any, ClassVar, Self
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlr._basis import as_basis, orthonormalise
-from jaxlr._checks import Scalar, all_finite, as_positive, is_concrete, is_positive
-from jaxlr._covariance import at_precision, is_valid, mean_variance
+from jaxlr._checks import Scalar, all_finite, as_positive, is_concrete
+from jaxlr._covariance import at_precision, mean_variance
 from jaxlr._estimate import Estimate, frobenius_norm
 from jaxlr._linalg import divide, qr, squared_norm
+from jaxlr._pytree import static
 from jaxlr._status import Status, first_fault, spoil
-from jaxlr.adaptive._instrument import Instrument, check_instrument, check_run_length
-from jaxlr.adaptive._reading import read_block
-from jaxlr.adaptive._result import AdaptiveEstimate, adaptive_method
+from jaxlr.adaptive._instrument import Instrument
+from jaxlr.adaptive._machine import Bench, Machine, bad_input
+from jaxlr.adaptive._reading import BlockQuestion, aim_block
+from jaxlr.adaptive._result import AdaptiveEstimate
+from jaxlr.adaptive._run import drive
 from jaxlr.maps._frames import Frame, Vectors
 
 
@@ -28,24 +34,66 @@ def reuse(instrument: Instrument, earlier: Estimate | ArrayLike, *, power: Scala
         earlier: An estimate of an M x N matrix, or an (M, r) basis.
         power: The power of this step.
     """
-    check_instrument(instrument)
-    rows, columns = instrument.shape
+    return drive(instrument, Reuse.begin, None, earlier=earlier, power=power)
+
+
+class Reuse(Machine):
+    """One step in the `earlier` column space. `is_padded` if its rank is traced, and so under `width`."""
+
+    name: ClassVar[str] = "reuse"
+    steps: ClassVar[int] = 1
+    earlier: Estimate
+    width: int = static()
+    is_padded: bool = static()
+    power: Array
+    basis: Any = None
+    block: Any = None
+
+    @classmethod
+    def begin(cls, bench: Bench, key: None, *, earlier: Estimate | ArrayLike, power: Scalar) -> Self:
+        earlier = _as_earlier(earlier, bench.shape[0])
+        is_padded = not is_concrete(earlier.rank)
+        width = earlier.left.shape[1] if is_padded else int(earlier.rank)
+        bench.check_run_length(width * bench.shape[1], exact=not is_padded)
+        return cls(bench, earlier, width, is_padded, as_positive("power", power))
+
+    def arguments(self) -> dict[str, Any]:
+        return {"key": None, "earlier": self.earlier, "power": self.power}
+
+    @property
+    def fixed_basis(self) -> Array:
+        return self.basis
+
+    def aim(self, step: int) -> BlockQuestion:
+        (rows, columns), width = self.bench.shape, self.width
+        basis, active = qr(self.earlier.left[:, :width])[0], None
+        if self.is_padded:
+            active = jnp.broadcast_to((jnp.arange(width) < self.earlier.rank)[:, None], (width, columns))
+            basis = jnp.where(active[:, :1].T, basis, 0)
+        power = at_precision(self.power, basis.dtype)
+        return aim_block(self.bench, Vectors(rows, basis), Frame(columns), power, active=active)
+
+    def absorb(self, step: int, question: Any, readings: Array) -> Self:
+        return self._replace(basis=question.left.vectors, block=question.decode(readings))
+
+    def estimate(self) -> AdaptiveEstimate:
+        return _assemble(self)
+
+
+def _as_earlier(earlier: Estimate | ArrayLike, rows: int) -> Estimate:
     if not isinstance(earlier, Estimate):
-        earlier = _from_basis(as_basis(earlier, rows, "earlier"))
-    elif earlier.left.ndim != 2:
+        return _from_basis(as_basis(earlier, rows, "earlier"))
+    if earlier.left.ndim != 2:
         raise ValueError(
             f"earlier is a batch of shape {earlier.left.shape[:-2]}; map reuse over it with jax.vmap."
         )
-    elif earlier.shape[0] != rows:
+    if earlier.shape[0] != rows:
         raise ValueError(
             f"the earlier estimate has {earlier.shape[0]} rows and the instrument {rows}; they must match."
         )
-    elif is_concrete(earlier) and not np.isfinite(earlier.left).all():
+    if is_concrete(earlier) and not np.isfinite(earlier.left).all():
         raise ValueError(f"the earlier estimate is not finite ({earlier.status}).")
-    is_padded = not is_concrete(earlier.rank)
-    width = earlier.left.shape[1] if is_padded else int(earlier.rank)
-    check_run_length(instrument, width * columns, exact=not is_padded)
-    return _reuse(instrument, (width, is_padded), earlier, as_positive("power", power))
+    return earlier
 
 
 def _from_basis(basis: Array) -> Estimate:
@@ -56,20 +104,12 @@ def _from_basis(basis: Array) -> Estimate:
     )
 
 
-@adaptive_method
-def _reuse(
-    instrument: Instrument, padding: tuple[int, bool], earlier: Estimate, power: Array
-) -> AdaptiveEstimate:
-    (rows, columns), (width, is_padded) = instrument.shape, padding
-    basis, active = qr(earlier.left[:, :width])[0], None
-    if is_padded:
-        active = jnp.broadcast_to((jnp.arange(width) < earlier.rank)[:, None], (width, columns))
-        basis = jnp.where(active[:, :1].T, basis, 0)
-    power = at_precision(power, basis.dtype)
-    block = read_block(instrument, 1, Vectors(rows, basis), Frame(columns), power, active=active)
+@jax.jit
+def _assemble(machine: Reuse) -> AdaptiveEstimate:
+    earlier, basis, block, stated = machine.earlier, machine.basis, machine.block, machine.bench.noise
+    fault = bad_input(machine.power, None, stated)
     code = first_fault(
-        (~is_positive(power), Status.BAD_POWER),
-        (instrument.noise is not None and ~is_valid(instrument.noise), Status.BAD_NOISE),
+        (fault != 0, fault),
         (earlier.code == Status.BAD_BASIS.value, Status.BAD_BASIS),
         (~all_finite(basis, block.values), Status.NOT_FINITE),
         (True, earlier.code),
@@ -77,8 +117,8 @@ def _reuse(
     noise, leak = jnp.asarray(jnp.nan), jnp.asarray(0.0)
     if isinstance(earlier, AdaptiveEstimate):
         noise, leak = earlier.noise, divide(earlier.subspace_mse, frobenius_norm(earlier) ** 2)
-    if instrument.noise is not None:
-        noise = mean_variance(instrument.noise)
+    if stated is not None:
+        noise = mean_variance(stated)
     noise = at_precision(noise, block.values.dtype)
     outside = spoil(code, leak * squared_norm(block.values))
     predicted = noise * block.spread * block.count + outside

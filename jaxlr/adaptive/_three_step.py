@@ -1,6 +1,6 @@
 """Three-step sensing: two-step, and one more round that reads what the pilots' subspace missed."""
 
-import functools
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxlr._checks import Scalar, as_key, as_positive
 from jaxlr._covariance import mean_variance
-from jaxlr._error_model import error_model, step_counts
+from jaxlr._error_model import TYPICAL_STRENGTH, error_model, step_counts
 from jaxlr._estimate import Factored
 from jaxlr._linalg import (
     divide,
@@ -21,15 +21,20 @@ from jaxlr._linalg import (
     reflectors_of,
     solve_semidefinite,
     squared,
+    squared_norm,
 )
+from jaxlr._pytree import static
+from jaxlr.adaptive import _rank
 from jaxlr.adaptive._instrument import Instrument
-from jaxlr.adaptive._pilots import Settings, Subspace, as_settings, learn_subspace
-from jaxlr.adaptive._reading import Block, read_block
-from jaxlr.adaptive._result import AdaptiveEstimate, adaptive_method, conclude
-from jaxlr.adaptive._two_step import block_error, check_counts, join_columns, later_power, read_other_columns
+from jaxlr.adaptive._machine import Bench
+from jaxlr.adaptive._pilots import Piloted, Settings, as_settings, check_counts
+from jaxlr.adaptive._reading import Block, BlockQuestion, aim_block
+from jaxlr.adaptive._result import NEGLIGIBLE, AdaptiveEstimate
+from jaxlr.adaptive._run import drive
+from jaxlr.adaptive._subspace import Subspace, conclude, from_columns, from_pilots
 from jaxlr.maps._frames import Frame, Reflected, Vectors
 
-_ASSUMED_SNR = 100.0  # 20 dB at the paper's power of 2MN
+_FAINT = 1.5  # times the noise's edge; the pilots say little about a direction below this
 
 
 def three_step(
@@ -46,7 +51,7 @@ def three_step(
     rank_rule: str = "scaled",
     denoise: str | None = None,
 ) -> AdaptiveEstimate:
-    """The recommended method: `two_step`, then a reading of the row space outside the pilots' subspace.
+    """`two_step`, then a reading of the row space outside the pilots' subspace.
 
     It takes mM + r(N - m) + r(M - r) measurements; steps 2 and 3 share one gain. The arguments not
     listed here are those of `two_step`.
@@ -58,48 +63,92 @@ def three_step(
         refine: Fit the factors to all the readings, each by its noise, and shrink weak directions.
             False gives the plain U Q + B V^H.
     """
-    settings, columns = as_settings(instrument, rank, pilots, mixed, rank_rule, denoise)
-    power = as_positive("power", power)
-    split = as_positive(
-        "split", _default_split(instrument, settings, power, signal) if split is None else split, below=1
-    )
-    has_later_steps = check_counts(instrument, settings, "three-step")
-    return _three_step(
-        instrument, (settings, bool(refine)), as_key(key), columns, power, split if has_later_steps else None
-    )
+    options: dict[str, Any] = {"split": split, "signal": signal, "refine": refine}
+    options |= {"mixed": mixed, "rank_rule": rank_rule, "denoise": denoise}
+    return drive(instrument, ThreeStep.begin, key, rank=rank, pilots=pilots, power=power, **options)
 
 
-def _default_split(instrument: Instrument, settings: Settings, power: Array, signal: Scalar | None) -> Scalar:
-    shape, pilots = instrument.shape, settings.pilots
+class ThreeStep(Piloted):
+    """Pilots, the `others` columns in their subspace, and then the `row_space` `outside` that subspace."""
+
+    name: ClassVar[str] = "three-step"
+    steps: ClassVar[int] = 3
+    refine: bool = static()
+    others: Any = None
+    second: Any = None
+    outside: Any = None
+    row_space: Any = None
+    third: Any = None
+
+    @classmethod
+    def begin(
+        cls,
+        bench: Bench,
+        key: Array,
+        *,
+        power: Scalar,
+        split: Scalar | None,
+        signal: Scalar | None,
+        refine: bool,
+        **pilots: Any,
+    ) -> Self:
+        settings, columns = as_settings(bench, **pilots)
+        total = as_positive("power", power)
+        split = _default_split(bench, settings, total, signal) if split is None else split
+        share = as_positive("split", split, below=1)
+        has_later_steps = check_counts(bench, settings, cls.name)
+        return cls(
+            bench,
+            settings,
+            as_key(key),
+            columns,
+            total,
+            share if has_later_steps else None,
+            None,
+            bool(refine),
+        )
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"refine": self.refine}
+
+    def aim(self, step: int) -> BlockQuestion:
+        if step == 1:
+            return self.aim_pilots(self.key)
+        second_power, third_power = _share_power(self.subspace, self.later_power)
+        if step == 2:
+            return self.aim_other_columns(second_power)
+        outside, row_space, active = _aim(self.subspace, self.others, self.second)
+        return aim_block(self.bench, outside, row_space, third_power, self.second, active=active)
+
+    def absorb(self, step: int, question: BlockQuestion, readings: Array) -> Self:
+        if step == 1:
+            return self.absorb_pilots(question, readings)
+        if step == 2:
+            return self.absorb_other_columns(question, readings)
+        third = question.decode(readings, self.second)
+        return self._replace(outside=question.left, row_space=question.right, third=third)
+
+    def estimate(self) -> AdaptiveEstimate:
+        if self.second is None:
+            return from_pilots(self.subspace)
+        if self.third is None:
+            return from_columns(self.subspace, self.others, self.second)
+        return _assemble(self)
+
+
+def _default_split(bench: Bench, settings: Settings, power: Array, signal: Scalar | None) -> Scalar:
+    shape, pilots = bench.shape, settings.pilots
     rank = max(min(2 * pilots // 3, shape[0]) if settings.rank is None else settings.rank, 1)
     model = error_model(shape, rank, 1.0)
     if signal is None:
-        return model.best_split("three-step", pilots, 1 / (_ASSUMED_SNR * 2 * shape[0] * shape[1]))
-    if instrument.noise is None:
+        return model.best_split("three-step", pilots, 1 / (TYPICAL_STRENGTH * shape[0] * shape[1]))
+    if bench.noise is None:
         raise ValueError(
             "signal is weighed against the noise, which this instrument does not give; leave it out."
         )
     return model.best_split(
-        "three-step", pilots, mean_variance(instrument.noise) / as_positive("signal", signal) / power
+        "three-step", pilots, mean_variance(bench.noise) / as_positive("signal", signal) / power
     )
-
-
-@adaptive_method
-def _three_step(
-    instrument: Instrument,
-    options: tuple[Settings, bool],
-    key: Array,
-    columns: Array | None,
-    power: Array,
-    split: Array | None,
-) -> AdaptiveEstimate:
-    settings, refine = options
-    subspace = learn_subspace(key, instrument, settings, columns, power, split)
-    second_power, third_power = _share_power(subspace, later_power(subspace, power, split))
-    others, second = read_other_columns(instrument, subspace, second_power)
-    outside, row_space, active = _aim(subspace, others, second)
-    third = read_block(instrument, 3, outside, row_space, third_power, second, active=active)
-    return _assemble(subspace, others, second, outside, row_space, third, refine)
 
 
 @jax.jit
@@ -117,7 +166,7 @@ def _share_power(subspace: Subspace, power: Array) -> tuple[Array, Array]:
 def _aim(subspace: Subspace, others: Frame, second: Block) -> tuple[Frame, Vectors, Array | None]:
     """Step 3's two sides, U_perp and V, and which of its entries are active."""
     (rows, width), active = subspace.basis.shape, subspace.active
-    row_space = qr(hermitian(join_columns(subspace, others, subspace.coefficients, second.values)))[0]
+    row_space = qr(hermitian(subspace.join_columns(others, subspace.coefficients, second.values)))[0]
     outside = Reflected(rows, reflectors_of(subspace.basis), width if active is None else 0)
     if active is None:
         return outside, Vectors(len(row_space), row_space), None
@@ -125,35 +174,36 @@ def _aim(subspace: Subspace, others: Frame, second: Block) -> tuple[Frame, Vecto
     return outside, Vectors(len(row_space), jnp.where(active[None, :], row_space, 0)), wanted
 
 
-@functools.partial(jax.jit, static_argnames="refine")
-def _assemble(
-    subspace: Subspace,
-    others: Frame,
-    second: Block,
-    outside: Frame,
-    row_space: Vectors,
-    third: Block,
-    refine: bool,
-) -> AdaptiveEstimate:
+@jax.jit
+def _assemble(machine: ThreeStep) -> AdaptiveEstimate:
+    subspace, others, second, third = machine.subspace, machine.others, machine.second, machine.third
     rows, pilots = subspace.pilots.values.shape
-    directions = hermitian(row_space.vectors)
+    directions = hermitian(machine.row_space.vectors)
     on_pilots, on_others = subspace.frame.combine(directions), others.combine(directions)
     core = matmul(subspace.coefficients, hermitian(on_pilots)) + matmul(second.values, hermitian(on_others))
-    missed = outside.synthesise(third.values)
+    missed = machine.outside.synthesise(third.values)
     found = Factored(matmul(subspace.basis, core) + missed, directions)
 
     carried = 1 + divide(jnp.sum(subspace.tilt()), subspace.rank.astype(second.spread.dtype))
-    inside = block_error(subspace, subspace.pilots, pilots) + carried * block_error(
-        subspace, second, others.size
+    inside = subspace.block_error(subspace.pilots, pilots) + carried * subspace.block_error(
+        second, others.size
     )
-    beyond = block_error(subspace, third, rows) * (1 - subspace.rank / rows)
-    if refine and directions.size:
-        left, on_pilots = _fit_to_pilots(subspace, found.left, missed, on_pilots, on_others, third.spread)
-        found = Factored(
-            _shrink(left, _direction_noise(subspace, second, third)),
-            join_columns(subspace, others, on_pilots, on_others),
-        )
-    return conclude(subspace, third, found, inside, beyond, _misaimed(subspace, second, third, core))
+    beyond = subspace.block_error(third, rows) * (1 - subspace.rank / rows)
+    disagree: Array | bool = False
+    if directions.size:
+        scale = magnitude(found.left)
+        left, missed = found.left / scale, missed / scale
+        change, residual = _refit_pilots(left, subspace.pilots.values / scale, on_pilots)
+        disagree = _disagree(machine, squared_norm(residual), squared_norm(on_pilots), scale)
+        if machine.refine:
+            left += _refit_left(subspace, residual, missed, on_pilots, change, third.spread)
+            found = Factored(
+                _shrink(scale * left, _direction_noise(subspace, second, third)),
+                subspace.join_columns(others, on_pilots + change, on_others),
+            )
+    return conclude(
+        subspace, third, found, inside, beyond, _misaimed(subspace, second, third, core), disagree
+    )
 
 
 def _misaimed(subspace: Subspace, second: Block, third: Block, core: Array) -> Array:
@@ -164,27 +214,54 @@ def _misaimed(subspace: Subspace, second: Block, third: Block, core: Array) -> A
     return jnp.sum(jnp.maximum(restored, 0) * jnp.minimum(divide(blur, seen), 1))
 
 
-def _fit_to_pilots(
-    subspace: Subspace, left: Array, missed: Array, on_pilots: Array, on_others: Array, spread: Array
-) -> tuple[Array, Array]:
-    """One round of alternating weighted least squares, which brings in the pilots' part outside U.
+def _refit_pilots(left: Array, pilots: Array, on_pilots: Array) -> tuple[Array, Array]:
+    """The change of the pilots' coefficients that suits the new left factor, and what it leaves of them.
 
-    Each half solves for a correction, so rounding in its normal equations only touches the noise.
+    With `_refit_left` it makes a round of alternating weighted least squares. Each half solves for a
+    correction, so rounding in its normal equations only touches the noise.
     """
-    scale = magnitude(left)
-    left, missed, pilots = left / scale, missed / scale, subspace.pilots.values / scale
     residual = pilots - matmul(left, on_pilots)
     change = solve_semidefinite(matmul(hermitian(left), left), matmul(hermitian(left), residual))
+    return change, residual - matmul(left, change)
+
+
+def _refit_left(
+    subspace: Subspace, residual: Array, missed: Array, on_pilots: Array, change: Array, spread: Array
+) -> Array:
+    """The change of the left factor that brings in the pilots' part outside U."""
     # The row space moved, so the left factor is now seen in step 3 through `seen` rather than I.
     seen = jnp.eye(len(change), dtype=change.dtype) + matmul(change, hermitian(on_pilots))
-    on_pilots, residual = on_pilots + change, residual - matmul(left, change)
+    on_pilots = on_pilots + change
     residual -= matmul(subspace.basis, matmul(hermitian(subspace.basis), residual))
     weight = spread / subspace.pilots.spread
     gram = weight * matmul(on_pilots, hermitian(on_pilots)) + matmul(seen, hermitian(seen))
     pull = weight * matmul(on_pilots, hermitian(residual)) + matmul(
         seen, hermitian(missed - matmul(missed, seen))
     )
-    return scale * (left + hermitian(solve_semidefinite(gram, pull))), on_pilots
+    return hermitian(solve_semidefinite(gram, pull))
+
+
+def _disagree(machine: ThreeStep, misfit: Array, overlap: Array, scale: Array) -> Array:
+    """Whether step 3 moved the column space further than the pilots' noise allows, or far less.
+
+    `misfit` is the pilots' energy outside the new column space, in units of `scale`. Beyond what they
+    left outside their own, it should be r(M - r) draws of their noise, plus step 3's noise on the
+    `overlap` of the row space with them.
+    """
+    subspace = machine.subspace
+    shape = rows, pilots = subspace.pilots.values.shape
+    rank, values = subspace.rank.astype(scale.dtype), subspace.values / scale
+    freedom, spare = rank * (rows - rank), (rows - rank) * (pilots - rank)
+    moved = misfit - spare * jnp.where(spare > 0, subspace.residual, 0) / scale / scale
+
+    least, most = subspace.variance_range(machine.bench, scale)
+    low, high = _rank.chance_range(freedom, jnp.iscomplexobj(subspace.basis))
+    edge = _rank.noise_edge(subspace.noise * subspace.pilots.spread + subspace.excess, shape) / scale
+    faint = jnp.sum(jnp.where(values < _FAINT * edge, values**2, 0))
+    carried = (rows - rank) * overlap * machine.third.spread / subspace.pilots.spread
+    margin, rounding = _rank.margin_for(subspace.doubt), NEGLIGIBLE**2 * jnp.sum(values**2)
+    too_far = moved > margin * high * most * (freedom + carried) + faint + rounding
+    return too_far | ((moved + rounding < low * least * freedom / margin) & (faint == 0))
 
 
 def _direction_noise(subspace: Subspace, second: Block, third: Block) -> Array:

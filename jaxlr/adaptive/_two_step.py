@@ -1,19 +1,18 @@
 """Algorithm 1 of the paper."""
 
-import jax
-import jax.numpy as jnp
+from typing import Any, ClassVar, Self
+
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlr._checks import Scalar, as_key, as_positive
-from jaxlr._covariance import at_precision
-from jaxlr._error_model import step_counts
-from jaxlr._estimate import Factored
-from jaxlr.adaptive._instrument import Instrument, check_run_length
-from jaxlr.adaptive._pilots import Settings, Subspace, as_settings, learn_subspace
-from jaxlr.adaptive._reading import Block, read_block
-from jaxlr.adaptive._result import AdaptiveEstimate, adaptive_method, conclude
-from jaxlr.maps._frames import Frame, Vectors, complement
+from jaxlr.adaptive._instrument import Instrument
+from jaxlr.adaptive._machine import Bench
+from jaxlr.adaptive._pilots import Piloted, as_settings, check_counts
+from jaxlr.adaptive._reading import Block, BlockQuestion
+from jaxlr.adaptive._result import AdaptiveEstimate
+from jaxlr.adaptive._run import drive
+from jaxlr.adaptive._subspace import from_columns, from_pilots
 
 
 def two_step(
@@ -46,66 +45,34 @@ def two_step(
         denoise: Denoise the pilots by the nuclear norm (section 4.1), for "gaussian" or "sparse" errors.
             The second needs ten times as many pilots and rows as the rank.
     """
-    settings, columns = as_settings(instrument, rank, pilots, mixed, rank_rule, denoise)
-    power, split = as_positive("power", power), as_positive("split", split, below=1)
-    has_later_steps = check_counts(instrument, settings, "two-step")
-    return _two_step(instrument, settings, as_key(key), columns, power, split if has_later_steps else None)
+    options = {"split": split, "mixed": mixed, "rank_rule": rank_rule, "denoise": denoise}
+    return drive(instrument, TwoStep.begin, key, rank=rank, pilots=pilots, power=power, **options)
 
 
-def check_counts(instrument: Instrument, settings: Settings, method: str) -> bool:
-    """Check the instrument's noise against the run, and say whether anything follows the pilots."""
-    ranks = range(min(instrument.shape[0], settings.pilots) + 1) if settings.rank is None else [settings.rank]
-    first, *later = max(
-        (step_counts(instrument.shape, rank, settings.pilots, method) for rank in ranks), key=sum
-    )
-    check_run_length(instrument, first + sum(later), exact=settings.rank is not None)
-    return sum(later) > 0
+class TwoStep(Piloted):
+    """Pilots, then the `others` columns in their subspace."""
 
+    name: ClassVar[str] = "two-step"
+    steps: ClassVar[int] = 2
+    others: Any = None
+    second: Block | None = None
 
-@adaptive_method
-def _two_step(
-    instrument: Instrument,
-    settings: Settings,
-    key: Array,
-    columns: Array | None,
-    power: Array,
-    split: Array | None,
-) -> AdaptiveEstimate:
-    subspace = learn_subspace(key, instrument, settings, columns, power, split)
-    others, block = read_other_columns(instrument, subspace, later_power(subspace, power, split))
-    return _assemble(subspace, others, block)
+    @classmethod
+    def begin(cls, bench: Bench, key: Array, *, power: Scalar, split: Scalar, **pilots: Any) -> Self:
+        settings, columns = as_settings(bench, **pilots)
+        total, share = as_positive("power", power), as_positive("split", split, below=1)
+        has_later_steps = check_counts(bench, settings, cls.name)
+        return cls(bench, settings, as_key(key), columns, total, share if has_later_steps else None, None)
 
+    def aim(self, step: int) -> BlockQuestion:
+        return self.aim_pilots(self.key) if step == 1 else self.aim_other_columns(self.later_power)
 
-def later_power(subspace: Subspace, power: Array, split: Array | None) -> Array:
-    """The power that the pilots leave."""
-    return at_precision(power * (0 if split is None else 1 - split), subspace.basis.dtype)
+    def absorb(self, step: int, question: BlockQuestion, readings: Array) -> Self:
+        if step == 1:
+            return self.absorb_pilots(question, readings)
+        return self.absorb_other_columns(question, readings)
 
-
-def read_other_columns(instrument: Instrument, subspace: Subspace, power: Array) -> tuple[Frame, Block]:
-    """Step 2: the frame that the pilots left out, and the coefficients Q_2 there."""
-    others, active = complement(subspace.frame), subspace.active
-    if active is not None:
-        active = jnp.broadcast_to(active[:, None], (len(active), others.size))
-    left = Vectors(len(subspace.basis), subspace.basis)
-    return others, read_block(instrument, 2, left, others, power, subspace.pilots, active=active)
-
-
-def join_columns(subspace: Subspace, others: Frame, on_pilots: Array, on_others: Array) -> Array:
-    """[Q_1, Q_2] P: coefficients back in the matrix's own column order."""
-    return subspace.frame.spread(on_pilots) + others.spread(on_others)
-
-
-def block_error(subspace: Subspace, block: Block, columns: int) -> Array:
-    """The noise energy in the coefficients of this many columns of a block."""
-    return subspace.noise * block.spread * subspace.rank * columns
-
-
-@jax.jit
-def _assemble(subspace: Subspace, others: Frame, block: Block) -> AdaptiveEstimate:
-    coefficients = join_columns(subspace, others, subspace.coefficients, block.values)
-    inside = block_error(subspace, subspace.pilots, subspace.frame.size) + block_error(
-        subspace, block, others.size
-    )
-    return conclude(
-        subspace, block, Factored(subspace.basis, coefficients), inside, subspace.lost_energy(coefficients)
-    )
+    def estimate(self) -> AdaptiveEstimate:
+        if self.second is None:
+            return from_pilots(self.subspace)
+        return from_columns(self.subspace, self.others, self.second)

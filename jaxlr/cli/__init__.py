@@ -11,12 +11,19 @@ from pathlib import Path
 import jax
 
 from jaxlr._environment import version_of
-from jaxlr.cli import _compare, _inspect, _plan, _recover, _verify
+from jaxlr.cli import _compare, _inspect, _plan, _recover, _sense, _verify
 from jaxlr.cli._report import show
 
 __all__ = ["main"]
 
-_COMMANDS = {"compare": _compare, "plan": _plan, "inspect": _inspect, "recover": _recover, "verify": _verify}
+_COMMANDS = {
+    "compare": _compare,
+    "plan": _plan,
+    "inspect": _inspect,
+    "recover": _recover,
+    "verify": _verify,
+    "sense": _sense,
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

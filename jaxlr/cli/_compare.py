@@ -5,8 +5,11 @@ import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxlr._atomic import check_writable
 from jaxlr._compare import DEFAULT_METHODS, METHODS, Comparison, compare
+from jaxlr._spectrum import suggest_rank
 from jaxlr.cli import _options
 from jaxlr.cli._report import Report, duration, record, share_of_entries, table
 from jaxlr.io import write_rows
@@ -54,6 +57,13 @@ def run(options: argparse.Namespace) -> Report:
         _check_outputs(options.out, options.force)
     choices = {name: getattr(options, name) for name in ("rank", "budget", "power", "methods", "trials")}
     found = compare(_options.key_of(options), matrix, snr_db=options.snr, **choices)
+    if matrix is not None and options.rank is None and options.budget is not None:
+        suggested = suggest_rank(np.asarray(matrix), np.linalg.svd(matrix, compute_uv=False))
+        if suggested > found.settings["rank"]:
+            files.notes.append(
+                f"the singular values suggest rank {suggested}. It was lowered so that three-step fits the "
+                f"budget; the staircase needs fewer measurements, so try --rank {suggested}."
+            )
 
     settings = {"file": options.file, **files.flags, **found.settings, "trials": options.trials}
     findings = {name: getattr(found, name) for name in ("results", "skipped", "best_rank_db", "floor_db")}

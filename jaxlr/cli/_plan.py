@@ -1,11 +1,11 @@
-"""Choose the method, the pilots and the power split, and predict the error."""
+"""Choose the method, its pilots or rounds and the power split, and predict the error."""
 
 import argparse
 from typing import Any
 
 from jaxlr._checks import as_array, as_positive
-from jaxlr._error_model import METHODS
-from jaxlr.adaptive._plan import SPARE_PILOTS, TYPICAL_SNR_DB, Plan, plan
+from jaxlr._error_model import TYPICAL_SNR_DB
+from jaxlr.adaptive._plan import PLANNED, SPARE_PILOTS, Plan, plan
 from jaxlr.cli import _options
 from jaxlr.cli._report import Report, share_of_entries, table
 from jaxlr.metrics import in_decibels
@@ -27,7 +27,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--target", type=float, metavar="DB", help="reach this NMSE with the fewest measurements"
     )
-    parser.add_argument("--method", choices=METHODS, help="default: the better one")
+    parser.add_argument("--method", choices=PLANNED, help="default: the best that the rounds allow")
+    parser.add_argument(
+        "--rounds", type=int, metavar="K", help="of feedback, at most (default 3); more admit staircase"
+    )
     parser.add_argument("--complex", action="store_true", help="the matrix is complex")
 
 
@@ -53,6 +56,41 @@ def _plan_within_the_entries(settings: dict[str, Any]) -> Plan:
         ) from None
 
 
+def _stairs(best: Plan) -> str:
+    steps = ", ".join(f"{rows} x {columns}" for rows, columns in best.schedule)
+    return f"{steps} (rows x columns read so far, in {best.rounds} rounds)"
+
+
+def _more_rounds(best: Plan, settings: dict[str, Any]) -> tuple[dict[str, Any] | None, str]:
+    """The shortest staircase that gains about as much as any, unless the plan has no limit on its rounds."""
+    if best.schedule and settings["rounds"] is None:
+        return None, ""
+    budget = best.count if settings["target_nmse"] is not None else settings["budget"] or best.count
+    freed: dict[str, Any] = settings | {
+        "method": "staircase",
+        "rounds": None,
+        "target_nmse": None,
+        "budget": budget,
+    }
+    longest = plan(**freed)
+    most = in_decibels(best.predicted_nmse) - in_decibels(longest.predicted_nmse)
+    if not most >= 0.1:
+        return None, "More rounds would gain under 0.1 dB."
+    enough = longest.predicted_nmse * 10 ** (min(0.2, most / 10) / 10)
+    del freed["rounds"]
+    shorter = (plan(**freed, rounds=rounds) for rounds in range(2, longest.rounds))
+    other = next((other for other in shorter if other.predicted_nmse <= enough), longest)
+    predicted = in_decibels(other.predicted_nmse)
+    gain, flags = in_decibels(best.predicted_nmse) - predicted, f"--rounds {other.rounds}"
+    if other.rounds <= 3 or settings["method"]:
+        flags = f"--method staircase {flags}"
+    return (
+        {"rounds": other.rounds, "count": other.count, "predicted_nmse_db": predicted},
+        f"A staircase of {other.rounds} rounds would gain {gain:.1f} dB: {predicted:.1f} dB from "
+        f"{other.count} measurements ({flags}).",
+    )
+
+
 def run(options: argparse.Namespace) -> Report:
     rows, columns = options.shape
     signal = float(
@@ -68,22 +106,28 @@ def run(options: argparse.Namespace) -> Report:
         "budget": options.budget,
         "target_nmse": None if options.target is None else _ratio("--target", options.target),
         "method": options.method,
+        "rounds": options.rounds,
         "dtype": "complex" if options.complex else "float",
     }
     best = _plan_within_the_entries(settings)
     findings = {
-        name: getattr(best, name) for name in ("method", "pilots", "split", "count", "power", "predicted_mse")
+        name: getattr(best, name)
+        for name in ("method", "pilots", "split", "count", "power", "predicted_mse", "rounds", "schedule")
     }
     predicted, floor = in_decibels(best.predicted_nmse), in_decibels(best.floor_nmse)
     findings |= {"predicted_nmse_db": predicted, "floor_db": floor}
     snr = -in_decibels(settings["noise"] / signal)
+    first = "corner" if best.schedule else "pilots"
     lines = table(
         [
             ("matrix", f"{rows} x {columns}, rank {best.rank}, mean |entry|^2 {signal:g}"),
             ("SNR", f"{snr:.1f} dB, noise variance {settings['noise']:.4g}"),
             ("method", best.method),
-            ("pilots", best.pilots),
-            ("split", f"{best.split:.3f} of the power {best.power:g} goes to the pilots"),
+            ("schedule", _stairs(best)) if best.schedule else ("pilots", best.pilots),
+            (
+                "split",
+                f"{best.split:.3f} of the power {best.power:g} goes to the {first}",
+            ),
             ("count", share_of_entries(best.count, best.shape)),
             (
                 "NMSE",
@@ -91,6 +135,8 @@ def run(options: argparse.Namespace) -> Report:
             ),
         ]
     )
+    findings["more_rounds"], gain = _more_rounds(best, settings)
+    lines += ["", gain] if gain else []
     is_rough = best.pilots < min(best.rank + SPARE_PILOTS, columns) or snr < 15
     notes = ["with fewer than rank + 3 pilots, or at low SNR, the prediction is rough."] if is_rough else []
     return Report(settings, findings, lines, notes)

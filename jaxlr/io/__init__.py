@@ -2,7 +2,8 @@
 
 from jaxlr.io._read import read_matrix, read_table
 from jaxlr.io._records import write_rows
+from jaxlr.io._stored import load, save
 from jaxlr.io._table import Table
 from jaxlr.io._write import write_matrix
 
-__all__ = ["Table", "read_matrix", "read_table", "write_matrix", "write_rows"]
+__all__ = ["Table", "load", "read_matrix", "read_table", "save", "write_matrix", "write_rows"]

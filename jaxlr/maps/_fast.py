@@ -4,25 +4,15 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 from jaxlr import _random
 from jaxlr._checks import Scalar, Shape, as_key, float_dtype
+from jaxlr._linalg import hartley
 from jaxlr.maps._base import Map
 from jaxlr.maps._dense import gaussian
 from jaxlr.maps._entries import Entries, entries
-
-
-def _hartley(matrix: Array) -> Array:
-    """The 2-D Hartley transform: real, orthonormal and its own inverse."""
-    if jnp.iscomplexobj(matrix):
-        return lax.complex(_hartley(jnp.real(matrix)), _hartley(jnp.imag(matrix)))
-    half = jnp.fft.rfft2(matrix, norm="ortho")
-    mirrored = (jnp.real(half) + jnp.imag(half))[:, 1 : (matrix.shape[1] + 1) // 2]
-    return jnp.concatenate(
-        [jnp.real(half) - jnp.imag(half), jnp.roll(mirrored[::-1, ::-1], 1, axis=0)], axis=1
-    )
 
 
 class Fast(Map):
@@ -43,10 +33,10 @@ class Fast(Map):
         return self.sampling.row_powers
 
     def _apply(self, matrix: Array) -> Array:
-        return self.sampling._apply(_hartley(self.signs * matrix))
+        return self.sampling._apply(hartley(self.signs * matrix))
 
     def _adjoint(self, readings: Array) -> Array:
-        return jnp.conj(self.signs) * _hartley(self.sampling._adjoint(readings))
+        return jnp.conj(self.signs) * hartley(self.sampling._adjoint(readings))
 
     def _gram(self, readings: Array) -> Array:
         return self.row_powers * readings

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr._linalg import hermitian, matmul, reflect, reflectors_of, squared
+from jaxlr._linalg import hartley, hermitian, matmul, reflect, reflectors_of, squared
 from jaxlr._pytree import Pytree, static
 
 
@@ -98,11 +98,32 @@ class Reflected(Frame):
         return reflect(self.normals, jnp.pad(coefficients, ((self.skip, 0), (0, 0))), adjoint=False)
 
 
-class Product(Frame):
-    """Explicit combinations of chosen columns of the identity."""
+class Scrambled(Frame):
+    """A `selection` of the columns of a fast orthogonal matrix: random `signs`, then a Hartley transform."""
 
+    signs: Array
     selection: Selection
-    weights: Vectors
+
+    @property
+    def size(self) -> int:
+        return self.selection.size
+
+    def analyse(self, matrix: Array) -> Array:
+        return self.selection.analyse(_transform_columns(self.signs[:, None] * matrix))
+
+    def synthesise(self, coefficients: Array) -> Array:
+        return self.signs[:, None] * _transform_columns(self.selection.synthesise(coefficients))
+
+
+def _transform_columns(matrix: Array) -> Array:
+    return jax.vmap(lambda column: hartley(column[None, :])[0], 1, 1)(matrix)
+
+
+class Product(Frame):
+    """Combinations, by `weights`, of the columns of an orthonormal `selection`."""
+
+    selection: Frame
+    weights: Frame
 
     @property
     def size(self) -> int:

@@ -10,6 +10,35 @@ from tests import reference
 
 KEY = jax.random.key(0)
 
+SHAPE, NOISE, COMMON = (12, 16), 1e-4, {"rank": 2, "power": 384.0}
+TRUTH = reference.low_rank(0, SHAPE, 2, np.complex128)
+KEYWORDS = {
+    "staircase": COMMON
+    | {"budget": 73, "schedule": ((5, 5), (5, 9), (12, 9), (12, 19), (15, 19)), "split": 0.2},
+    "three-step": COMMON | {"pilots": 5},
+    "two-step": COMMON | {"pilots": 5},
+    "subspace-pursuit": COMMON | {"pilots": 5, "rows": 5},
+    "subspace-aware": COMMON | {"pilots": 5, "count": 120},
+    "reuse": {"earlier": TRUTH[:, :2], "power": 384.0},
+}
+
+
+def device(step, sensing):
+    """Reads TRUTH, with noise that depends on the step alone."""
+    return np.asarray(sensing(TRUTH)) + NOISE**0.5 * reference.normal(
+        100 + step, sensing.count, np.complex128
+    )
+
+
+def begin(method):
+    return jaxlr.start(KEY, method, SHAPE, NOISE, **KEYWORDS[method])
+
+
+def finish(run, measure=device):
+    while not run.done:
+        run = run.tell(measure(run.step, run.ask()))
+    return run
+
 
 class Recorder:
     """Measures through the dense matrix of each map. `draws` is the noise of the whole run."""

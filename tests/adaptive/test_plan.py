@@ -68,3 +68,33 @@ def test_the_default_split_follows_the_noise_once_the_signal_is_given():
 
     planned = plan((7, 10), 2, noise=1.0, power=140.0, pilots=4, method="three-step").split
     assert pilot_share(1e-4) < pilot_share(1.0) == pytest.approx(planned)
+
+
+def test_more_rounds_admit_the_staircase_and_the_default_does_not():
+    large = {"shape": (1000, 1000), "rank": 10, "noise": 0.1, "power": 2e6}
+    assert plan(**large, budget=21_890).method == plan(**large, budget=21_890, rounds=3).method == "two-step"
+    assert plan(**large, rounds=2).method == "two-step"
+    few, many = (plan(**large, budget=21_890, rounds=rounds) for rounds in (4, 10))
+    assert (few.method, few.rounds, many.method) == ("staircase", 4, "staircase")
+    assert many.count <= 21_890
+    assert many.floor_nmse < many.predicted_nmse < few.predicted_nmse
+    assert decibels(many.predicted_nmse) < -53.2
+
+    cheapest = plan(**large, target_nmse=10**-5.3, rounds=6)
+    assert cheapest.count < many.count
+    assert -53.2 < decibels(cheapest.predicted_nmse) <= -53
+    with pytest.raises(ValueError, match="three-step needs 3 rounds"):
+        plan(**large, method="three-step", rounds=2)
+
+
+def test_a_staircase_plan_predicts_its_error():
+    found = plan(**PAPER, budget=426, rounds=4)
+
+    def trial(key):
+        truth = jaxlr.synthetic.low_rank(key, (20, 50), 6)
+        estimate = found.run(key, jaxlr.simulate(key, truth, 0.1))
+        return jaxlr.nmse(estimate, truth), estimate.count
+
+    error, count = jaxlr.monte_carlo(trial, KEY, 300, batch_size=1).mean
+    assert count == found.count
+    assert abs(decibels(error / found.predicted_nmse)) < 1

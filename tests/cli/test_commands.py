@@ -18,6 +18,20 @@ def test_plan(jaxlr_command):
     assert "minimum of 384" in jaxlr_command("plan --budget 100", status=2)
 
 
+def test_plan_says_what_more_rounds_would_gain_and_the_flag_delivers_it(jaxlr_command):
+    command = "plan --shape 200x500 --rank 6 --noise 0.1 --budget 4580"
+    default = jaxlr_command(f"{command} --json")
+    offer = default["more_rounds"]
+    assert default["method"] == "two-step"
+    assert offer["predicted_nmse_db"] < default["predicted_nmse_db"] - 10
+    assert f"(--rounds {offer['rounds']})" in jaxlr_command(command)
+
+    taken = jaxlr_command(f"{command} --rounds {offer['rounds']} --json")
+    assert (taken["method"], taken["rounds"], taken["more_rounds"]) == ("staircase", offer["rounds"], None)
+    assert taken["predicted_nmse_db"] == pytest.approx(offer["predicted_nmse_db"], abs=0.1)
+    assert "rounds" in jaxlr_command(f"{command} --rounds 0", status=2)
+
+
 def test_inspect(jaxlr_command):
     matrix = reference.with_spectrum(0, (12, 30), [5, 4, 0.3])
     scipy.io.savemat("two.mat", {"H": matrix, "other": np.ones((2, 2))})

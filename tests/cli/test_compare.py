@@ -14,6 +14,13 @@ from tests.processes import start_python
 from tests.reference import low_rank, normal
 
 
+def test_a_rank_that_was_lowered_for_the_budget_is_noted(jaxlr_command):
+    np.save("a.npy", low_rank(0, (9, 14), 2))
+    found = jaxlr_command("compare a.npy --methods two-step --budget 50 --trials 8 --json")
+    assert found["settings"]["rank"] == 1
+    assert "suggest rank 2" in found["notes"][-1]
+
+
 def test_a_file_gives_a_table_a_record_and_a_picture(jaxlr_command):
     matrix = low_rank(0, (9, 14), 2) + 1e-3 * normal(1, (9, 14))
     np.savetxt("a.csv", matrix, delimiter=";")

@@ -1,0 +1,113 @@
+"""Readings of a map that is not the one that was asked for."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlr._checks import is_concrete
+from jaxlr._covariance import at_precision, noise_at
+from jaxlr._estimate import Estimate, Factored
+from jaxlr._linalg import divide, epsilon, magnitude, norm, squared_norm
+from jaxlr._memory import require_memory
+from jaxlr._status import Status, first_fault, spoil
+from jaxlr.adaptive._machine import Machine
+from jaxlr.adaptive._result import AdaptiveEstimate
+from jaxlr.maps import Map, Stack
+from jaxlr.maps._base import as_readings
+from jaxlr.solvers._error_bar import designed_error_bar, error_bar
+from jaxlr.solvers._gauss_newton import polish
+from jaxlr.solvers._least_squares import in_subspace
+from jaxlr.solvers._loop import conjugate_gradients, probe
+
+_ROUNDING = 1000  # rounding units by which two computations of one map may differ
+_MOST_STEPS = 200
+
+
+def is_same(asked: Map, applied: Map) -> bool:
+    """Whether two maps are known to agree to rounding."""
+    if asked.count != applied.count or not is_concrete(asked, applied):
+        return False
+    with jax.ensure_compile_time_eval():
+        rows, columns = asked.shape
+        factors = probe((rows + columns, 2), asked.dtype)
+        first, second = (sensing(Factored(factors[:rows], factors[rows:].T)) for sensing in (asked, applied))
+        return bool(norm(first - second) <= _ROUNDING * epsilon(first) * norm(first))
+
+
+def as_if_asked(asked: Map, applied: Map, readings: Array, guess: Estimate) -> Array:
+    """What `asked` would have read, so that the method can aim on.
+
+    It reads the `guess`, corrected along its own rows to explain the `readings` of `applied`.
+    """
+    _require_room(asked, readings)
+    return _as_if_asked(asked, applied, readings, Factored(guess.left, guess.right))
+
+
+@jax.jit
+def _as_if_asked(asked: Map, applied: Map, readings: Array, guess: Factored) -> Array:
+    unexplained = (readings - applied._apply_factored(guess)).astype(
+        jnp.result_type(readings, guess.dtype, asked.dtype, applied.dtype)
+    )
+    scale = magnitude(unexplained)
+    # Rows of unit norm on both sides keep the system well conditioned whatever the gains.
+    inward, outward = (divide(1.0, jnp.sqrt(sensing.row_powers)) for sensing in (asked, applied))
+
+    def back(values: Array) -> Array:
+        return inward * asked._apply(applied._adjoint(outward**2 * values))
+
+    def normal(change: Array) -> Array:
+        return back(applied._apply(asked._adjoint(inward * change)))
+
+    target = back(unexplained / scale)
+    change = conjugate_gradients(normal, target, 1.0, 10 * epsilon(target), _MOST_STEPS)[0]
+    return at_precision(asked._apply_factored(guess) + scale * asked._gram(inward * change), readings.dtype)
+
+
+def refit(machine: Machine, measured: Sequence[Map], readings: Sequence[Array]) -> AdaptiveEstimate:
+    """The method's estimate, fitted to the maps that were really measured."""
+    guess, sensing = machine.estimate(), Stack(measured)
+    y = as_readings("the readings", jnp.concatenate(readings), sensing.count)
+    guess = guess._replace(count=jnp.asarray(sensing.count), power=at_precision(sensing.power, guess.dtype))
+    if not is_concrete(guess.code) and machine.arguments().get("rank", 0) is None:
+        raise TypeError("under a trace, a run that was told of an applied map needs its rank to be given.")
+    if is_concrete(guess.code) and guess.status is Status.UNFINISHED:
+        return guess
+    _require_room(sensing, y)
+    stated = machine.bench.noise
+    noise = None if stated is None else noise_at(stated, jnp.arange(sensing.count))
+
+    if (basis := machine.fixed_basis) is not None:
+        fit = in_subspace(sensing, y, basis, jnp.ones(()) if noise is None else noise, None, False)
+        level, outside = guess.noise, guess.subspace_mse
+        predicted = error_bar(sensing, y, fit, noise=noise) if noise is not None else jnp.nan * level
+        predicted += outside
+    else:
+        fit = polish(sensing, y, Factored(guess.left, guess.right), noise)
+        spare = sensing.count - fit.rank * (sum(fit.shape) - fit.rank)
+        residual = squared_norm(y - sensing._apply_factored(fit)) / jnp.where(spare > 0, spare, jnp.nan)
+        level = at_precision(residual, guess.dtype) if noise is None else guess.noise
+        predicted = designed_error_bar(sensing, y, fit, noise)
+        outside = predicted * divide(guess.subspace_mse, guess.predicted_mse)
+    # Given the noise, the fit's residual is a better judge of these two than readings made to fit.
+    is_rejudged = (guess.code == Status.RANK_TOO_LOW.value) | (guess.code == Status.CONTRADICTED.value)
+    is_rejudged &= noise is not None and basis is None
+    code = first_fault(((guess.code != 0) & ~is_rejudged, guess.code), (True, fit.code))
+    return guess._replace(
+        left=spoil(code, fit.left),
+        right=fit.right,
+        code=code,
+        noise=level,
+        predicted_mse=predicted,
+        subspace_mse=outside,
+    )
+
+
+def _require_room(sensing: Map, readings: Array) -> None:
+    rows, columns = sensing.shape
+    require_memory(
+        4 * rows * columns * readings.dtype.itemsize,
+        f"A fit of a {rows} x {columns} matrix to an applied map",
+        "Apply the map that the run asks for.",
+    )

@@ -1,0 +1,90 @@
+"""What every adaptive method is: a pure state machine that calls nothing."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from jax import Array
+
+from jaxlr._checks import Shape, is_positive
+from jaxlr._covariance import is_valid
+from jaxlr._pytree import Pytree, static
+from jaxlr._status import Status, first_fault
+from jaxlr.adaptive._result import AdaptiveEstimate
+from jaxlr.maps._base import Map
+
+
+class Bench(Pytree):
+    """All that a method is told of its instrument.
+
+    Attributes:
+        precision: The dtype of the first map; later ones follow the readings.
+        takes_padding: Whether maps may have all-zero rows, which an estimated rank needs under a trace.
+    """
+
+    shape: Shape = static()
+    noise: Array | None
+    precision: np.dtype = static()
+    takes_padding: bool = static()
+
+    def check_run_length(self, count: int, *, exact: bool = True) -> None:
+        """Raise, before anything is measured, unless coloured noise describes a run of `count` readings."""
+        noise = self.noise
+        if noise is not None and noise.ndim and (len(noise) < count or (exact and len(noise) > count)):
+            raise ValueError(
+                f"the instrument's noise describes {len(noise)} readings, but this run takes "
+                f"{'' if exact else 'up to '}{count}; give the noise of all its steps, in order, "
+                "or one variance."
+            )
+
+
+def bad_input(power: Array, split: Array | None, noise: Array | None) -> Array:
+    """The status of traced arguments, which could not be checked beforehand."""
+    return first_fault(
+        (~is_positive(power) | (split is not None and ~((split > 0) & (split < 1))), Status.BAD_POWER),
+        (noise is not None and ~is_valid(noise), Status.BAD_NOISE),
+    )
+
+
+class Question(Pytree):
+    """A map to measure, and the place of each of its readings in the run."""
+
+    sensing: Map
+    slots: Array
+
+
+class Machine(Pytree):
+    """Aim a map, absorb its readings, and give the estimate so far. A step may have nothing to read."""
+
+    name: ClassVar[str]
+    bench: Bench
+
+    @classmethod
+    def begin(cls, bench: Bench, *arguments: Any, **keywords: Any) -> Self:
+        """Check every argument of the method's function, and make the machine."""
+        raise NotImplementedError
+
+    @property
+    def steps(self) -> int:
+        """How many steps the method has."""
+        raise NotImplementedError
+
+    def arguments(self) -> dict[str, Any]:
+        """The keywords with which `begin` makes this machine again, with every default settled."""
+        raise NotImplementedError
+
+    def aim(self, step: int) -> Question:
+        """The map of this step, counted from 1."""
+        raise NotImplementedError
+
+    def absorb(self, step: int, question: Any, readings: Array) -> Self:
+        """The machine after the readings of `aim(step)`."""
+        raise NotImplementedError
+
+    def estimate(self) -> AdaptiveEstimate:
+        """What the readings so far say, once there are any."""
+        raise NotImplementedError
+
+    @property
+    def fixed_basis(self) -> Array | None:
+        """The column space, for a method that does not learn it."""
+        return None

@@ -1,0 +1,193 @@
+"""A method under way, and the one driver that takes it through an instrument."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxlr._checks import Shape, is_concrete
+from jaxlr._pytree import Pytree, static
+from jaxlr._status import warn_unless_ok
+from jaxlr.adaptive import _applied
+from jaxlr.adaptive._instrument import Instrument, Simulation, bench_of
+from jaxlr.adaptive._machine import Machine, Question
+from jaxlr.adaptive._result import AdaptiveEstimate, nothing_read
+from jaxlr.maps._base import Map, as_readings, check_map
+
+
+class Round(Pytree):
+    """The map that was `asked` for in one `step`, and its `readings`.
+
+    `applied` is the map that the device used in its place, or None.
+    """
+
+    step: int = static()
+    asked: Map
+    applied: Map | None
+    readings: Array
+
+    @property
+    def _measured(self) -> Map:
+        return self.asked if self.applied is None else self.applied
+
+
+class Run(Pytree):
+    """An adaptive method that you step yourself. Make one with `start`. It is immutable.
+
+    Attributes:
+        step: The number of the step that `ask` is for, from 1.
+        rounds: What has been asked and read so far.
+    """
+
+    step: int = static()
+    rounds: tuple[Round, ...]
+    _machine: Machine
+    _question: Question | None
+    _asked: Map | None  # what the user is shown; in a loaded run, the map in the file
+    _departed: bool = static()  # whether any readings are not those of the machine's own map
+    _stored: AdaptiveEstimate | None
+
+    @classmethod
+    def _of(cls, machine: Machine) -> Self:
+        return cls(1, (), machine, None, None, False, None)._aimed()
+
+    @property
+    def method(self) -> str:
+        """The method's name, as `start` takes it."""
+        return self._machine.name
+
+    @property
+    def shape(self) -> Shape:
+        """(M, N)."""
+        return self._machine.bench.shape
+
+    @property
+    def done(self) -> bool:
+        """Whether nothing is left to read."""
+        return self._asked is None
+
+    def ask(self) -> Map:
+        """The map to measure next."""
+        if self._asked is None:
+            raise ValueError("the run is done, and has nothing more to read; call estimate().")
+        return self._asked
+
+    def tell(self, readings: ArrayLike, *, applied: Map | None = None) -> Self:
+        """The run after these readings of `ask()`.
+
+        If the device did otherwise, give the map that it `applied`. The estimate is then a fit to the maps
+        that were really measured. With white noise, that map may make another number of readings.
+        """
+        asked = self.ask()
+        if applied is not None:
+            self._check_applied(applied)
+        measured = asked if applied is None else applied
+        values = as_readings(f"the readings of step {self.step}", readings, measured.count)
+        # The record keeps all the digits that it was given, even where JAX computes with fewer.
+        kept: Any = np.array(readings) if type(readings) is np.ndarray else values
+        question, departed = self._question, self._departed
+        assert question is not None
+        if not (applied is None and asked is question.sensing) and not _applied.is_same(
+            question.sensing, measured
+        ):
+            values, departed = _applied.as_if_asked(question.sensing, measured, values, self._guess()), True
+        return self._replace(
+            step=self.step + 1,
+            rounds=(*self.rounds, Round(self.step, asked, applied, kept)),
+            _machine=self._machine.absorb(self.step, question, values),
+            _departed=departed,
+        )._aimed()
+
+    def finish(self, instrument: Instrument) -> Self:
+        """The run once `instrument` has measured all that is left.
+
+        The noise stays as the run was given it. An exception on the way carries the run so far as its
+        attribute `run`.
+        """
+        if bench_of(instrument).shape != self.shape:
+            raise ValueError(f"the run is for shape {self.shape}, but the instrument has {instrument.shape}.")
+        run = self
+        try:
+            while run._question is not None:
+                run = run.tell(instrument._read(run.step, run.ask(), run._question.slots))
+        except BaseException as error:
+            if is_concrete(run):
+                vars(error)["run"] = run
+                error.add_note(
+                    f"No reading from before step {run.step} is lost: this exception's .run can give its "
+                    ".estimate(), go on with .finish(instrument), or be saved with jaxlr.io.save."
+                )
+            raise
+        return run
+
+    def estimate(self) -> AdaptiveEstimate:
+        """The estimate from the readings so far. Its status is `UNFINISHED` while any line is unread."""
+        estimate = self._estimate()
+        warn_unless_ok(estimate, stacklevel=2)
+        return estimate
+
+    def __repr__(self) -> str:
+        count, (rows, columns) = sum(len(past.readings) for past in self.rounds), self.shape
+        state = "done" if self.done else f"step {self.step} asks for {self.ask().count}"
+        return (
+            f"Run({self.method}, {rows} x {columns}: {count} readings in {len(self.rounds)} rounds, {state})"
+        )
+
+    def _estimate(self) -> AdaptiveEstimate:
+        if self._stored is not None:
+            return self._stored
+        if not self._departed:
+            return self._guess()
+        measured = [past._measured for past in self.rounds]
+        return _applied.refit(self._machine, measured, [past.readings for past in self.rounds])
+
+    def _guess(self) -> AdaptiveEstimate:
+        """The method's own estimate, as if every map had been the one that it asked for."""
+        if self.step == 1:
+            return nothing_read(self.shape, self._machine.bench.precision)
+        return self._machine.estimate()
+
+    def _aimed(self) -> Self:
+        """With the next question that has anything to read."""
+        machine = self._machine
+        for step in range(self.step, machine.steps + 1):
+            question = machine.aim(step)
+            if question.sensing.count:
+                return self._replace(step=step, _machine=machine, _question=question, _asked=question.sensing)
+            machine = machine.absorb(step, question, jnp.zeros(0, machine.bench.precision))
+        return self._replace(step=machine.steps + 1, _machine=machine, _question=None, _asked=None)
+
+    def _check_applied(self, applied: Map) -> None:
+        check_map(applied)
+        if applied.shape != self.shape or applied.count == 0:
+            raise ValueError(
+                f"applied makes {applied.count} readings of shape {applied.shape}; it must make at least "
+                f"one, of the run's {self.shape} matrix."
+            )
+        noise, count = self._machine.bench.noise, self.ask().count
+        if noise is not None and noise.ndim and applied.count != count:
+            raise ValueError(
+                f"the run's noise describes {count} readings in step {self.step}, but applied makes "
+                f"{applied.count}; give a map of as many rows."
+            )
+
+
+def drive(
+    instrument: Instrument, begin: Callable[..., Machine], key: Any, **keywords: Any
+) -> AdaptiveEstimate:
+    """Run a method from start to end: compiled whole for a simulation, and step by step otherwise."""
+    machine = begin(bench_of(instrument), key, **keywords)
+    estimate = (_compiled if isinstance(instrument, Simulation) else _complete)(machine, instrument)
+    warn_unless_ok(estimate, stacklevel=3)
+    return estimate
+
+
+def _complete(machine: Machine, instrument: Instrument) -> AdaptiveEstimate:
+    return Run._of(machine).finish(instrument)._estimate()
+
+
+_compiled = jax.jit(_complete)

@@ -1,0 +1,154 @@
+"""The last stage of a staircase: a weighted fit to all its readings, and its shrinkage.
+
+A change of the fit is X columns^T + rows Z^T, held as one (M + N, r) array: X above Z.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlr._linalg import divide, epsilon, inner, left_singular, matmul, qr, solve_semidefinite, squared
+from jaxlr.adaptive._stairs.readings import Readings, Sketch
+
+_PASSES, _INNER_STEPS = 2, 10
+_COLOURED = 4  # times as many inner steps, since the preconditioner knows nothing of correlations
+_SETTLED = 1e-12  # a gain in the weighted residual, to which each reading adds about 1
+_DAMPING = 10  # rounding units
+_SHRINK = 0.6  # of the Wiener cut; the aiming has already shrunk the weakest lines
+
+Operator = Callable[[Array], Array]
+
+
+class Fit(NamedTuple):
+    """L = rows core columns^T, with orthonormal sides and a core that is diagonal to first order.
+
+    Attributes:
+        tail: The variance of an entry beyond the rank.
+        is_suspect: Whether the residual hints at such a tail.
+        priors: (groups, r) for each group of lines, the inverse variance of all its side's coefficients.
+        covariances: (groups, r, r) that of a line's error, given that prior and the other side.
+    """
+
+    rows: Array
+    core: Array
+    columns: Array
+    noise: Array
+    tail: Array
+    is_suspect: Array
+    priors: Array
+    covariances: Array
+
+    @property
+    def variances(self) -> Array:
+        """(groups, r) the diagonals of the covariances."""
+        return jnp.real(jnp.diagonal(self.covariances, axis1=1, axis2=2))
+
+    @property
+    def unresolved(self) -> Array:
+        """(groups, r) the share of each coefficient's prior variance that the readings leave."""
+        return self.variances * self.priors
+
+
+def fit(readings: Readings, sketch: Sketch) -> Fit:
+    """A few damped Gauss-Newton steps from the sketch."""
+    record, rank, groups = readings.record, readings.schedule.rank, len(readings.groups.sizes)
+    rows, first = qr(sketch.rows.astype(readings.dtype))
+    columns, second = qr(jnp.conj(sketch.columns).astype(readings.dtype))
+    tail = readings.corner_tail
+    unset = jnp.zeros((groups, rank), tail.dtype), jnp.zeros((groups, rank, rank), readings.dtype)
+
+    def one_pass(index: Array, at: Fit) -> Fit:
+        residual = readings.values - readings.of(matmul(at.rows, at.core), at.columns)
+        unfitted = jnp.sum(at.unresolved**2 * readings.groups.sizes[:, None].astype(at.noise.dtype))
+        # The sketch's residual is not yet that of a fit, so the first pass goes by the corner.
+        noise, tail, is_suspect = readings.assess(residual, at.noise, unfitted)
+        at = at._replace(
+            noise=jnp.where(index > 0, noise, at.noise),
+            tail=jnp.where(index > 0, tail, at.tail),
+            is_suspect=is_suspect,
+        )
+        weigh, weights = readings.weigher(at.noise, at.tail)
+        at = _with_covariances(readings, at, weights)
+        return lax.cond(index < _PASSES, lambda: _improved(readings, at, residual, weigh), lambda: at)
+
+    start = Fit(rows, matmul(first, second.T), columns, record.noise, tail, record.is_suspect, *unset)
+    fitted: Fit = lax.fori_loop(0, _PASSES + 1, one_pass, start)
+    return fitted
+
+
+def _energies(readings: Readings, at: Fit) -> Array:
+    return squared(jnp.diag(at.core))[None, :] + readings.rounding
+
+
+def _with_covariances(readings: Readings, at: Fit, weights: Array) -> Fit:
+    lengths = np.array(readings.schedule.shape)[readings.groups.axes, None]
+    priors, identity = (
+        lengths.astype(weights.dtype) / _energies(readings, at),
+        jnp.eye(len(at.core), dtype=at.core.dtype),
+    )
+    known = readings.information((at.rows, at.columns), weights)
+    grams = known + (_DAMPING * epsilon(known) * known + priors[:, :, None]) * identity[None]
+    return at._replace(
+        priors=priors,
+        covariances=jax.vmap(lambda gram: solve_semidefinite(gram, identity, tolerance=0))(grams),
+    )
+
+
+def _solve_lines(readings: Readings, at: Fit, sides: Array) -> Array:
+    """Each line on its own, as if the other side were exact."""
+    return jnp.sum(sides[:, :, None] * at.covariances[readings.groups.of_lines], axis=1)
+
+
+def _improved(readings: Readings, at: Fit, residual: Array, weigh: Operator) -> Fit:
+    split, sides = len(at.rows), jnp.concatenate([at.rows, at.columns])
+    push = jax.linearize(lambda packed: readings.of(packed[:split], packed[split:]), sides)[1]
+    transposed = jax.linear_transpose(push, sides)
+
+    def pull(values: Array) -> Array:
+        return jnp.conj(transposed(jnp.conj(weigh(values)))[0])
+
+    change = _fixed_conjugate_gradients(
+        lambda change: pull(push(change)) + at.priors[readings.groups.of_lines] * change,
+        pull(residual),
+        lambda sides: _solve_lines(readings, at, sides),
+        _INNER_STEPS * (1 if readings.colour is None else _COLOURED),
+    )
+    # One step of subspace iteration takes the sum back to rank r.
+    left, right = matmul(at.rows, at.core) + change[:split], change[split:]
+    rows = left_singular(left + matmul(at.rows, matmul(right.T, jnp.conj(at.columns))))[0]
+    columns, triangle = qr(
+        matmul(at.columns, matmul(left.T, jnp.conj(rows))) + matmul(right, matmul(at.rows.T, jnp.conj(rows)))
+    )
+    return at._replace(rows=rows, core=triangle.T, columns=columns)
+
+
+def _fixed_conjugate_gradients(
+    operator: Operator, target: Array, precondition: Operator, steps: int
+) -> Array:
+    """A fixed number of steps, which reverse mode can follow. It stands still once it has converged."""
+
+    def step(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        solution, residual, direction, before = state
+        pulled = precondition(residual)
+        energy = inner(residual, pulled)
+        energy = jnp.where(energy > _SETTLED, energy, 0)
+        direction = pulled + divide(energy, before) * direction
+        image = operator(direction)
+        length = divide(energy, jnp.where(energy > 0, inner(direction, image), 0))
+        return (solution + length * direction, residual - length * image, direction, energy), None
+
+    zero = jnp.zeros_like(target)
+    start: tuple[Array, ...] = zero, target, zero, jnp.zeros((), jnp.real(target).dtype)
+    return lax.scan(step, start, length=steps)[0][0]
+
+
+def shrunk(readings: Readings, at: Fit) -> Sketch:
+    """The fit, with each line times its own Wiener factor."""
+    values, sides = jnp.sqrt(_energies(readings, at)), jnp.concatenate([at.rows, at.columns])
+    cuts = _solve_lines(readings, at, sides * values * at.priors[readings.groups.of_lines]) / values
+    rows, columns = jnp.split(sides - _SHRINK * cuts, [len(at.rows)])
+    return Sketch(rows, jnp.conj(matmul(columns, at.core.T)))

@@ -1,0 +1,108 @@
+"""Begin any adaptive method by name, to step it by hand."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxlr._checks import Shape, as_shape, check_choice, float_dtype
+from jaxlr._covariance import as_noise
+from jaxlr._linalg import real_dtype
+from jaxlr.adaptive._machine import Bench, Machine
+from jaxlr.adaptive._reuse import Reuse, reuse
+from jaxlr.adaptive._run import Run
+from jaxlr.adaptive._staircase import Staircase, staircase
+from jaxlr.adaptive._subspace_aware import SubspaceAware, subspace_aware
+from jaxlr.adaptive._subspace_pursuit import SubspacePursuit, subspace_pursuit
+from jaxlr.adaptive._three_step import ThreeStep, three_step
+from jaxlr.adaptive._two_step import TwoStep, two_step
+
+# Each method's function, whose signature holds its keywords and their defaults, and its machine.
+MACHINES: dict[str, tuple[Callable[..., Any], type[Machine]]] = {
+    machine.name: (function, machine)
+    for function, machine in (
+        (staircase, Staircase),
+        (three_step, ThreeStep),
+        (two_step, TwoStep),
+        (reuse, Reuse),
+        (subspace_pursuit, SubspacePursuit),
+        (subspace_aware, SubspaceAware),
+    )
+}
+
+
+def start(
+    key: Array | None,
+    method: str,
+    shape: Shape,
+    noise: ArrayLike | None = None,
+    *,
+    dtype: DTypeLike | None = None,
+    **keywords: Any,
+) -> Run:
+    """A `Run` of an adaptive method: ask it for a map, and tell it the readings, until it is done.
+
+    It asks for the same maps as the method's function does with this key.
+
+    Args:
+        key: The method's key. "reuse" takes none, and ignores it.
+        method: "staircase", "three-step", "two-step", "reuse", "subspace-pursuit" or "subspace-aware".
+        shape: (M, N).
+        noise: As for an `Instrument`.
+        dtype: The precision of the first map. Later ones follow the readings.
+        keywords: The method's own, such as `rank` and `power`.
+    """
+    precision = real_dtype(float_dtype(dtype))
+    bench = Bench(as_shape(shape), None if noise is None else as_noise(noise), precision, takes_padding=False)
+    return Run._of(begin(bench, key, method, keywords))
+
+
+def begin(bench: Bench, key: Array | None, method: str, keywords: dict[str, Any]) -> Machine:
+    """The named method's machine, with its function's defaults."""
+    method = method.replace("_", "-") if isinstance(method, str) else method
+    check_choice("method", method, MACHINES)
+    function, machine = MACHINES[method]
+    parameters = inspect.signature(function).parameters
+    own = [parameter for name, parameter in parameters.items() if name not in ("key", "instrument")]
+    try:
+        bound = inspect.Signature(own).bind(**keywords)
+    except TypeError as error:
+        names = ", ".join(parameter.name for parameter in own)
+        raise TypeError(f"{method}: {error}. Its keywords are {names}.") from None
+    bound.apply_defaults()
+    return machine.begin(bench, key, **bound.arguments)
+
+
+def to_record(run: Run) -> dict[str, Any]:
+    """What a file must hold of a run. The names are part of its format."""
+    bench, keywords = run._machine.bench, run._machine.arguments()
+    return {
+        "method": run.method,
+        "shape": run.shape,
+        "noise": bench.noise,
+        "precision": bench.precision.name,
+        "takes_padding": bench.takes_padding,
+        "key": keywords.pop("key"),
+        "keywords": keywords,
+        "rounds": run.rounds,
+        "asked": run._asked,
+        "estimate": run._estimate() if run.done else None,
+    }
+
+
+def from_record(record: dict[str, Any]) -> Run:
+    """Undo `to_record`. An unfinished run is played again from its readings.
+
+    Should the method now ask for other maps than it did, the stored ones count as applied in their place.
+    """
+    noise = None if record["noise"] is None else as_noise(record["noise"])
+    bench = Bench(record["shape"], noise, float_dtype(record["precision"]), record["takes_padding"])
+    machine = begin(bench, record["key"], record["method"], record["keywords"])
+    if record["estimate"] is not None:
+        return Run(machine.steps + 1, record["rounds"], machine, None, None, False, record["estimate"])
+    run = Run._of(machine)
+    for past in record["rounds"]:
+        run = run._replace(_asked=past.asked).tell(past.readings, applied=past.applied)
+    return run._replace(rounds=record["rounds"], _asked=record["asked"])

@@ -1,0 +1,175 @@
+"""What pilots show of the column space, and the estimates and error bars that rest on it."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlr._checks import all_finite
+from jaxlr._covariance import at_precision
+from jaxlr._estimate import Factored
+from jaxlr._linalg import divide, norm, squared, squared_norm
+from jaxlr._pytree import Pytree
+from jaxlr._status import Status, first_fault, spoil
+from jaxlr.adaptive import _rank
+from jaxlr.adaptive._machine import Bench
+from jaxlr.adaptive._reading import Block, relative_noise
+from jaxlr.adaptive._result import NEGLIGIBLE, AdaptiveEstimate
+from jaxlr.maps._frames import Frame, Selection, Vectors
+
+_SURPRISE = 4  # times the predicted error, 6 dB
+_SPIKE = 8  # times the mean size, which is over six deviations of a normal number
+
+
+class Subspace(Pytree):
+    """What the pilots show.
+
+    Attributes:
+        frame: The columns, or combinations of columns, that were read.
+        pilots: Their readings, Y_1.
+        basis: (M, k) the leading left singular vectors, zero beyond `rank`.
+        coefficients: (k, m) the pilots in that basis, Q_1.
+        values: (k,) their singular values.
+        active: (k,) which directions count, where the rank is traced; else None.
+        noise: The mean variance of a reading, as given or estimated; NaN if neither is possible.
+        residual: The variance of a pilot entry that the rank leaves; NaN if it leaves no freedom.
+        excess: The variance of a pilot entry that neither the rank nor the noise explains.
+        fault: The status of bad input, which spoils the estimate.
+        doubt: The status of an estimate that may be poor.
+    """
+
+    frame: Selection | Vectors
+    pilots: Block
+    basis: Array
+    coefficients: Array
+    values: Array
+    rank: Array
+    active: Array | None
+    noise: Array
+    residual: Array
+    excess: Array
+    fault: Array
+    doubt: Array
+
+    def tilt(self) -> Array:
+        """(k,) the expected squared angle between each basis vector and the true column space."""
+        variance = self.noise * self.pilots.spread + self.excess
+        return (len(self.basis) - self.rank) * divide(variance, self.values**2)
+
+    def lost_energy(self, coefficients: Array) -> Array:
+        """The expected energy that the tilt leaves out of columns with these coefficients."""
+        return jnp.sum(self.tilt() * jnp.sum(squared(coefficients), axis=1))
+
+    def missed_energy(self, coefficients: Array) -> Array:
+        """The energy of a direction that lives in a few columns, none of them a pilot; zero if none shows.
+
+        The last basis vector is then made of noise, and catches one part in M - r of it, as a spike.
+        """
+        if self.values.size == 0:
+            return jnp.zeros((), self.values.dtype)
+        sizes = jnp.abs(coefficients[-1])
+        buried = _rank.is_buried(
+            self.values, self.noise * self.pilots.spread, (len(self.basis), self.frame.size)
+        )
+        is_spike = buried & (jnp.max(sizes) > _SPIKE * jnp.mean(sizes))
+        return jnp.where(is_spike, jnp.max(sizes) ** 2 * (len(self.basis) - self.rank), 0)
+
+    def typical_lost_energy(self) -> Array:
+        """`lost_energy` for the whole matrix, if its other columns are like the pilots."""
+        pilots, rank = self.frame.size, self.basis.shape[1]
+        return self.lost_energy(self.coefficients) * (
+            1 + (self.frame.length - pilots) / max(pilots - rank - 1, 1)
+        )
+
+    def untypical_energy(self, coefficients: Array) -> Array:
+        """The loss that a fit shows, for a method that predicts only `typical_lost_energy`."""
+        return self.lost_energy(coefficients) + self.missed_energy(coefficients)
+
+    def variance_range(self, bench: Bench, scale: Array) -> tuple[Array, Array]:
+        """Bounds on the variance of a pilot entry, in units of `scale`. Coloured noise has no lower one."""
+        (rows, pilots), noise = self.pilots.values.shape, bench.noise
+        spare = ((rows - self.rank) * (pilots - self.rank)).astype(scale.dtype)
+        stated = self.noise * _rank.largest_variance(relative_noise(bench)) * self.pilots.spread
+        least, most = _rank.variance_range(
+            jnp.where(spare > 0, self.residual, 0) / scale / scale,
+            spare,
+            None if noise is None else stated / scale / scale,
+            jnp.iscomplexobj(self.pilots.values),
+        )
+        return least * (noise is None or noise.ndim == 0), most
+
+    def tail_energy(self) -> Array:
+        """The energy that the whole matrix seems to have beyond this rank."""
+        return self.excess * (len(self.basis) - self.rank) * (self.frame.length - self.rank)
+
+    def block_error(self, block: Block, columns: int) -> Array:
+        """The noise energy in the coefficients of this many columns of a block."""
+        return self.noise * block.spread * self.rank * columns
+
+    def join_columns(self, others: Frame, on_pilots: Array, on_others: Array) -> Array:
+        """[Q_1, Q_2] P: coefficients back in the matrix's own column order."""
+        return self.frame.spread(on_pilots) + others.spread(on_others)
+
+    def doubting(self, condition: Array | bool, status: Status) -> "Subspace":
+        """With this status ahead of any other doubt, where the condition holds."""
+        return self._replace(doubt=first_fault((condition, status), (True, self.doubt)))
+
+    def failing(self, condition: Array, status: Status) -> "Subspace":
+        """With this fault, where the condition holds and there is no other."""
+        return self._replace(fault=first_fault((self.fault != 0, self.fault), (condition, status)))
+
+
+def conclude(
+    subspace: Subspace,
+    last: Block,
+    found: Factored,
+    inside: Array,
+    outside: Array,
+    missed: Array | None = None,
+    disagree: Array | bool = False,
+) -> AdaptiveEstimate:
+    """The estimate of a run that ended in `last`, with its predicted error in and out of its column space.
+
+    `missed` is the error that the later readings point to and the pilots did not; by default, that of a
+    method whose left factor is the pilots' basis. `disagree` says that the rounds contradict each other.
+    """
+    fault = subspace.failing(~all_finite(found), Status.NOT_FINITE).fault
+    outside = spoil(fault, at_precision(outside + subspace.tail_energy(), found.dtype))
+    predicted = at_precision(inside, found.dtype) + outside
+    missed = subspace.missed_energy(found.right) if missed is None else missed
+    rounding = (NEGLIGIBLE * norm(found.left) * norm(found.right)) ** 2
+    is_missed = missed > _SURPRISE * predicted + rounding
+    code = first_fault(
+        (fault != 0, fault),
+        (disagree & ~is_missed, Status.CONTRADICTED),
+        (subspace.doubt != 0, subspace.doubt),
+        (is_missed, Status.PILOTS_MISSED),
+    )
+    left, right = spoil(fault, found.left), found.right
+    return AdaptiveEstimate(
+        left, right, subspace.rank, last.count, last.power, code, subspace.noise, predicted, outside
+    )
+
+
+@jax.jit
+def from_pilots(subspace: Subspace) -> AdaptiveEstimate:
+    """The estimate after step 1, which is zero on the columns that are still unread."""
+    frame, coefficients = subspace.frame, subspace.coefficients
+    unread = squared_norm(coefficients) * (frame.length / frame.size - 1)
+    return conclude(
+        subspace.doubting(frame.size < frame.length, Status.UNFINISHED),
+        subspace.pilots,
+        Factored(subspace.basis, frame.spread(coefficients)),
+        subspace.block_error(subspace.pilots, frame.size) + unread,
+        subspace.lost_energy(coefficients),
+    )
+
+
+@jax.jit
+def from_columns(subspace: Subspace, others: Frame, block: Block) -> AdaptiveEstimate:
+    """The estimate once `block` holds the coefficients of the `others` columns: U [Q_1, Q_2] P."""
+    coefficients = subspace.join_columns(others, subspace.coefficients, block.values)
+    inside = subspace.block_error(subspace.pilots, subspace.frame.size)
+    inside += subspace.block_error(block, others.size)
+    return conclude(
+        subspace, block, Factored(subspace.basis, coefficients), inside, subspace.lost_energy(coefficients)
+    )

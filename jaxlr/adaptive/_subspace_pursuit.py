@@ -1,0 +1,125 @@
+"""The paper's first baseline: whole columns, then whole rows, chosen without regard to them."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxlr import _random
+from jaxlr._checks import Scalar, as_count, as_key, as_positive
+from jaxlr._estimate import Factored
+from jaxlr._linalg import (
+    epsilon,
+    hermitian,
+    is_full_rank,
+    magnitude,
+    matmul,
+    qr,
+    solve_triangular,
+    squared_norm,
+)
+from jaxlr._pytree import static
+from jaxlr._status import Status
+from jaxlr.adaptive import _rank
+from jaxlr.adaptive._instrument import Instrument
+from jaxlr.adaptive._machine import Bench
+from jaxlr.adaptive._pilots import Baseline, as_baseline_settings
+from jaxlr.adaptive._reading import BlockQuestion, aim_block
+from jaxlr.adaptive._result import NEGLIGIBLE, AdaptiveEstimate
+from jaxlr.adaptive._run import drive
+from jaxlr.adaptive._subspace import conclude, from_pilots
+from jaxlr.maps._frames import Frame, Selection
+
+_MOST_ROUNDING = 1e-6  # of ||L||_F^2, once the fit has amplified it
+
+
+def subspace_pursuit(
+    key: Array,
+    instrument: Instrument,
+    rank: int,
+    *,
+    pilots: int | ArrayLike,
+    rows: int,
+    power: Scalar,
+    split: Scalar = 0.5,
+    denoise: str | None = None,
+) -> AdaptiveEstimate:
+    """The paper's SP baseline (Rahmani and Atia, 2017): read pilot columns, then `rows` random whole rows.
+
+    It takes mM + rows * N measurements. The other arguments are those of `two_step`.
+    """
+    options = {"pilots": pilots, "rows": rows, "power": power, "split": split, "denoise": denoise}
+    return drive(instrument, SubspacePursuit.begin, key, rank=rank, **options)
+
+
+class SubspacePursuit(Baseline):
+    """Pilots, then a `block` of the `chosen` rows."""
+
+    name: ClassVar[str] = "subspace-pursuit"
+    rows: int = static()
+    chosen: Any = None
+    block: Any = None
+
+    @classmethod
+    def begin(
+        cls, bench: Bench, key: Array, *, rows: int, power: Scalar, split: Scalar, **pilots: Any
+    ) -> Self:
+        settings, columns = as_baseline_settings(bench, **pilots)
+        height, width = bench.shape
+        rows = as_count("rows", rows, pilots["rank"], height, "at least the rank, at most the matrix's rows")
+        bench.check_run_length(settings.pilots * height + rows * width)
+        total, share = as_positive("power", power), as_positive("split", split, below=1)
+        return cls(bench, settings, as_key(key), columns, total, share, None, rows)
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"rows": self.rows}
+
+    def aim(self, step: int) -> BlockQuestion:
+        (height, width), (pilot_key, row_key) = self.bench.shape, jax.random.split(self.key)
+        if step == 1:
+            return self.aim_pilots(pilot_key)
+        chosen = Selection(height, _random.choose(row_key, height, self.rows))
+        return aim_block(
+            self.bench, chosen, Frame(width), self.later_power, self.subspace.pilots, evenly=True
+        )
+
+    def absorb(self, step: int, question: BlockQuestion, readings: Array) -> Self:
+        if step == 1:
+            return self.absorb_pilots(question, readings)
+        return self._replace(chosen=question.left, block=question.decode(readings, self.subspace.pilots))
+
+    def estimate(self) -> AdaptiveEstimate:
+        return from_pilots(self.subspace) if self.block is None else _fit_rows(self)
+
+
+@jax.jit
+def _fit_rows(machine: SubspacePursuit) -> AdaptiveEstimate:
+    subspace, block = machine.subspace, machine.block
+    height, rank = subspace.basis.shape
+    orthonormal, triangle = qr(machine.chosen.analyse(subspace.basis))
+    inverse = solve_triangular(triangle, hermitian(orthonormal), lower=False)
+    coefficients = matmul(inverse, block.values)
+    # The fit amplifies both the noise and whatever lies outside the subspace.
+    gain, lost = squared_norm(inverse), subspace.typical_lost_energy()
+    inside = subspace.block_error(block, coefficients.shape[1]) * gain / rank
+    inside += (lost + subspace.tail_energy()) * (gain - rank) / max(height - rank, 1)
+    subspace = subspace.failing(~is_full_rank(triangle), Status.UNDERDETERMINED).doubting(
+        gain * epsilon(gain) ** 2 > _MOST_ROUNDING, Status.UNDERDETERMINED
+    )
+    found = Factored(subspace.basis, coefficients)
+    return conclude(
+        subspace, block, found, inside, lost, subspace.untypical_energy(coefficients), _disagree(machine)
+    )
+
+
+def _disagree(machine: SubspacePursuit) -> Array:
+    """Whether the entries that both steps read differ by more than their noise."""
+    subspace, block = machine.subspace, machine.block
+    first, second = machine.chosen.analyse(subspace.pilots.values), subspace.frame.combine(block.values)
+    scale = magnitude(first)
+    most = subspace.variance_range(machine.bench, scale)[1] * (1 + block.spread / subspace.pilots.spread)
+    high = _rank.chance_range(jnp.asarray(first.size, scale.dtype), jnp.iscomplexobj(first))[1]
+    limit = _rank.margin_for(subspace.doubt) * high * most * first.size
+    return squared_norm((first - second) / scale) > limit + NEGLIGIBLE**2 * squared_norm(first / scale)

@@ -1,0 +1,205 @@
+"""Step an adaptive method through a folder: take the last readings, and write the next map."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlr import io, maps
+from jaxlr._checks import as_count
+from jaxlr._estimate import frobenius_norm
+from jaxlr.adaptive import Run, start
+from jaxlr.adaptive._applied import is_same
+from jaxlr.adaptive._start import to_record
+from jaxlr.cli import _options
+from jaxlr.cli._report import Report, table
+from jaxlr.io._factors import bilinear_of, factors_of, write_missing
+from jaxlr.metrics import in_decibels
+
+_METHODS, _FORMATS = ("staircase", "three-step", "two-step"), ("mat", "csv", "npy")
+_KEYWORDS = ("rank", "budget", "pilots", "power", "rounds", "split", "mixed")
+_SETTINGS = ("shape", "method", "noise", "seed", *_KEYWORDS)
+_LARGEST_MATRIX = 10**7  # entries; a larger estimate is written as its factors alone
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="holds the run, its maps and its estimate")
+    first = parser.add_argument_group("to start a run; later calls may repeat them")
+    first.add_argument("--shape", type=_options.shape, metavar="MxN")
+    first.add_argument("--method", choices=_METHODS, help="default staircase")
+    first.add_argument("--rank", type=int, metavar="R", help="two-step and three-step can estimate it")
+    first.add_argument("--budget", type=int, metavar="COUNT", help="staircase: the most measurements to take")
+    first.add_argument("--rounds", type=int, metavar="K", help="staircase: the most rounds")
+    first.add_argument("--pilots", type=int, metavar="COUNT", help="two-step and three-step: pilot columns")
+    first.add_argument("--split", type=float, metavar="SHARE", help="of the power, for the first round")
+    first.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")
+    first.add_argument("--noise", metavar="VARIANCE|FILE", help="of the readings (default: estimated)")
+    first.add_argument("--mixed", action="store_true", default=None, help="read mixtures of all the lines")
+    first.add_argument("--seed", type=int, help="for the random numbers (default 0)")
+    later = parser.add_argument_group("to go on")
+    later.add_argument("--readings", metavar="FILE", help="of the last map: a vector, or left' * L * right")
+    later.add_argument("--step", type=int, metavar="K", help="the map that they belong to, as a check")
+    later.add_argument(
+        "--applied", nargs=2, metavar=("LEFT", "RIGHT"), help="the factors that the device really applied"
+    )
+    parser.add_argument(
+        "--format", choices=_FORMATS, help="of the files written (default: as before, or mat)"
+    )
+    parser.add_argument("--dense", action="store_true", help="also write the next map as a p x MN matrix")
+    _options.add_file_flags(parser)
+
+
+def run(options: argparse.Namespace) -> Report:
+    files, folder = _options.Files(options), options.folder
+    if options.readings is None and (options.step is not None or options.applied):
+        raise ValueError("--step and --applied describe readings; give them with --readings FILE.")
+    sensed = _open(options, files)
+    if options.readings is not None:
+        sensed = _tell(sensed, options, files)
+    # The run is saved before anything else is written, and the rest follows from it.
+    folder.mkdir(parents=True, exist_ok=True)
+    io.save(folder / "run.npz", sensed)
+
+    written = [name for name in _FORMATS if any(folder.glob(f"map-1*.{name}"))]
+    suffix = "." + (options.format or next(iter(written), "mat"))
+    findings, rows, trusted = (_conclude if sensed.done else _ask)(sensed, options, suffix)
+    record = to_record(sensed)
+    settings = {"folder": str(folder), "method": sensed.method, "shape": sensed.shape, "format": suffix[1:]}
+    settings |= {name: np.asarray(value).tolist() for name, value in record["keywords"].items()}
+    findings |= {
+        "done": sensed.done,
+        "rounds": len(sensed.rounds),
+        "files": list(map(str, findings["files"])),
+    }
+    lines = table([*rows, ("files", ", ".join(findings["files"]))])
+    return Report(settings, findings, lines, files.notes, trusted)
+
+
+def _open(options: argparse.Namespace, files: _options.Files) -> Run:
+    """The folder's run, or a new one."""
+    folder, given = options.folder, [name for name in _SETTINGS if getattr(options, name) is not None]
+    if (folder / "run.npz").exists():
+        stored = io.load(folder / "run.npz")
+        if not isinstance(stored, Run):
+            raise ValueError(f"{folder / 'run.npz'} does not hold a run. Choose another folder.")
+        if given and (options.shape is None or not _is_same_start(stored, _begin(options, files))):
+            raise ValueError(
+                f"{folder} holds a run that was started with other settings. Repeat all of them or none, "
+                "or choose another folder."
+            )
+        return stored
+    if options.shape is None or options.readings is not None:
+        raise ValueError(
+            f"{folder} holds no run. Start one, without --readings: jaxlr sense {folder} --shape MxN "
+            "--rank R --budget COUNT."
+        )
+    if strays := [path for name in ("map-*", "dense-*", "estimate*") for path in folder.glob(name)]:
+        raise FileExistsError(
+            f"{strays[0]} is not from this run, and could pass for its own. Choose another folder."
+        )
+    return _begin(options, files)
+
+
+def _begin(options: argparse.Namespace, files: _options.Files) -> Run:
+    method = options.method or _METHODS[0]
+    keywords = {name: value for name in _KEYWORDS if (value := getattr(options, name)) is not None}
+    needed, foreign = (
+        (("rank", "budget"), ("pilots",)) if method == "staircase" else (("pilots",), ("budget", "rounds"))
+    )
+    for name in (*needed, *foreign):
+        if (name in keywords) != (name in needed):
+            raise ValueError(f"{method} {'needs' if name in needed else 'does not take'} --{name}.")
+    keywords.setdefault("power", 2.0 * options.shape[0] * options.shape[1])
+    key = _options.key_of(argparse.Namespace(seed=options.seed or 0))
+    return start(
+        key, method, options.shape, None if options.noise is None else files.noise(options.noise), **keywords
+    )
+
+
+def _is_same_start(*runs: Run) -> bool:
+    def settings(sensed: Run) -> list[Any]:
+        record = to_record(sensed)
+        kept = [record[name] for name in ("method", "shape", "noise", "keywords")]
+        return jax.tree.leaves([kept, jax.random.key_data(record["key"])], is_leaf=lambda leaf: leaf is None)
+
+    first, second = map(settings, runs)
+    return len(first) == len(second) and all(map(np.array_equal, first, second))
+
+
+def _tell(sensed: Run, options: argparse.Namespace, files: _options.Files) -> Run:
+    """The run with these readings in it. Readings that it already holds change nothing."""
+    name, values = options.readings, _options.widened(files.table(options.readings).values)
+    readings = values.ravel(order="F")
+    step = None if options.step is None else as_count("--step", options.step, 1)
+    applied = None
+    if options.applied:
+        left, right = map(files.complete, options.applied)
+        applied = maps.Bilinear(sensed.shape, left=left, right=right)
+    for past in sensed.rounds:
+        if np.array_equal(past.readings, readings) and step in (None, past.step):
+            if applied is not None and not is_same(past._measured, applied):
+                raise ValueError(
+                    f"the run holds these readings for map {past.step}, but not with this --applied, and "
+                    "later maps were aimed by them. It is left as it is; start again in another folder."
+                )
+            files.notes.append(
+                f"the run already holds these readings, for map {past.step}, and is unchanged."
+                + ("" if step or sensed.done else f" If they are new, add --step {sensed.step}.")
+            )
+            return sensed
+    if sensed.done or step not in (None, sensed.step):
+        state = "is done" if sensed.done else f"waits for the readings of map {sensed.step}"
+        raise ValueError(f"the run {state}, and {name} is none of those that it holds. It is left as it is.")
+
+    measured = sensed.ask() if applied is None else applied
+    block = bilinear_of(measured)._left.size, bilinear_of(measured)._right.size
+    if readings.size != measured.count or (min(values.shape) > 1 and values.shape != block):
+        raise ValueError(
+            f"{name} holds {values.shape[0]} x {values.shape[1]} readings, but map {sensed.step} makes "
+            f"{measured.count}: give one column, or the {block[0]} x {block[1]} block. The run is unchanged."
+        )
+    if not np.isfinite(readings).all():
+        raise ValueError(
+            f"{name}: reading {np.argmin(np.isfinite(readings)) + 1} is missing or infinite. Measure map "
+            f"{sensed.step} again; the run is left as it is."
+        )
+    return sensed.tell(readings, applied=applied)
+
+
+Outcome = tuple[dict[str, Any], list[tuple[str, Any]], bool]
+
+
+def _ask(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
+    sensing, step = sensed.ask(), sensed.step
+    paths = write_missing(options.folder / f"map-{step}", suffix, factors_of(sensing))
+    if options.dense:
+        paths += write_missing(
+            options.folder / f"dense-{step}", suffix, {"matrix": np.asarray(sensing.to_dense())}
+        )
+    rows = [("next", f"map {step}: {sensing.count} readings at power {float(sensing.power):.4g}")]
+    return {"step": step, "count": sensing.count, "power": float(sensing.power), "files": paths}, rows, True
+
+
+def _conclude(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
+    found = sensed._estimate()  # the report gives its status
+    arrays = {"matrix": found.matrix} if found.shape[0] * found.shape[1] <= _LARGEST_MATRIX else {}
+    arrays |= {"left": found.left, "right": found.right} if found.left.size else {}
+    paths = write_missing(options.folder / "estimate", suffix, jax.tree.map(np.asarray, arrays))
+    predicted = in_decibels(float(found.predicted_mse / frobenius_norm(found) ** 2))
+    findings = {
+        name: getattr(found, name).item()
+        for name in ("ok", "rank", "count", "power", "noise", "predicted_mse")
+    }
+    rows = [
+        (
+            "done",
+            f"{findings['count']} readings in {len(sensed.rounds)} rounds, at power {findings['power']:.4g}",
+        ),
+        ("rank", findings["rank"]),
+        ("NMSE", f"{predicted:.1f} dB predicted, at a noise variance of {findings['noise']:.4g}"),
+        ("status", found.status),
+    ]
+    findings |= {"step": None, "status": str(found.status), "predicted_nmse_db": predicted, "files": paths}
+    return findings, rows, findings["ok"]

@@ -1,0 +1,171 @@
+"""Runs, estimates, maps and plans as .npz files that later releases open. Nothing is pickled.
+
+The member `manifest` is JSON. It describes the value, and names each array by a digest of its contents.
+"""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlr import maps
+from jaxlr._atomic import PathLike, atomic_write
+from jaxlr._checks import float_dtype, is_concrete, is_key
+from jaxlr._estimate import Estimate, Factored
+from jaxlr.adaptive import AdaptiveEstimate, Plan, Round, Run
+from jaxlr.adaptive._start import from_record, to_record
+from jaxlr.maps import _frames
+from jaxlr.maps._combined import OnColumns
+from jaxlr.solvers import Solution
+
+_FORMAT, _FORMAT_VERSION = "jaxlr", 1
+_ESTIMATE = "left right rank count power code"
+
+# These names and fields are the format: whatever the classes come to be called, they must still be read.
+_TYPES: dict[str, tuple[Any, str]] = {
+    "factored": (Factored, "left right"),
+    "estimate": (Estimate, _ESTIMATE),
+    "adaptive estimate": (AdaptiveEstimate, f"{_ESTIMATE} noise predicted_mse subspace_mse"),
+    "solution": (Solution, f"{_ESTIMATE} steps residual weight _level"),
+    "plan": (
+        Plan,
+        "method shape rank pilots count split power predicted_mse predicted_nmse floor_nmse schedule",
+    ),
+    "round": (Round, "step asked applied readings"),
+    "bilinear": (maps.Bilinear, "shape _left _right gain"),
+    "dense": (maps.Dense, "shape matrix"),
+    "entries": (maps.Entries, "shape rows columns gain"),
+    "fast": (maps.Fast, "shape signs sampling"),
+    "mixed": (maps.Mixed, "shape inner mixing"),
+    "on columns": (OnColumns, "shape inner frame"),
+    "stack": (maps.Stack, "shape maps"),
+    "weighted": (maps.Weighted, "shape inner weights rows"),
+    "identity": (_frames.Frame, "length"),
+    "product": (_frames.Product, "length selection weights"),
+    "reflected": (_frames.Reflected, "length normals skip"),
+    "scrambled": (_frames.Scrambled, "length signs selection"),
+    "selection": (_frames.Selection, "length indices"),
+    "vectors": (_frames.Vectors, "length vectors"),
+}
+_NAMES = {kind: name for name, (kind, _) in _TYPES.items()}
+
+Arrays = dict[str, np.ndarray]
+
+
+def save(path: PathLike, value: Run | Factored | maps.Map | Plan, *, force: bool = False) -> None:
+    """Write a run, an estimate, a map or a plan to an .npz file, whole or not at all.
+
+    A run replaces an earlier state of itself. Any other existing file is replaced only with `force`.
+    A map of your own class is stored as a `Dense` one.
+    """
+    if not isinstance(value, Run | Factored | maps.Map | Plan):
+        raise TypeError(
+            f"save takes a path and then a run, an estimate, a map or a plan, got {type(value).__name__}; "
+            "for an array, use write_matrix."
+        )
+    if Path(path).suffix.lower() != ".npz":
+        raise ValueError(f"{path}: this writes a NumPy archive. End the name with .npz.")
+    if not is_concrete(value):
+        raise TypeError("a traced value cannot be saved; return it from jit first.")
+    arrays: dict[str, Any] = {}
+    stored = _encode(value, arrays)
+    manifest = json.dumps({"format": _FORMAT, "format_version": _FORMAT_VERSION, "value": stored})
+    with atomic_write(path, force=force or _continues(stored, path)) as file:
+        np.savez(file, manifest=manifest, format_version=_FORMAT_VERSION, **arrays)
+
+
+def load(path: PathLike) -> Any:
+    """What `save` wrote. A run that was done gives the estimate that it gave then."""
+    stored, arrays = _read(path)
+    try:
+        return _decode(stored, arrays)
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged ({error!r:.200}). Copy it again.") from error
+
+
+def _read(path: PathLike) -> tuple[Any, Arrays]:
+    with open(path, "rb") as file:
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            manifest = json.loads(str(arrays["manifest"]))
+            kind, version, stored = (manifest[name] for name in ("format", "format_version", "value"))
+        except Exception as error:  # a damaged archive fails in a dozen ways
+            raise ValueError(
+                f"{path} was not written by jaxlr.io.save, or is damaged. For a matrix, use read_matrix."
+            ) from error
+    if (kind, version) != (_FORMAT, _FORMAT_VERSION):
+        raise ValueError(
+            f"{path} has format version {version}, and this jaxlr reads {_FORMAT_VERSION}. Upgrade jaxlr."
+        )
+    return stored, arrays
+
+
+def _continues(stored: dict[str, Any], path: PathLike) -> bool:
+    """Whether the file holds this same run, and no round that it lacks."""
+    try:
+        new, old = stored["run"]["dict"], _read(path)[0]["run"]["dict"]
+    except (KeyError, OSError, ValueError):
+        return False
+    is_same = all(new[name] == old[name] for name in ("method", "shape", "key"))
+    return is_same and new["rounds"][: len(old["rounds"])] == old["rounds"]
+
+
+def _encode(value: Any, arrays: Arrays) -> Any:
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, tuple | list):
+        return [_encode(part, arrays) for part in value]
+    if isinstance(value, dict):
+        return {"dict": {name: _encode(part, arrays) for name, part in value.items()}}
+    if isinstance(value, Run):
+        return {"run": _encode(to_record(value), arrays)}
+    if type(value) in _NAMES:
+        fields = _TYPES[_NAMES[type(value)]][1].split()
+        parts = {field.lstrip("_"): _encode(getattr(value, field), arrays) for field in fields}
+        return {"type": _NAMES[type(value)], "fields": parts}
+    if isinstance(value, maps.Map):
+        return _encode(maps.Dense(value.to_dense(), value.shape), arrays)
+    if isinstance(value, Factored):
+        raise TypeError(
+            f"a {type(value).__name__} cannot be saved; save jaxlr.Factored(its.left, its.right)."
+        )
+    if is_key(value):
+        return {"key": np.asarray(jax.random.key_data(value)).tolist()}
+    array = np.asarray(value)
+    if getattr(value, "weak_type", False) and array.ndim == 0 and array.dtype.kind == "f":
+        return {"number": float(array)}  # it takes the precision of whatever it meets
+    digest = hashlib.sha256(f"{array.dtype.str}{array.shape}".encode() + array.tobytes()).hexdigest()[:24]
+    arrays[digest] = array
+    return {"array": digest}
+
+
+def _decode(stored: Any, arrays: Arrays) -> Any:
+    if isinstance(stored, list):
+        return tuple(_decode(part, arrays) for part in stored)
+    if not isinstance(stored, dict):
+        return stored
+    if "dict" in stored:
+        return {name: _decode(part, arrays) for name, part in stored["dict"].items()}
+    if "run" in stored:
+        return from_record(_decode(stored["run"], arrays))
+    if "key" in stored:
+        return jax.random.wrap_key_data(jnp.array(stored["key"], np.uint32), impl="threefry2x32")
+    if "number" in stored:
+        return jnp.asarray(stored["number"])
+    if "array" in stored:
+        # What JAX would round at its present settings stays in NumPy, so that saving again loses nothing.
+        array = arrays[stored["array"]]
+        return (
+            jnp.asarray(array)
+            if array.dtype == float_dtype(array.dtype) or array.dtype == np.int32
+            else array
+        )
+    kind, fields = _TYPES[stored["type"]]
+    return kind._unchecked(
+        **{field: _decode(stored["fields"][field.lstrip("_")], arrays) for field in fields.split()}
+    )

@@ -1,0 +1,158 @@
+"""Runs that are stepped by hand, interrupted, or told of another map."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxlr
+from jaxlr import Instrument, Status, adaptive, maps
+from tests.adaptive.bench import KEY, KEYWORDS, NOISE, SHAPE, TRUTH, Recorder, begin, device, finish
+from tests.reference import normal, relative_error, vec
+
+
+@pytest.mark.parametrize("method", KEYWORDS)
+def test_stepping_by_hand_gives_what_the_function_gives(method):
+    function = getattr(adaptive, method.replace("-", "_"))
+    key = () if method == "reuse" else (KEY,)
+    expected = function(*key, Instrument(device, SHAPE, NOISE), **KEYWORDS[method])
+    first = begin(method)
+    run = finish(first)
+    assert (first.step, first.rounds, first.done) == (1, (), False), "a run is immutable"
+    assert sum(past.asked.count for past in run.rounds) == expected.count
+    assert expected.ok
+    jax.tree.map(np.testing.assert_array_equal, run.estimate(), expected)
+    with pytest.raises(ValueError, match="run is done"):
+        run.ask()
+
+
+@pytest.mark.filterwarnings("ignore:jaxlr")
+@pytest.mark.parametrize("method", ["three-step", "staircase"])
+def test_the_estimate_so_far_says_how_far_it_is(method):
+    run, statuses = begin(method), []
+    assert run.estimate().status is Status.UNFINISHED
+    while not run.done:
+        run = run.tell(device(run.step, run.ask()))
+        found = run.estimate()
+        statuses.append(found.status)
+        assert found.count == sum(len(past.readings) for past in run.rounds)
+        assert 0.2 < found.predicted_mse / np.linalg.norm(found.matrix - TRUTH) ** 2 < 5
+    assert statuses == [Status.UNFINISHED] * (len(statuses) - 2) + [Status.OK] * 2
+
+
+@pytest.mark.parametrize("failure", [ConnectionError("cable out"), KeyboardInterrupt(), np.nan])
+def test_a_failure_carries_the_run(failure):
+    def failing(step, sensing):
+        if step == 3 and isinstance(failure, BaseException):
+            raise failure
+        return device(step, sensing) * (failure if step == 3 else 1)
+
+    with pytest.raises(type(failure) if isinstance(failure, BaseException) else ValueError) as caught:
+        jaxlr.three_step(KEY, Instrument(failing, SHAPE, NOISE), **KEYWORDS["three-step"])
+    run = caught.value.run
+    assert (run.step, len(run.rounds)) == (3, 2)
+    assert relative_error(run.estimate().matrix, TRUTH) < 0.02
+    whole = run.finish(Instrument(device, SHAPE, NOISE))
+    np.testing.assert_array_equal(whole.estimate().matrix, finish(begin("three-step")).estimate().matrix)
+
+
+@pytest.mark.parametrize(
+    ("method", "step", "gain"),
+    [
+        ("three-step", 3, 100),
+        ("three-step", 3, 3),
+        ("subspace-pursuit", 2, 1.2),
+        ("staircase", 2, 100),
+        ("staircase", 3, 1.2),
+        ("staircase", 4, 0.01),
+    ],
+)
+def test_a_jump_in_the_gain_is_flagged(method, step, gain):
+    run = finish(begin(method), lambda now, sensing: device(now, sensing) * (gain if now == step else 1))
+    with pytest.warns(UserWarning, match="the rounds disagree"):
+        assert run.estimate().status is Status.CONTRADICTED
+
+
+@pytest.mark.parametrize("method", ["two-step", "three-step"])
+def test_a_second_step_with_the_signal_off_is_flagged(method):
+    run = finish(begin(method), lambda step, sensing: device(step, sensing) - (step == 2) * sensing(TRUTH))
+    with pytest.warns(UserWarning, match="the rounds disagree"):
+        assert run.estimate().status is Status.CONTRADICTED
+
+
+def test_a_step_that_reads_nothing_but_zeros_is_flagged():
+    truth = jaxlr.synthetic.low_rank(KEY, (60, 80), 3)
+    draws = 0.1 * normal(0, 2000)
+
+    def measure(step, sensing):
+        return (sensing(truth) + draws[: sensing.count]) * (step != 3)
+
+    instrument = Instrument(measure, truth.shape, 0.01, traceable=True)
+    found = jax.jit(lambda: jaxlr.three_step(KEY, instrument, 3, pilots=6, power=1e4))()
+    assert found.status is Status.CONTRADICTED
+
+
+@pytest.mark.parametrize("method", ["three-step", "staircase", "reuse"])
+def test_the_estimate_uses_the_map_that_was_applied(method):
+    def distorted(step, asked):
+        rows = np.asarray(asked.to_dense())
+        errors = 1 + 0.2 * normal(step, rows.shape, rows.dtype)
+        return maps.Dense(rows * errors * (3 if step == 2 else 1), SHAPE)
+
+    told = untold = begin(method)
+    while not told.done:
+        applied = distorted(told.step, told.ask())
+        told = told.tell(device(told.step, applied), applied=applied)
+        untold = untold.tell(device(untold.step, distorted(untold.step, untold.ask())))
+    found = told.estimate()
+    error = np.linalg.norm(found.matrix - TRUTH) ** 2
+    assert found.ok
+    assert error < 3 * finish(begin(method)).estimate().predicted_mse
+    assert 0.3 < found.predicted_mse / error < 3
+    assert found.power == pytest.approx(sum(past.applied.power for past in told.rounds))
+    assert np.linalg.norm(untold._estimate().matrix - TRUTH) ** 2 > 100 * error
+
+
+def test_a_slight_departure_leaves_the_error_bar_as_it_was():
+    start = jaxlr.start(KEY, "staircase", SHAPE, NOISE, rank=2, budget=62, power=384.0)
+    applied = maps.Weighted(start.ask(), np.full(start.ask().count, 1.001))
+    departed = finish(start.tell(device(1, applied), applied=applied))
+    assert departed.estimate().predicted_mse == pytest.approx(
+        finish(start).estimate().predicted_mse, rel=0.25
+    )
+
+
+def test_an_applied_map_that_is_the_one_asked_for_changes_nothing():
+    run = begin("three-step")
+    while not run.done:
+        same = maps.Dense(run.ask().to_dense(), SHAPE)
+        run = run.tell(device(run.step, run.ask()), applied=same)
+    np.testing.assert_array_equal(run.estimate().matrix, finish(begin("three-step")).estimate().matrix)
+
+
+def test_an_estimated_rank_sends_no_padding_and_a_traced_run_works():
+    recorder = Recorder(TRUTH)
+    run = finish(jaxlr.start(KEY, "two-step", SHAPE, NOISE, pilots=5, power=384.0), recorder)
+    assert (run.estimate().rank, recorder.count) == (2, 5 * 12 + 2 * 11)
+
+    def sense(truth):
+        return finish(begin("two-step"), lambda _, sensing: sensing(truth)).estimate().matrix
+
+    both = jax.jit(jax.vmap(sense))(np.stack([TRUTH, 2 * TRUTH]))
+    assert relative_error(vec(both[1]), 2 * vec(TRUTH)) < 1e-10
+
+
+def test_mistakes_are_named():
+    run = begin("three-step")
+    with pytest.raises(ValueError, match=r"step 1 has shape \(3,\).* 60 readings"):
+        run.tell(np.ones(3))
+    with pytest.raises(ValueError, match="NaN"):
+        run.tell(np.full(60, np.nan))
+    with pytest.raises(ValueError, match=r"of shape \(3, 3\)"):
+        run.tell(np.ones(9), applied=maps.Bilinear((3, 3)))
+    with pytest.raises(ValueError, match="the instrument has"):
+        run.finish(Instrument(device, (3, 3)))
+    with pytest.raises(ValueError, match="method must be one of staircase"):
+        jaxlr.start(KEY, "four-step", SHAPE)
+    with pytest.raises(TypeError, match=r"'pilots'.* Its keywords are rank, budget"):
+        jaxlr.start(KEY, "staircase", SHAPE, rank=2, budget=70, power=1.0, pilots=4)
+    assert repr(run) == "Run(three-step, 12 x 16: 0 readings in 0 rounds, step 1 asks for 60)"
