@@ -16,17 +16,20 @@ from trials import trial
 import jaxlr
 
 RANK, NOISE = 10, 0.1
-PILOTS = {"two_step": 25, "three_step": 15}
+METHODS = ("two_step", "three_step", "staircase")
 
 
 def recover(name: str, size: int) -> str:
+    budget = round(1.1 * jaxlr.theory.degrees_of_freedom((size, size), RANK))
+    options = {"two_step": {"pilots": 25}, "three_step": {"pilots": 15}, "staircase": {"budget": budget}}[
+        name
+    ]
+
     @jax.jit
     def run(key: Array) -> Array:
         truth = jaxlr.synthetic.low_rank_factors(key, (size, size), RANK)
         instrument = jaxlr.simulate(key, truth, NOISE)
-        return jaxlr.nmse(
-            getattr(jaxlr, name)(key, instrument, RANK, pilots=PILOTS[name], power=2.0 * size**2), truth
-        )
+        return jaxlr.nmse(getattr(jaxlr, name)(key, instrument, RANK, power=2.0 * size**2, **options), truth)
 
     seconds = []
     for seed in range(6):
@@ -54,7 +57,7 @@ def report(case: Callable[..., str], *arguments: Any) -> None:
 
 def main() -> None:
     print("| | first call, s | compiled, s | NMSE, dB | peak memory, MB |\n|---|---|---|---|---|", flush=True)
-    cases: list[tuple[Any, ...]] = [(recover, name, size) for name in PILOTS for size in (10_000, 100_000)]
+    cases: list[tuple[Any, ...]] = [(recover, name, size) for name in METHODS for size in (10_000, 100_000)]
     for case in [*cases, (repeat, 100_000), (repeat, 1_000_000)]:
         process = multiprocessing.get_context("spawn").Process(target=report, args=case)
         process.start()

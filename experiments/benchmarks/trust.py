@@ -29,6 +29,7 @@ EXACT_LIMIT, BAR_MARGIN = 1e-5, 10**0.6
 
 SOLVERS = ("gauss_newton", "nuclear_norm", "altmin", "svp", "niht", "least_squares")
 ADAPTIVE = (
+    "staircase",
     "two_step",
     "three_step",
     "reuse",
@@ -36,6 +37,7 @@ ADAPTIVE = (
     "subspace_aware",
 )
 RANK_UNKNOWN = "three_step, rank unknown"  # every other method that takes a rank is given the true one
+METHODS = (*SOLVERS, *ADAPTIVE, RANK_UNKNOWN)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -144,6 +146,8 @@ def run_solver(name: str, random: np.random.Generator, setup: Setup, case: Case)
 
 def adaptive_options(name: str, setup: Setup) -> dict[str, Any]:
     """The arguments that bring a method's count nearest to the budget."""
+    if name == "staircase":
+        return {"budget": setup.count}
     (rows, columns), method = (
         setup.shape,
         "two-step" if name in ("two_step", "subspace_aware") else "three-step",
@@ -215,21 +219,18 @@ def rates(records: list[dict[str, Any]]) -> tuple[float, float]:
 
 def table_row(label: Any, records: list[dict[str, Any]]) -> str:
     ok, (wrong, kept) = [record for record in records if record["ok"]], rates(records)
-    excess = 10 * np.log10(np.median([record["excess"] for record in ok if record["snr_db"] < np.inf]))
+    excesses = [record["excess"] for record in ok if record["snr_db"] < np.inf]
+    excess = f"{10 * np.log10(np.median(excesses)):+.1f}" if excesses else ""
     return (
         f"| {label} | {len(records)} | {sum(record['right'] for record in records)} | {len(ok)} "
-        f"| {round(wrong * len(ok))} ({wrong:.1%}) | {kept:.1%} | {excess:+.1f} |"
+        f"| {round(wrong * len(ok))} ({wrong:.1%}) | {kept:.1%} | {excess} |"
     )
 
 
-def run_setup(setup: Setup, seed: int, repeats: int) -> list[dict[str, Any]]:
+def run_setup(setup: Setup, methods: Iterable[str], seed: int, repeats: int) -> list[dict[str, Any]]:
     warnings.filterwarnings("ignore", "jaxlr: ")
     with threadpool_limits(1):
-        records = [
-            record
-            for name in (*SOLVERS, *ADAPTIVE, RANK_UNKNOWN)
-            for record in run(name, [setup], seed, repeats)
-        ]
+        records = [record for name in methods for record in run(name, [setup], seed, repeats)]
     print(f"finished {setup}", file=sys.stderr)
     return records
 
@@ -240,10 +241,14 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--repeats", type=int, default=3, help="of the 128 combinations for each method")
     parser.add_argument("--by", nargs="*", choices=names, default=[])
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS, metavar="NAME")
     parser.add_argument("--out", help="write every case to this CSV file")
     options = parser.parse_args()
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        parts = pool.map(functools.partial(run_setup, seed=options.seed, repeats=options.repeats), SETUPS)
+        parts = pool.map(
+            functools.partial(run_setup, methods=options.methods, seed=options.seed, repeats=options.repeats),
+            SETUPS,
+        )
         records = list(itertools.chain.from_iterable(parts))
     if options.out:
         jaxlr.io.write_rows(options.out, records)
@@ -255,10 +260,11 @@ def main() -> None:
     records = [record for record in records if record["method"] != RANK_UNKNOWN]
     print("| | Cases | Right | `ok` | `ok` but wrong | Right that are `ok` | Median error over bar, dB |")
     print("|---" * 7 + "|")
-    for name in SOLVERS + ADAPTIVE:
+    for name in dict.fromkeys(record["method"] for record in records):
         print(table_row(f"`{name}`", having("method", name)))
     print(table_row("**All of these**", records))
-    print(table_row(RANK_UNKNOWN, unknown))
+    if unknown:
+        print(table_row(RANK_UNKNOWN, unknown))
     for name in options.by:
         for value in sorted({record[name] for record in records}):
             print(table_row(f"{name} {value}", having(name, value)))
