@@ -8,8 +8,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/installed
 	$(BIN)/jaxlr compare
 
+# TESTS="tests/io tests/cli" runs only those.
 test: $(VENV)/installed-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
 
 # The tests on exactly the lower bounds that pyproject.toml declares.
 test-oldest:
