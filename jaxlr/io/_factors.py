@@ -75,7 +75,10 @@ def _holds(path: Path, name: str, array: Any) -> bool:
         return False
     if stored.shape != array.shape:
         return False
-    return not abs(stored - array).max() > _ROUNDING * abs(array).max()
+    size = abs(array).max()
+    if np.isnan(size):  # a spoilt estimate
+        return bool(np.isnan(abs(stored).max()))
+    return bool(abs(stored - array).max() <= _ROUNDING * size)
 
 
 def write_missing(stem: Path, suffix: str, arrays: dict[str, Any]) -> list[Path]:

@@ -104,6 +104,12 @@ def test_the_factors_that_were_applied_are_recorded(jaxlr_command):
     )
 
 
+def test_a_map_file_with_nan_does_not_pass_for_the_runs_own(jaxlr_command):
+    name = jaxlr_command(f"{THREE_STEP} --format npy --json")["files"][0]
+    np.save(name, np.full_like(np.load(name), np.nan))
+    assert f"{name} is not what this run gives" in jaxlr_command("sense lab", status=2)
+
+
 @pytest.mark.parametrize("suffix", ["mat", "csv", "npy"])
 def test_files_from_before_a_restored_run_do_not_pass_for_its_own(jaxlr_command, suffix):
     jaxlr_command(f"{THREE_STEP} --format {suffix}")
