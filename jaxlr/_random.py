@@ -15,8 +15,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlr._checks import as_key
-from jaxlr._linalg import qr, real_dtype
+from jaxlr._linalg import qr, real_dtype, unfused
 
+_RUN = 2**20  # indices that are drawn at a time
+_FEISTEL_ROUNDS = 8
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 # Taylor's series for sin on [-pi/2, pi/2] and atanh on [-0.18, 0.18], exact to float64 rounding.
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
@@ -90,8 +92,7 @@ def normal(key: Array, shape: tuple[int, ...], dtype: np.dtype, stream: int = St
         radius, sine = jnp.sqrt(energy), _cosine(angular - np.uint32(2**30), real)
         return lax.complex(radius * cosine, radius * sine)
 
-    # A branch that XLA cannot see through keeps it from copying the kernel into each of its consumers.
-    return lax.cond(lax.optimization_barrier(True), draw, lambda: jnp.zeros(size, dtype)).reshape(shape)
+    return unfused(draw).reshape(shape)
 
 
 def orthonormal(key: Array, shape: tuple[int, int], dtype: np.dtype) -> Array:
@@ -99,8 +100,39 @@ def orthonormal(key: Array, shape: tuple[int, int], dtype: np.dtype) -> Array:
     return qr(normal(key, shape, dtype))[0]
 
 
-def choose(key: Array, size: int, count: int) -> Array:
-    """`count` distinct indices below `size`."""
-    bits = threefry(key, Stream.INDICES, lax.iota(jnp.uint32, size))[0]
+def _priorities(key: Array, indices: Array) -> Array:
+    bits = threefry(key, Stream.INDICES, indices)[0]
     # Read as ordinary positive floats, 30 random bits keep their order and seldom tie.
-    return lax.top_k(lax.bitcast_convert_type((bits >> 2) + np.uint32(2**29), jnp.float32), count)[1]
+    return lax.bitcast_convert_type((bits >> 2) + np.uint32(2**29), jnp.float32)
+
+
+def choose(key: Array, size: int, count: int) -> Array:
+    """`count` distinct indices below `size`, which is under 2^31: those of the highest random priority."""
+    if size <= max(_RUN, 4 * count):
+        return lax.top_k(_priorities(key, lax.iota(jnp.uint32, size)), count)[1]
+    # Each run puts forward its own highest. That it holds more of the winners has a chance under 1e-15.
+    expected = count * _RUN / size
+    finalists = min(math.ceil(expected + 9 * expected**0.5 + 20), _RUN)
+
+    def highest(first: Array) -> tuple[Array, Array]:
+        indices = first + lax.iota(jnp.uint32, _RUN)
+        priorities, places = lax.top_k(jnp.where(indices < size, _priorities(key, indices), 0), finalists)
+        return priorities, first.astype(jnp.int32) + places
+
+    priorities, indices = lax.map(highest, jnp.arange(0, size, _RUN, dtype=jnp.uint32))
+    return indices.ravel()[lax.top_k(priorities.ravel(), count)[1]]
+
+
+@functools.partial(jax.jit, static_argnames=("shape", "count"))
+def choose_pairs(key: Array, shape: tuple[int, int], count: int) -> tuple[Array, Array]:
+    """`count` distinct rows and columns of a grid of any size: its first cells, under a Feistel cipher."""
+    height, width = map(np.uint32, shape)
+
+    def shuffle(round_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        own = jax.random.wrap_key_data(jnp.stack(threefry(key, Stream.INDICES, round_)), impl="threefry2x32")
+        rows = (pair[0] + threefry(own, 0, pair[1])[0] % height) % height
+        return rows, (pair[1] + threefry(own, 1, rows)[0] % width) % width
+
+    first = jnp.divmod(lax.iota(jnp.uint32, count), width)
+    rows, columns = lax.fori_loop(np.uint32(0), np.uint32(_FEISTEL_ROUNDS), shuffle, first)
+    return rows.astype(jnp.int32), columns.astype(jnp.int32)

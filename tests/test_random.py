@@ -72,3 +72,21 @@ def test_raw_keys_of_any_kind_and_every_word_count():
     assert len(np.unique(words, axis=0)) == 5
     with pytest.raises(TypeError, match="must be one JAX random key"):
         as_key(np.zeros(3, np.uint32))
+
+
+def test_choosing_in_runs_gives_what_choosing_at_once_does():
+    size, count = 2**21 + 12345, 5000
+    priorities = np.asarray(
+        _random.threefry(KEY, _random.Stream.INDICES, np.arange(size, dtype=np.uint32))[0] >> 2
+    )
+    wanted = np.argsort(-priorities.astype(np.int64), kind="stable")[:count]
+    np.testing.assert_array_equal(_random.choose(KEY, size, count), wanted)
+
+
+def test_pairs_are_distinct_and_uniform():
+    rows, columns = _random.choose_pairs(KEY, (7, 11), 77)
+    assert sorted(np.asarray(rows * 11 + columns)) == list(range(77))
+    rows, columns = np.asarray(_random.choose_pairs(KEY, (10**6, 3 * 10**6), 20_000))
+    cells = np.bincount(rows // 10**5 * 10 + columns % 10)
+    assert scipy.stats.chisquare(cells).pvalue > 1e-3
+    assert 19_700 < len(set(rows)) < 19_900  # 19,801 are expected, give or take 14

@@ -5,6 +5,7 @@ from jaxlr._linalg.arrays import (
     epsilon,
     hartley,
     hermitian,
+    in_runs,
     inner,
     magnitude,
     matmul,
@@ -16,7 +17,8 @@ from jaxlr._linalg.arrays import (
     unvec,
     vec,
 )
-from jaxlr._linalg.elimination import solve_semidefinite
+from jaxlr._linalg.elimination import invert_stack, solve_semidefinite
+from jaxlr._linalg.gathered import picked, picked_dots, picked_sums, take, unfused
 from jaxlr._linalg.householder import reflect, reflectors_of
 from jaxlr._linalg.spectral import definite_eigh, eigh, fourth_root, left_singular, svd
 from jaxlr._linalg.triangular import cholesky, cholesky_solve, is_full_rank, qr, solve_triangular
@@ -31,12 +33,17 @@ __all__ = [
     "fourth_root",
     "hartley",
     "hermitian",
+    "in_runs",
     "inner",
+    "invert_stack",
     "is_full_rank",
     "left_singular",
     "magnitude",
     "matmul",
     "norm",
+    "picked",
+    "picked_dots",
+    "picked_sums",
     "qr",
     "real_dtype",
     "reflect",
@@ -47,6 +54,8 @@ __all__ = [
     "squared",
     "squared_norm",
     "svd",
+    "take",
+    "unfused",
     "unvec",
     "vec",
 ]

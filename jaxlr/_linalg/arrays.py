@@ -84,3 +84,11 @@ def hartley(matrix: Array) -> Array:
     return jnp.concatenate(
         [jnp.real(half) - jnp.imag(half), jnp.roll(mirrored[::-1, ::-1], 1, axis=0)], axis=1
     )
+
+
+def in_runs(array: Array, most: int) -> Array:
+    """The first axis split into equal runs of at most `most` (at least one), padded with zeros."""
+    runs = -(-len(array) // max(most, 1))
+    length = -(-len(array) // runs)
+    padding = [(0, runs * length - len(array))] + [(0, 0)] * (array.ndim - 1)
+    return jnp.pad(array, padding).reshape(runs, length, *array.shape[1:])

@@ -1,9 +1,12 @@
 """Small semidefinite systems, solved in plain XLA: quick in a batch, and safe when singular."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlr._linalg.arrays import divide, epsilon
+from jaxlr._linalg.arrays import divide, epsilon, in_runs
+
+_CACHED = 2**14  # numbers that are worked on at a time
 
 
 def solve_semidefinite(gram: Array, sides: Array, tolerance: float | None = None) -> Array:
@@ -23,3 +26,26 @@ def solve_semidefinite(gram: Array, sides: Array, tolerance: float | None = None
         return jnp.where(rows == index, row, table - table[:, index][:, None] * row), None
 
     return lax.scan(eliminate, jnp.concatenate([gram, sides], axis=1), jnp.arange(size))[0][:, size:]
+
+
+@jax.jit
+def invert_stack(grams: Array) -> Array:
+    """The inverses of (n, k, k) semidefinite matrices, damped at the level of rounding.
+
+    An unknown that nothing depends on gets a row and a column of zeros.
+    """
+    count, size, _ = grams.shape
+    lift = 1 + 4 * size * epsilon(grams) * jnp.eye(size, dtype=grams.dtype)[:, :, None]
+
+    def sweep(index: Array, stack: Array) -> Array:
+        is_pivot = (jnp.arange(size) == index)[:, None]
+        pivots = jnp.real(stack[index, index])
+        row = jnp.where(is_pivot, 1, stack[index]) * divide(1.0, jnp.maximum(pivots, 0))[None, :]
+        column = jnp.where(is_pivot, -1, stack[:, index])
+        return jnp.where(is_pivot[:, None] | is_pivot[None], 0, stack) - column[:, None] * row[None]
+
+    def invert(stack: Array) -> Array:
+        # With the matrices along the last axis, every operation runs on whole vectors.
+        return jnp.moveaxis(lax.fori_loop(0, size, sweep, lift * jnp.moveaxis(stack, 0, 2)), 2, 0)
+
+    return lax.map(invert, in_runs(grams, _CACHED // size**2)).reshape(-1, size, size)[:count]

@@ -64,6 +64,10 @@ class Map(Pytree):
         """Whether each reading is known to depend on one entry alone, so that S^H S is diagonal."""
         return False
 
+    def _entries(self) -> tuple[Array, Array, Array]:
+        """For a mask, the row, the column and the gain of each reading."""
+        raise NotImplementedError
+
     def _apply(self, matrix: Array) -> Array:
         raise NotImplementedError
 

@@ -40,6 +40,9 @@ class Stack(Map):
     def _is_mask(self) -> bool:
         return all(part._is_mask for part in self.maps)
 
+    def _entries(self) -> tuple[Array, Array, Array]:
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *(part._entries() for part in self.maps))
+
     def _apply(self, matrix: Array) -> Array:
         return jnp.concatenate([part._apply(matrix) for part in self.maps])
 
@@ -103,6 +106,13 @@ class Weighted(Processed):
     @property
     def _is_mask(self) -> bool:
         return self.inner._is_mask
+
+    def _entries(self) -> tuple[Array, Array, Array]:
+        *places, gains = self.inner._entries()
+        rows, columns = (
+            places if self.rows is None else (jnp.take(at, self.rows, mode="clip") for at in places)
+        )
+        return rows, columns, self._forward(gains)
 
     def _pick(self, readings: Array) -> Array:
         return readings if self.rows is None else jnp.take(readings, self.rows, fill_value=jnp.nan)

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxlr import _random
@@ -19,9 +19,12 @@ from jaxlr._checks import (
     is_concrete,
 )
 from jaxlr._estimate import Factored
-from jaxlr._linalg import squared
+from jaxlr._linalg import picked_dots, squared
 from jaxlr._memory import require_memory
 from jaxlr.maps._base import Map, unit_row_gain
+
+MANY_ENTRIES = 4096
+"""From this count on, a mask is worth kernels that run faster but take longer to compile."""
 
 
 class Entries(Map):
@@ -52,6 +55,16 @@ class Entries(Map):
     def _is_mask(self) -> bool:
         return True
 
+    def _entries(self) -> tuple[Array, Array, Array]:
+        # A traced index may be out of range, and then reads NaN.
+        (height, width), rows, columns = self.shape, self.rows, self.columns
+        rows, columns = (
+            jnp.where(rows < 0, rows + height, rows),
+            jnp.where(columns < 0, columns + width, columns),
+        )
+        inside = jnp.clip(rows, 0, height - 1), jnp.clip(columns, 0, width - 1)
+        return *inside, jnp.where((inside[0] == rows) & (inside[1] == columns), self.gain, jnp.nan)
+
     def _apply(self, matrix: Array) -> Array:
         return self.gain * matrix.at[self.rows, self.columns].get(mode="fill", fill_value=jnp.nan)
 
@@ -67,8 +80,11 @@ class Entries(Map):
         )
 
     def _apply_factored(self, matrix: Factored) -> Array:
-        left, right = self._gather(matrix)
-        return self.gain * jnp.sum(left * right, axis=1)
+        if self.count < MANY_ENTRIES or matrix.left.shape[1] == 0:
+            left, right = self._gather(matrix)
+            return self.gain * jnp.sum(left * right, axis=1)
+        rows, columns, gains = self._entries()
+        return gains * picked_dots(matrix.left, matrix.right.T, rows, columns[:, None])[:, 0]
 
     def _adjoint_factored(self, readings: Array, at: Factored) -> Factored:
         values = (jnp.conj(self.gain) * readings)[:, None]
@@ -83,20 +99,20 @@ class Entries(Map):
 def entries(
     key: Array, shape: Shape, count: int, power: Scalar | None = None, *, dtype: DTypeLike | None = None
 ) -> Entries:
-    """`count` distinct entries at random, with total `power` (by default, unit gain)."""
+    """`count` distinct entries at random, with total `power` (by default, unit gain).
+
+    Its memory grows with `count` alone, however large the matrix.
+    """
     shape = height, width = as_shape(shape)
     count = as_count("count", count, 1, height * width, f"the matrix has {height * width} entries")
-    what, remedy = (
-        f"Drawing entries of a {height} x {width} matrix",
-        "Pass indices of your own to maps.Entries.",
-    )
-    require_memory(12 * height * width, what, remedy)
-    if height * width >= 2**31:
-        raise ValueError(f"{what} needs more than 32-bit indices. {remedy}")
-    chosen = jnp.sort(_random.choose(as_key(key), height * width, count))
-    return Entries(
-        chosen // width, chosen % width, shape, gain=unit_row_gain(power, count, float_dtype(dtype))
-    )
+    require_memory(48 * count, f"Drawing {count} entries", "Draw fewer.")
+    if max(*shape, count) >= 2**31:
+        raise ValueError(f"{count} entries of a {height} x {width} matrix need more than 32-bit indices.")
+    if height * width < 2**31:
+        rows, columns = jnp.divmod(jnp.sort(_random.choose(as_key(key), height * width, count)), width)
+    else:
+        rows, columns = lax.sort(_random.choose_pairs(as_key(key), shape, count), num_keys=2)
+    return Entries(rows, columns, shape, gain=unit_row_gain(power, count, float_dtype(dtype)))
 
 
 def observed(matrix: ArrayLike, mask: ArrayLike | None = None) -> tuple[Entries, Array]:

@@ -8,8 +8,9 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxlr import _random
-from jaxlr._checks import Scalar, Shape, as_key, float_dtype
+from jaxlr._checks import Scalar, Shape, as_key, as_shape, float_dtype
 from jaxlr._linalg import hartley
+from jaxlr._memory import require_memory
 from jaxlr.maps._base import Map
 from jaxlr.maps._dense import gaussian
 from jaxlr.maps._entries import Entries, entries
@@ -46,6 +47,11 @@ def fast(
     key: Array, shape: Shape, count: int, power: Scalar | None = None, *, dtype: DTypeLike | None = None
 ) -> Fast:
     """A stand-in for `gaussian` on large matrices: random signs, a fast transform, and subsampling."""
+    height, width = as_shape(shape)
+    what, remedy = f"A fast map on a {height} x {width} matrix", "Use maps.entries, or indices of your own."
+    require_memory(12 * height * width, what, remedy)
+    if height * width >= 2**31:
+        raise ValueError(f"{what} needs more than 32-bit indices. {remedy}")
     sign_key, sample_key = jax.random.split(as_key(key))
     sampling = entries(sample_key, shape, count, power, dtype=dtype)
     draws = _random.normal(sign_key, sampling.shape, float_dtype(dtype))

@@ -105,6 +105,13 @@ def test_random_maps_spend_exactly_their_power(draw, dtype):
     assert np.finfo(matrix.dtype).bits == np.finfo(dtype).bits
 
 
+def test_entries_are_drawn_from_a_matrix_that_no_memory_could_hold():
+    sensing = maps.entries(KEY, (10**6, 10**7), 1000)
+    flat = np.int64(sensing.rows) * 10**7 + np.int64(sensing.columns)
+    assert (np.diff(flat) > 0).all()
+    assert 0.45 < flat.mean() / 1e13 < 0.55
+
+
 def test_gaps_are_nan_masked_or_false_and_never_leak():
     values = np.arange(6.0).reshape(2, 3)
     keep = np.array([[True, False, True], [True, True, False]])
