@@ -59,6 +59,7 @@ class Status(enum.IntEnum):
         "the rounds disagree: the rank is too low, or the gain or the matrix changed on the way",
     )
     UNFINISHED = 22, "part of the matrix has not been read yet; go on with the run"
+    RANK_FILLS_FACTORS = 23, "the solution's rank reaches max_rank; raise max_rank, or the weight"
 
 
 def first_fault(*faults: tuple[Array | bool, Status | Array]) -> Array:

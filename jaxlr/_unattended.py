@@ -16,6 +16,8 @@ SOLVERS: dict[str, Any] = {
     "altmin": solvers.altmin,
     "svp": solvers.svp,
     "niht": solvers.niht,
+    "irls": solvers.irls,
+    "variable-projection": solvers.variable_projection,
 }
 _HELD_SHARE = 0.1
 _WEIGHT_SHARES = np.geomspace(0.5, 1e-6, 14)  # of the least weight that gives a zero estimate

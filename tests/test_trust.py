@@ -6,7 +6,9 @@ from experiments.benchmarks import trust
 from experiments.benchmarks.trust import Setup
 
 DENSE, MASK = Setup("dense", "float32", 2.5), Setup("mask", "float32", 2.5)
-SLICE = dict.fromkeys(trust.SOLVERS + trust.ADAPTIVE, DENSE) | {"gauss_newton": MASK, "altmin": MASK}
+SLICE = dict.fromkeys(trust.SOLVERS + trust.ADAPTIVE, DENSE) | dict.fromkeys(
+    ["gauss_newton", "variable_projection", "altmin"], MASK
+)
 
 
 @pytest.mark.timeout(600)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlr import adaptive, solvers, theory
+from jaxlr import adaptive, maps, solvers, theory
 from jaxlr._compare.scene import Scene
 from jaxlr._estimate import Estimate
 from jaxlr._unattended import SOLVERS
@@ -81,7 +81,8 @@ def _subspace_aware(scene: Scene, key: Array) -> Contender:
 
 def _on_random_map(solver: Callable[..., Estimate], scene: Scene, key: Array) -> Contender:
     """One map serves all the trials, as it would a user whose map is fixed."""
-    draw = random_map_for(scene.shape, scene.count)
+    on_mask = solver is solvers.variable_projection
+    draw = maps.entries if on_mask else random_map_for(scene.shape, scene.count)
     sensing = jax.jit(lambda key: draw(key, scene.shape, scene.count, scene.power, dtype=scene.dtype))(key)
     # Through a random map, the energy beyond the rank acts as more noise; the solver is told so.
     noise = scene.noise + scene.tail * scene.signal * scene.power / scene.count

@@ -73,7 +73,7 @@ def compare(
         budget: The most measurements; by default, what the planner would spend on three-step.
         power: By default 2MN, as in the paper.
         methods: Some of three-step, two-step, subspace-pursuit, subspace-aware, gauss-newton, nuclear-norm,
-            altmin, svp, niht and staircase.
+            altmin, svp, niht, irls, variable-projection (which reads random entries) and staircase.
         trials: By default up to 1000, and fewer for the costly methods.
     """
     map_key, trial_key = jax.random.split(as_key(key))

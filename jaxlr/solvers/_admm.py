@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlr._estimate import Factored
-from jaxlr._linalg import divide, eigh, epsilon, hermitian, matmul
+from jaxlr._linalg import divide, eigh, epsilon, hermitian, matmul, svd
 from jaxlr.maps._base import Map
 from jaxlr.maps._dense import Dense
 from jaxlr.maps._entries import Entries
@@ -66,7 +66,9 @@ class _State(NamedTuple):
     age: Array  # steps so far
 
 
-def admm(problem: Problem, weight: Array, limits: Limits) -> tuple[Factored, Progress]:
+def admm(
+    problem: Problem, weight: Array, limits: Limits, start: Factored | None = None
+) -> tuple[Factored, Progress]:
     """Alternate thresholding with a least-squares step, in Douglas and Rachford's one-variable form."""
     correct = _correction(problem)
     first = _FIRST_THRESHOLD / min(problem.sensing.shape) ** 0.5 + weight
@@ -87,7 +89,14 @@ def admm(problem: Problem, weight: Array, limits: Limits) -> tuple[Factored, Pro
         return size(state.moved) <= _RELAXATION * limits.tolerance * size(state.point)
 
     zeros = jnp.zeros(problem.sensing.shape, problem.y.dtype)
-    point = correct(zeros, weight / first)
-    start = _State(point, zeros, point, first, jnp.zeros_like(weight))
-    state, progress = iterate(start, step, stop, limits.max_steps)
+    if start is None:
+        matrix, point = zeros, correct(zeros, weight / first)
+    else:
+        # If the start solved the problem at some weight, its residual's pull is that times a subgradient.
+        matrix, pull = start.matrix, problem.sensing._adjoint(problem.residual(start))
+        point = matrix + first * divide(pull, svd(pull)[1][0]) * (weight > 0)
+    moved = jnp.where(size(point) > 0, point, correct(zeros, weight / first))
+    state, progress = iterate(
+        _State(point, matrix, moved, first, jnp.zeros_like(weight)), step, stop, limits.max_steps
+    )
     return shrink(state.point, state.threshold), progress

@@ -1,5 +1,7 @@
 """Matrix factorisation by alternating minimisation, the paper's MF."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,15 +10,17 @@ from jax.typing import ArrayLike
 
 from jaxlr._checks import Scalar
 from jaxlr._estimate import Factored
-from jaxlr._linalg import divide, hermitian, matmul, qr
+from jaxlr._linalg import divide, hermitian, invert_stack, matmul, qr
 from jaxlr.maps._base import Map
 from jaxlr.solvers._factors import balance, stiffness, unpack
 from jaxlr.solvers._fixed_rank import has_settled, solve_at_rank
-from jaxlr.solvers._loop import Limits, Operator, Progress, iterate, size, solve_normal_equations
+from jaxlr.solvers._linearised import Side, has_sides, sides_of, times_each
+from jaxlr.solvers._loop import Limits, Progress, iterate, size, solve_normal_equations
 from jaxlr.solvers._problem import Problem, Request
 from jaxlr.solvers._solution import Solution
 
 _RELAXATION = 1.6  # any value below 2 still descends
+_CAUTION = 0.9
 _INNER_TOLERANCE = 0.1
 _INNER_STEPS = 5
 
@@ -32,8 +36,9 @@ def altmin(
 ) -> Solution:
     """Minimise ||y - A(B R^H)|| by least squares in B (M, r) and R (N, r) in turn: the paper's MF.
 
-    Each fit is exact for a small factor, and otherwise a few steps of conjugate gradients from the last
-    one. It is over-relaxed, which halves the number of sweeps and keeps the fixed points.
+    Each fit is exact for an entry mask or a small factor, and otherwise a few steps of conjugate gradients.
+    It is over-relaxed, which halves the number of sweeps and keeps the fixed points. This is the quickest
+    solver for a large mask with entries to spare.
 
     Args:
         sensing: Any map A.
@@ -41,7 +46,8 @@ def altmin(
         rank: r.
         noise: The noise on `y`. It is whitened, and shows up a fit that has stalled.
         max_steps: The most sweeps over both factors.
-        tolerance: Stop once a sweep moves A(L) by less than this share of the residual or the noise.
+        tolerance: Stop once a sweep moves A(L) by less than this share of the residual or the noise. On a
+            mask, a longer move will do if the moves are shrinking so fast that little is left to come.
     """
     return solve_at_rank(_alternate, Request(sensing, y, noise, None, max_steps, tolerance), rank)
 
@@ -49,57 +55,75 @@ def altmin(
 class _State(NamedTuple):
     factors: Factored  # the left one is orthonormal
     residual: Array
-    settled: Array
+    moves: Array  # how far each of the last three sweeps moved A(L), the latest first
+    relaxation: Array
 
 
-def _refit(
-    factor: Array, residual: Array, read: Operator, back: Operator, diagonal: Array
-) -> tuple[Array, Array]:
-    """Improve one factor, which `read` takes to readings, and return it with the new residual."""
-    change = _RELAXATION * solve_normal_equations(
-        lambda change: back(read(change)),
+Refit = Callable[[Factored, Array], Array]
+"""Takes the factors and their residual to the least-squares change of one factor."""
+
+
+def _refits(problem: Problem, rank: int) -> tuple[Refit, Refit]:
+    """For the left factor and for the right one."""
+    sensing = problem.sensing
+    if has_sides(sensing, rank):
+        rows, columns = (
+            functools.partial(_by_lines, side, side.lay_readings(problem)) for side in sides_of(sensing)
+        )
+        return lambda at, _: rows(at.left, at.right.T), lambda at, _: columns(at.right.T, at.left).T
+    return functools.partial(_as_a_whole, sensing, "left"), functools.partial(_as_a_whole, sensing, "right")
+
+
+def _by_lines(side: Side, readings: Array, own: Array, other: Array) -> Array:
+    return times_each(invert_stack(side.grams(other)), side.pull(readings, own, other))
+
+
+def _as_a_whole(sensing: Map, name: str, at: Factored, residual: Array) -> Array:
+    def back(readings: Array) -> Array:
+        return getattr(sensing._adjoint_factored(readings, at), name)
+
+    return solve_normal_equations(
+        lambda change: back(sensing._apply_factored(at._replace(**{name: change}))),
         back(residual),
-        divide(1.0, diagonal),
+        divide(1.0, getattr(unpack(stiffness(sensing, at), at), name)),
         _INNER_TOLERANCE,
         _INNER_STEPS,
     )
-    return factor + change, residual - read(change)
+
+
+def _retuned(relaxation: Array, rate: Array) -> Array:
+    """Young's best relaxation, from the `rate` that this one gave; a little less, so that it can fall."""
+    plain_rate = jnp.minimum(divide((rate + relaxation - 1) ** 2, rate * relaxation**2), 1)
+    best = 2 / (1 + jnp.sqrt(1 - plain_rate))
+    return jnp.minimum(1 + _CAUTION * (jnp.where(rate > relaxation - 1, best, 1 + rate) - 1), _RELAXATION)
 
 
 def _alternate(problem: Problem, start: Factored, _: Array, limits: Limits) -> tuple[Factored, Progress]:
-    read, back = problem.sensing._apply_factored, problem.sensing._adjoint_factored
-
-    def diagonal(at: Factored) -> Factored:
-        return unpack(stiffness(problem.sensing, at), at)
+    rank = start.left.shape[1]
+    (refit_left, refit_right), is_exact = _refits(problem, rank), has_sides(problem.sensing, rank)
 
     # The factor that is held is made orthonormal, so L's condition number does not slow the other's fit.
     def step(state: _State) -> _State:
-        at = state.factors
-        right, residual = _refit(
-            at.right,
-            state.residual,
-            lambda right: read(Factored(at.left, right)),
-            lambda r: back(r, at).right,
-            diagonal(at).right,
-        )
-        basis, core = qr(hermitian(right))
+        at, relaxation = state.factors, state.relaxation
+        basis, core = qr(hermitian(at.right + relaxation * refit_right(at, state.residual)))
         half = Factored(matmul(at.left, hermitian(core)), hermitian(basis))
-        left, _ = _refit(
-            half.left,
-            residual,
-            lambda left: read(Factored(left, half.right)),
-            lambda r: back(r, half).left,
-            diagonal(half).left,
-        )
-        basis, core = qr(left)
+        basis, core = qr(half.left + relaxation * refit_left(half, problem.residual(half)))
         factors = Factored(basis, matmul(core, half.right))
         residual = problem.residual(factors)
-        return _State(
-            factors,
-            residual,
-            has_settled(problem, size(residual - state.residual), residual, limits.tolerance),
-        )
+        moves = jnp.append(size(residual - state.residual), state.moves[:-1])
+        if is_exact:
+            relaxation = _retuned(relaxation, divide(moves[0], moves[1]))
+        return _State(factors, residual, moves, relaxation)
 
-    first = _State(start, problem.residual(start), jnp.bool_(False))
-    state, progress = iterate(first, step, lambda state: state.settled, limits.max_steps)
+    def stop(state: _State) -> Array:
+        # While the moves shrink fast, little is left to come after the last one.
+        rate = jnp.max(divide(state.moves[:-1], state.moves[1:]))
+        to_come = jnp.where(is_exact & (rate < 0.5), jnp.maximum(rate, 0.1) / 10, 1)
+        return has_settled(problem, to_come * state.moves[0], state.residual, limits.tolerance)
+
+    one = jnp.ones_like(problem.unit)
+    first = _State(
+        start, problem.residual(start), jnp.full(3, jnp.inf * one), one if is_exact else _RELAXATION * one
+    )
+    state, progress = iterate(first, step, stop, limits.max_steps)
     return balance(state.factors)[0], progress

@@ -38,7 +38,7 @@ def check_observed(sensing: Map) -> None:
         return
     for axis, name in enumerate(("row", "column")):
         seen = np.concatenate([np.asarray(mask[axis]) for mask in masks])
-        empty = np.setdiff1d(np.arange(sensing.shape[axis]), seen)
+        empty = np.flatnonzero(np.bincount(seen, minlength=sensing.shape[axis]) == 0)
         if empty.size:
             subject = name_lines(name, empty, "has", "have")
             raise ValueError(
@@ -47,12 +47,20 @@ def check_observed(sensing: Map) -> None:
             )
 
 
+def _sorted_pairs(rows: Array, columns: Array) -> tuple[Array, Array]:
+    rows, columns = lax.sort((rows, columns), num_keys=2, is_stable=False)
+    return rows, columns
+
+
 def _touched(sensing: Map) -> tuple[Array, Array, Array]:
     """Row and column indices, and a flag that is true once for each entry that a reading depends on."""
-    if isinstance(sensing, Entries):  # no M x N array: the matrix may be far larger than its readings
-        rows, columns = lax.sort((sensing.rows, sensing.columns), num_keys=2)
+    if sensing._is_mask:  # no M x N array: the matrix may be far larger than its readings
+        rows, columns, gains = sensing._entries()
+        rows = jnp.where(gains != 0, rows, sensing.shape[0])
+        is_sorted = jnp.all((jnp.diff(rows) > 0) | ((jnp.diff(rows) == 0) & (jnp.diff(columns) >= 0)))
+        rows, columns = lax.cond(is_sorted, lambda *pair: pair, _sorted_pairs, rows, columns)
         first = (jnp.diff(rows, prepend=-1) != 0) | (jnp.diff(columns, prepend=-1) != 0)
-        return rows, columns, first & (sensing.gain != 0)
+        return rows, columns, first & (rows < sensing.shape[0])
     rows, columns = jnp.indices(sensing.shape, jnp.int32)
     touched = sensing._adjoint(probe((sensing.count,), sensing.dtype)) != 0
     return rows.ravel(), columns.ravel(), touched.ravel()

@@ -7,6 +7,7 @@ At balanced factors the second term is ridge ||L||_*. A change of both factors i
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlr._estimate import Factored
@@ -16,6 +17,7 @@ from jaxlr.solvers._loop import probe
 
 _SPARE_VECTORS = 6
 _POWER_STEPS = 4
+_LENGTHS = np.append(0, 2.0 ** (np.arange(-40, 9) / 4))
 
 
 def pack(factors: Factored) -> Array:
@@ -71,6 +73,27 @@ def balance(factors: Factored, least: Array | float = 0.0) -> tuple[Factored, Ar
     return balanced, values
 
 
+def best_length(
+    residual: Array, linear: Array, quadratic: Array, slope: Array, penalty: Array
+) -> tuple[Array, Array]:
+    """Search a line, and give the length and the objective's fall.
+
+    At length t the residual is down by t linear + t^2 quadratic. The objective begins to fall at `slope`, and
+    the ridge adds `penalty` to its curvature.
+    """
+    quartic = [
+        squared_norm(quadratic) / 2,
+        inner(linear, quadratic),
+        (squared_norm(linear) + penalty) / 2 - inner(residual, quadratic),
+        -slope,
+    ]
+    lengths = jnp.asarray(_LENGTHS, slope.dtype)
+    rise = jnp.zeros_like(lengths)
+    for coefficient in quartic:
+        rise = (rise + coefficient) * lengths
+    return lengths[jnp.argmin(rise)], -jnp.min(rise)
+
+
 def spectral_start(sensing: Map, y: Array, rank: int) -> Factored:
     """The leading part of A^H(y), scaled to fit y, with an orthonormal left factor.
 
@@ -89,3 +112,22 @@ def spectral_start(sensing: Map, y: Array, rank: int) -> Factored:
     leading = Factored(matmul(wide.left, turn), matmul(hermitian(turn), wide.right))
     readings = sensing._apply_factored(leading)
     return Factored(leading.left, leading.right * divide(inner(readings, y), squared_norm(readings)))
+
+
+def leading(sensing: Map, low: Factored, readings: Array, right: Array, steps: int) -> tuple[Factored, Array]:
+    """The leading singular vectors and values of low + A^H(readings), by subspace iteration from `right`."""
+
+    def refine(_: Array, state: tuple[Factored, Array]) -> tuple[Factored, Array]:
+        at = state[0]
+        left = matmul(low.left, matmul(low.right, hermitian(at.right)))
+        at = Factored(qr(left + sensing._adjoint_factored(readings, at).left)[0], at.right)
+        right = (
+            matmul(hermitian(at.left), low.left, low.right) + sensing._adjoint_factored(readings, at).right
+        )
+        basis, core = qr(hermitian(right))
+        return Factored(at.left, hermitian(basis)), hermitian(core)
+
+    start = Factored(jnp.zeros((sensing.shape[0], len(right)), right.dtype), right), right[:, : len(right)]
+    bases, core = lax.fori_loop(0, steps, refine, start)
+    turn_left, values, turn_right = svd(core)
+    return Factored(matmul(bases.left, turn_left), matmul(turn_right, bases.right)), values

@@ -17,12 +17,14 @@ from jaxlr.solvers._factors import balance, spectral_start
 from jaxlr.solvers._implicit import stationary
 from jaxlr.solvers._levels import TOP, is_even, likeliest_level, sufficient_level
 from jaxlr.solvers._loop import Limits, Progress, size
+from jaxlr.solvers._packing import packed
 from jaxlr.solvers._problem import Problem, Request, normalise
 from jaxlr.solvers._rounds import Choice, Round, in_rounds, rise
 from jaxlr.solvers._solution import Solution, conclude
 from jaxlr.solvers._verdict import judge_fit
 
 _EXACT = 1e-6  # a relative residual below this counts as an exact fit
+_PRIOR = 4.0  # times the ridge of a normal prior, which alone overfits near p = dof
 _SPARE = 1.1  # the strong rows are left to themselves only if they are this many times the unknowns
 _HEADROOM = 3  # octaves above the sufficient level, where a row is as good as exact
 
@@ -39,6 +41,11 @@ def has_settled(problem: Problem, moved: Array, residual: Array, tolerance: Arra
     """
     noise = jnp.maximum(problem.noise_size(), _EXACT)
     return moved <= tolerance * jnp.maximum(size(residual), noise) + 10 * epsilon(residual)
+
+
+def noise_ridge(problem: Problem, rank: int) -> Array:
+    """A multiple of sigma^2 over the variance of a factor's entry, for r equal singular values."""
+    return _PRIOR * problem.deviation**2 * sum(problem.sensing.shape) * rank**0.5 / 2
 
 
 def solve_at_rank(
@@ -60,7 +67,9 @@ def solve_checked(
         default = jnp.zeros_like(problem.unit) if default_ridge is None else default_ridge(problem, rank)
         return problem.weight_or(given, default)
 
-    problem = normalise(request.sensing, request.y, request.noise)
+    problem = normalise(
+        packed(request.sensing) if request.is_mask else request.sensing, request.y, request.noise
+    )
     fixed, asked = lax.stop_gradient((problem, request))
 
     def solve(problem: Problem, start: Factored, limits: Limits) -> tuple[Factored, Progress]:

@@ -1,24 +1,22 @@
 """Gauss-Newton on the factors, with an annealed ridge."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-from jax.custom_batching import sequential_vmap
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlr._checks import Scalar
 from jaxlr._estimate import Factored
-from jaxlr._linalg import divide, epsilon, inner, squared, squared_norm
+from jaxlr._linalg import divide, epsilon, inner, squared
 from jaxlr.maps._base import Map
-from jaxlr.solvers._factors import balance, pack, pull, push, stiffness, unpack
-from jaxlr.solvers._fixed_rank import has_settled, solve_at_rank, solve_checked
-from jaxlr.solvers._loop import Limits, Progress, iterate, size, solve_normal_equations
+from jaxlr.solvers._factors import balance, best_length, pack, pull, push, unpack
+from jaxlr.solvers._fixed_rank import has_settled, noise_ridge, solve_at_rank, solve_checked
+from jaxlr.solvers._linearised import solve_linearised
+from jaxlr.solvers._loop import Limits, Progress, in_turn, iterate, size
 from jaxlr.solvers._problem import Problem, Request
 from jaxlr.solvers._solution import Solution
 
-_PRIOR = 4.0  # times the ridge of a normal prior, which alone overfits near p = dof
 _WARMTH = 1.2  # the largest ridge, over the spectral norm of A^H(residual) if that were noise
 _SLOWEST, _FASTEST = 0.85, 0.35  # falls of the ridge in one step; faster cooling ends in more local minima
 _HASTE = 0.15  # how much the fall speeds up once the residual no longer follows it
@@ -27,7 +25,6 @@ _SEED = 0.1  # the least component while annealing, as a share of the ridge; fro
 _BESIDE_RESIDUAL, _BESIDE_VALUES = 0.025, 0.01  # shares below which a ridge no longer steers the fit
 _INNER_TOLERANCE = 0.2
 _ANNEALING_STEPS, _FINAL_STEPS = 10, 40  # of conjugate gradients, in one step
-_LENGTHS = np.append(0, 2.0 ** (np.arange(-40, 9) / 4))
 
 
 def gauss_newton(
@@ -56,19 +53,14 @@ def gauss_newton(
         tolerance: Stop once a step moves A(L) by less than this share of the residual or the noise.
     """
     return solve_at_rank(
-        _descend_apart, Request(sensing, y, noise, weight, max_steps, tolerance), rank, _noise_ridge
+        _descend_apart, Request(sensing, y, noise, weight, max_steps, tolerance), rank, noise_ridge
     )
 
 
 def polish(sensing: Map, y: Array, start: Factored, noise: Array | None) -> Solution:
     """`gauss_newton` from a `start` near the answer, with no warning."""
     request = Request(sensing, y, noise, None, max_steps=1000, tolerance=1e-3)
-    return solve_checked(request, _descend_apart, start.left.shape[1], _noise_ridge, start)
-
-
-def _noise_ridge(problem: Problem, rank: int) -> Array:
-    """A multiple of sigma^2 over the variance of a factor's entry, for r equal singular values."""
-    return _PRIOR * problem.deviation**2 * sum(problem.sensing.shape) * rank**0.5 / 2
+    return solve_checked(request, _descend_apart, start.left.shape[1], noise_ridge, start)
 
 
 class _State(NamedTuple):
@@ -79,7 +71,7 @@ class _State(NamedTuple):
     settled: Array
 
 
-def _descend(problem: Problem, start: Factored, final: Array, limits: Limits) -> tuple[Factored, Progress]:
+def descend(problem: Problem, start: Factored, final: Array, limits: Limits) -> tuple[Factored, Progress]:
     sensing = problem.sensing
 
     def ceiling(residual: Array) -> Array:
@@ -97,16 +89,17 @@ def _descend(problem: Problem, start: Factored, final: Array, limits: Limits) ->
         annealed = ridge <= final
         # Shrinking the strong components would leave a residual in which the weak ones are lost.
         ridges = (final + (ridge - final) * divide(_RELEASE * ridge, _RELEASE * ridge + values))[None, :]
-        damping = ridges + epsilon(ridge)
-        change = solve_normal_equations(
-            lambda change: pull(sensing, at, push(sensing, at, change)) + damping * change,
+        change = solve_linearised(
+            sensing,
+            at,
             pull(sensing, at, residual) - ridges * pack(at),
-            1 / (stiffness(sensing, at) + damping),  # so L's condition number costs nothing
+            ridges + epsilon(ridge),
             _INNER_TOLERANCE,
             jnp.where(annealed, _FINAL_STEPS, _ANNEALING_STEPS),
         )
         linear, quadratic = push(sensing, at, change), sensing._apply_factored(unpack(change, at))
-        length = _best_length(state, ridges, change, linear, quadratic)
+        slope = inner(residual, linear) - inner(ridges * pack(at), change)
+        length, _ = best_length(residual, linear, quadratic, slope, inner(change, ridges * change))
         factors, values = balance(unpack(pack(at) + length * change, at), _SEED * (ridge - final))
         residual = problem.residual(factors)
         settled = annealed & has_settled(problem, size(linear), residual, limits.tolerance)
@@ -121,21 +114,4 @@ def _descend(problem: Problem, start: Factored, final: Array, limits: Limits) ->
     return state.factors, progress
 
 
-def _descend_apart(*arguments: Any) -> tuple[Factored, Progress]:
-    """`_descend`, one trial at a time on CPU. In lockstep, every trial would pay for the hardest one."""
-    return lax.platform_dependent(*arguments, cpu=sequential_vmap(_descend), default=_descend)
-
-
-def _best_length(state: _State, ridges: Array, change: Array, linear: Array, quadratic: Array) -> Array:
-    """Search the line: at length t the residual is down by t linear + t^2 quadratic."""
-    quartic = [
-        squared_norm(quadratic) / 2,
-        inner(linear, quadratic),
-        (squared_norm(linear) + inner(change, ridges * change)) / 2 - inner(state.residual, quadratic),
-        inner(ridges * pack(state.factors), change) - inner(state.residual, linear),
-    ]
-    lengths = jnp.asarray(_LENGTHS, state.ridge.dtype)
-    rise = jnp.zeros_like(lengths)
-    for coefficient in quartic:
-        rise = (rise + coefficient) * lengths
-    return lengths[jnp.argmin(rise)]
+_descend_apart = in_turn(descend)

@@ -16,6 +16,7 @@ from jaxlr._linalg import norm, real_dtype
 from jaxlr.maps._base import Map
 from jaxlr.maps._entries import Entries
 from jaxlr.maps._fast import Fast
+from jaxlr.solvers._packing import Packed
 from jaxlr.solvers._whitening import whitened
 
 TOP = 63
@@ -43,9 +44,16 @@ def is_even(powers: Array) -> Array:
     return ~(jnp.max(_octaves(powers)) > _EVEN)
 
 
+def is_uniform(sensing: Map, noise: Array) -> bool:
+    """Whether the kinds of map and noise alone show that all the rows are alike."""
+    return noise.ndim == 0 and isinstance(
+        sensing.inner if isinstance(sensing, Packed) else sensing, Entries | Fast
+    )
+
+
 def is_known_even(sensing: Map, noise: Array) -> bool:
     """`is_even`, if it can be told before tracing. That spares compiling the levelling."""
-    if noise.ndim == 0 and isinstance(sensing, Entries | Fast):
+    if is_uniform(sensing, noise):
         return True
     colour = noise if noise.ndim else None
     if not is_concrete(sensing, colour):

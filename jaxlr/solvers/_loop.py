@@ -1,26 +1,34 @@
 """The loop that every solver runs, and the linear solves inside it."""
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
+from jaxlr import _random
 from jaxlr._linalg import cholesky, cholesky_solve, divide, epsilon, inner, real_dtype, squared_norm
 
 State = TypeVar("State")
 Operator = Callable[[Array], Array]
 
 _LARGEST_DIRECT = 64  # unknowns; beyond this, forming the system costs more than conjugate gradients do
+_LARGEST_CONSTANT = 2**16  # numbers; more would swell the compiled program
 
 
 class Limits(NamedTuple):
-    """When to stop. Both are traced, so changing them does not recompile."""
+    """When to stop. Both are traced, so changing them does not recompile.
+
+    A solve that `is_resumed` starts from the solution of a like problem, and need not search for one.
+    """
 
     max_steps: Array
     tolerance: Array
+    is_resumed: Array | bool = False
 
 
 class Progress(NamedTuple):
@@ -46,13 +54,34 @@ def iterate(
     return state, Progress(steps, stop(state))
 
 
+def in_turn(method: Callable[..., Any]) -> Callable[..., Any]:
+    """`method`, one trial at a time on CPU. In lockstep, every trial would pay for the hardest one."""
+
+    def run(*arguments: Any) -> Any:
+        return lax.platform_dependent(*arguments, cpu=sequential_vmap(method), default=method)
+
+    return run
+
+
+def either(condition: Array | bool, first: State, second: State) -> State:
+    """`jnp.where`, on whole pytrees."""
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
+
+
 def size(array: Array) -> Array:
     """The Frobenius norm. The solvers work near unit scale, where it needs no guard against overflow."""
     return jnp.sqrt(squared_norm(array))
 
 
+def fixed_key() -> Array:
+    """The key behind a solver's own draws, whatever JAX's default kind."""
+    return jax.random.key(0, impl="threefry2x32")
+
+
 def probe(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """Fixed numbers in general position, which spare the solvers a key."""
+    if math.prod(shape) > _LARGEST_CONSTANT:
+        return _random.normal(fixed_key(), shape, real_dtype(dtype)).astype(dtype)
     return jnp.asarray(np.random.default_rng(271828).standard_normal(shape).astype(real_dtype(dtype)), dtype)
 
 
@@ -64,23 +93,33 @@ class _Search(NamedTuple):
 
 
 def conjugate_gradients(
-    operator: Operator, target: Array, scales: Array | float, tolerance: Array | float, max_steps: Array | int
+    operator: Operator,
+    target: Array,
+    scales: Array | float | Operator,
+    tolerance: Array | float,
+    max_steps: Array | int,
+    solved: Array | float = 0.0,
 ) -> tuple[Array, Progress]:
-    """Solve operator(x) = target to a relative `tolerance`, preconditioned by multiplying with `scales`.
+    """Solve operator(x) = target to a relative `tolerance`, preconditioned by `scales`.
 
-    The operator is positive semidefinite under `inner`; it need only be linear over the reals.
+    The operator is positive semidefinite under `inner`; it need only be linear over the reals. If it is what
+    remains of a larger system, the tolerance is also relative to the energy that is already `solved`.
     """
+    precondition = scales if callable(scales) else lambda residual: scales * residual
 
     def step(state: _Search) -> _Search:
         image = operator(state.direction)
         length = divide(state.energy, inner(state.direction, image))
         residual = state.residual - length * image
-        energy = inner(residual, scales * residual)
-        direction = scales * residual + divide(energy, state.energy) * state.direction
+        scaled = precondition(residual)
+        energy = inner(residual, scaled)
+        direction = scaled + divide(energy, state.energy) * state.direction
         return _Search(state.solution + length * state.direction, residual, direction, energy)
 
-    start = _Search(jnp.zeros_like(target), target, scales * target, inner(target, scales * target))
-    state, progress = iterate(start, step, lambda now: now.energy <= tolerance**2 * start.energy, max_steps)
+    scaled = precondition(target)
+    start = _Search(jnp.zeros_like(target), target, scaled, inner(target, scaled))
+    enough = tolerance**2 * (start.energy + solved)
+    state, progress = iterate(start, step, lambda now: now.energy <= enough, max_steps)
     return state.solution, progress
 
 

@@ -9,23 +9,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxlr._checks import Scalar, Shape, check_choice
+from jaxlr._checks import Scalar, Shape, as_count, check_choice, is_concrete
 from jaxlr._error_model import unknowns
-from jaxlr._estimate import Factored
+from jaxlr._estimate import Factored, as_matrix
 from jaxlr._linalg import epsilon
-from jaxlr._status import warn_unless_ok
+from jaxlr._status import Status, first_fault, warn_unless_ok
 from jaxlr.maps._base import Map
 from jaxlr.solvers._admm import admm, suits_admm
-from jaxlr.solvers._factors import values_of
+from jaxlr.solvers._factors import balance, values_of
+from jaxlr.solvers._growing import default_width, growing_factors
 from jaxlr.solvers._implicit import stationary
 from jaxlr.solvers._levels import TOP, for_each_level, is_even, likeliest_level, sufficient_level
 from jaxlr.solvers._loop import Limits, Progress
+from jaxlr.solvers._packing import packed
 from jaxlr.solvers._problem import Problem, Request, normalise
 from jaxlr.solvers._proximal import least_weight, proximal_gradient
 from jaxlr.solvers._rounds import Choice, Round, in_rounds, rise
 from jaxlr.solvers._solution import Solution, conclude
 from jaxlr.solvers._verdict import judge_convex
 
+_LARGE, _SLIM = 1000, 4  # a mask is factored if its shorter side is this long, and this many times the width
 _NOISE_SHARE = 0.5
 _MOST_RISE = 3  # octaves in a round
 _CLEAR = 2.0  # times the noise's weight: a component that noise would not have made
@@ -41,11 +44,14 @@ def nuclear_norm(
     method: str = "auto",
     max_steps: int = 5000,
     tolerance: Scalar = 1e-5,
+    start: Factored | None = None,
+    max_rank: int | None = None,
 ) -> Solution:
     """Minimise 1/2 ||y - A(L)||^2 + weight ||L||_*: the paper's NNM, with tau = 1 / (2 weight).
 
     It needs no rank and has no local minima, but needs more readings than the solvers for a known rank.
-    The factors of the result have min(M, N) columns and rows, of which `rank` are not zero.
+    The factors of the result are padded with zeros beyond its `rank`: to min(M, N) columns and rows, or by
+    the factored method to `max_rank`.
 
     Args:
         sensing: Any map A.
@@ -54,32 +60,87 @@ def nuclear_norm(
             A^H(noise). At zero, the result is the matrix of least nuclear norm among those that fit best.
         noise: The noise on `y`, which is whitened to its mean variance. None stands for no noise,
             so noisy readings are then fitted exactly, and flagged.
-        method: "admm", "proximal" (matrix-free accelerated proximal gradient), or "auto": ADMM if the
-            map needs no factoring or is small enough to factor.
-        max_steps: The most iterations, each of which thresholds one M x N matrix.
-        tolerance: Stop once an iteration moves L by less than this share of its size.
+        method: "admm", "proximal" (matrix-free accelerated proximal gradient), "factored" (descent on thin
+            factors, with nothing of size M x N for a mask), or "auto": factored for a large and sparse mask,
+            and otherwise ADMM if the map needs no factoring or is small enough to factor.
+        max_steps: The most iterations.
+        tolerance: Stop once an iteration moves L by less than this share of its size. The factored method
+            stops once 15 of them lower the objective by less than this share.
+        start: An earlier solution to begin from, such as that at the last weight of a path.
+        max_rank: The width of the factors, which asks for the factored method. By default it is
+            8 p / (M + N), and outside a trace it doubles until the solution fits.
     """
-    check_choice("method", method, ("auto", "admm", "proximal"))
-    solution = _nuclear_norm(Request(sensing, y, noise, weight, max_steps, tolerance), method)
+    check_choice("method", method, ("auto", "admm", "proximal", "factored"))
+    request = Request(sensing, y, noise, weight, max_steps, tolerance)
+    start, side = _as_start(start, request), min(sensing.shape)
+    width = default_width(sensing.shape, sensing.count)
+    if method == "auto" and (
+        max_rank is not None or (request.is_mask and side >= max(_LARGE, _SLIM * width))
+    ):
+        method = "factored"
+    if method != "factored":
+        if max_rank is not None:
+            raise ValueError(f'method "{method}" takes no max_rank; leave out one of the two.')
+        width = side
+    elif max_rank is not None:
+        width = min(as_count("max_rank", max_rank, 1), side)
+    elif start is not None and start.left.shape[1] < side:
+        width = max(width, start.left.shape[1])
+    solution = _nuclear_norm(request, start, method, width)
+    while max_rank is None and is_concrete(solution.code) and solution.status is Status.RANK_FILLS_FACTORS:
+        width = min(2 * width, side)
+        solution = _nuclear_norm(request, Factored(solution.left, solution.right), method, width)
     warn_unless_ok(solution, stacklevel=2)
     return solution
 
 
-@functools.partial(jax.jit, static_argnames="method")
-def _nuclear_norm(request: Request, method: str) -> Solution:
-    problem = normalise(request.sensing, request.y, request.noise)
-    fixed, asked = lax.stop_gradient((problem, request))
+def _as_start(start: Any, request: Request) -> Factored | None:
+    if start is None:
+        return None
+    if not isinstance(start, Factored):
+        raise TypeError(f"start must be an earlier solution or a Factored, got {type(start).__name__}.")
+    checked = as_matrix("start", start)
+    if checked.shape != request.sensing.shape:
+        raise ValueError(f"start has shape {checked.shape}, but the map takes {request.sensing.shape}.")
+    if checked.dtype.kind == "c" and not jnp.iscomplexobj(request.y) and request.sensing.dtype.kind != "c":
+        raise TypeError("start is complex, but the map and the readings are real.")
+    assert isinstance(checked, Factored)
+    return checked
+
+
+def _padded(problem: Problem, start: Factored | None, width: int) -> Factored:
+    """The start in the problem's units, as balanced factors of this width."""
+    (rows, columns), dtype = problem.sensing.shape, problem.y.dtype
+    left, right = jnp.zeros((rows, width), dtype), jnp.zeros((width, columns), dtype)
+    if start is None or start.left.shape[1] == 0:
+        return Factored(left, right)
+    given = balance(problem.inward(Factored(start.left.astype(dtype), start.right.astype(dtype))))[0]
+    kept = min(width, given.left.shape[1])
+    return Factored(left.at[:, :kept].set(given.left[:, :kept]), right.at[:kept].set(given.right[:kept]))
+
+
+@functools.partial(jax.jit, static_argnames=("method", "width"))
+def _nuclear_norm(request: Request, start: Factored | None, method: str, width: int) -> Solution:
+    is_factored = method == "factored"
+    sensing = packed(request.sensing) if is_factored and request.is_mask else request.sensing
+    problem = normalise(sensing, request.y, request.noise)
+    fixed, asked, start = lax.stop_gradient((problem, request, start))
     by_admm = method == "admm" or (method == "auto" and suits_admm(problem.sensing))
+    matrix_free = growing_factors if is_factored else proximal_gradient
 
     def solve(problem: Problem) -> tuple[Factored, Progress]:
         weight = problem.weight_or(asked.weight, _noise_weight(problem))
-        return (admm if by_admm else proximal_gradient)(problem, weight, _tightened(asked.limits, weight))
+        limits, first = _tightened(asked.limits, weight), _padded(problem, start, width)
+        if by_admm:
+            return admm(problem, weight, limits, None if start is None else first)
+        is_near = start is not None and weight >= least_weight(problem.sensing.shape)
+        return matrix_free(problem, weight, limits, first, 1.0, is_near)
 
     if request.is_even:
         (factors, progress), level = solve(fixed), jnp.int32(TOP)
         found = factors
     else:
-        outer, level, progress = _solve_uneven(asked, fixed, solve)
+        outer, level, progress = _solve_uneven(asked, fixed, solve, matrix_free)
         problem = problem.at_level(jnp.where(asked.is_weighted, TOP, level))
         fixed = fixed.at_level(level)
         factors, found = lax.stop_gradient(problem).inward(outer), fixed.inward(outer)
@@ -87,6 +148,9 @@ def _nuclear_norm(request: Request, method: str) -> Solution:
     weight = problem.weight_or(request.weight, _noise_weight(problem))
     margin = _CLEAR if fixed.sensing._is_mask else _FAR_CLEAR
     verdict = judge_convex(asked, fixed, found, _is_clear(fixed, found, margin))
+    if width < min(found.shape):
+        is_full = values_of(found)[-1] > 0
+        verdict = first_fault((is_full, Status.RANK_FILLS_FACTORS), (True, verdict))
     factors = stationary(factors, problem, weight)
     return conclude(
         request, problem, factors, weight=weight, level=level, progress=progress, verdict=verdict, rank=None
@@ -114,7 +178,9 @@ def _readings_needed(shape: Shape, rank: Array) -> Array:
     return entries * (1 - jnp.maximum(1 - unknowns(shape, rank) / entries, 0) ** 2.5)
 
 
-def _solve_uneven(request: Request, problem: Problem, solve: Callable[..., Any]) -> Round:
+def _solve_uneven(
+    request: Request, problem: Problem, solve: Callable[..., Any], matrix_free: Callable[..., Any]
+) -> Round:
     """Solve with all rows alike, and then matrix-free at higher levels if the noise or the weight asks.
 
     The first round does not depend on y, so trials that share a map still share its factoring.
@@ -129,7 +195,7 @@ def _solve_uneven(request: Request, problem: Problem, solve: Callable[..., Any])
         weight, shares = weight_of(problem), jnp.where(is_weighted, problem.shares, 1)
         # The default weight falls only a little in a round, so the start is near enough to work at it.
         is_near = ~is_weighted & (weight > 0)
-        return proximal_gradient(problem, weight, _tightened(limits, weight), start, shares, is_near)
+        return matrix_free(problem, weight, _tightened(limits, weight), start, shares, is_near)
 
     def choose(last: Round) -> Choice:
         levelled = problem.at_level(last.level)

@@ -12,7 +12,7 @@ from jaxlr._linalg import norm, real_dtype, sqrt
 from jaxlr._pytree import Pytree, static
 from jaxlr.maps._base import Map, as_readings, check_map, float_leaves
 from jaxlr.solvers._coverage import check_observed
-from jaxlr.solvers._levels import is_known_even, shares_at
+from jaxlr.solvers._levels import is_known_even, is_uniform, shares_at
 from jaxlr.solvers._loop import Limits
 from jaxlr.solvers._whitening import Whitened, whitened
 
@@ -47,6 +47,11 @@ class Request(Pytree):
         self._set(is_even=is_known_even(sensing, self.noise))
 
     @property
+    def is_mask(self) -> bool:
+        """Whether each reading still depends on one entry alone once the noise is whitened."""
+        return self.sensing._is_mask and self.noise.ndim < 2
+
+    @property
     def is_weighted(self) -> Array:
         """Whether the user has set an objective of their own, in which the rows' gains count."""
         return jnp.asarray(self.weight is not None and self.weight > 0)
@@ -63,6 +68,7 @@ class Problem(Pytree):
         shares: What each row was turned down to, and with it its noise; see `_levels`.
         unit: What the whitened readings were divided by.
         gain: What the whitened map was divided by.
+        is_uniform: Whether the rows are known to be all alike, so that levels change nothing.
     """
 
     sensing: Whitened
@@ -71,6 +77,7 @@ class Problem(Pytree):
     shares: Array
     unit: Array
     gain: Array
+    is_uniform: bool = static()
 
     def residual(self, matrix: Factored) -> Array:
         """y - A(matrix)."""
@@ -100,7 +107,7 @@ class Problem(Pytree):
 
     def at_level(self, level: Array) -> "Problem":
         """The problem with its strong rows turned down to this level."""
-        return self._rescaled(shares_at(self.sensing.row_powers, level))
+        return self if self.is_uniform else self._rescaled(shares_at(self.sensing.row_powers, level))
 
     def _rescaled(self, shares: Array) -> "Problem":
         rows, columns = self.sensing.shape
@@ -113,6 +120,7 @@ class Problem(Pytree):
             shares,
             self.unit * unit,
             self.gain * gain,
+            self.is_uniform,
         )
 
 
@@ -123,4 +131,4 @@ def normalise(sensing: Map, y: Array, noise: Array) -> Problem:
     y = white._forward(y.astype(jnp.result_type(y, *float_leaves(white))))
     deviation = sqrt(mean_variance(at_precision(noise, precision)))
     shares = jnp.ones(sensing.count, precision)
-    return Problem(white, y, deviation, shares, one, one)._rescaled(shares)
+    return Problem(white, y, deviation, shares, one, one, is_uniform(sensing, noise))._rescaled(shares)

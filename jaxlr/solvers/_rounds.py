@@ -48,7 +48,9 @@ def in_rounds(
         before, (_, level) = state
         levelled, spent = problem.at_level(level), before.progress.steps
         factors, progress = solve(
-            levelled, levelled.inward(before.factors), limits._replace(max_steps=limits.max_steps - spent)
+            levelled,
+            levelled.inward(before.factors),
+            limits._replace(max_steps=limits.max_steps - spent, is_resumed=spent > 0),
         )
         done = Round(levelled.outward(factors), level, progress._replace(steps=spent + progress.steps))
         return done, choose(done)

@@ -44,25 +44,29 @@ def conclude(
     sensing, y, found = request.sensing, request.y, problem.outward(factors)
     weight = weight * problem.unit * problem.gain if request.weight is None else request.weight
     covered = coverage(lax.stop_gradient(sensing), 1 if rank is None else rank)
-    code = first_fault(
+    # Kept apart from the verdict, so that `jit` drops its checks if the status is never read.
+    bad_input = first_fault(
         (~all_finite(sensing, y), Status.NOT_FINITE),
         (~is_valid(request.noise), Status.BAD_NOISE),
         (~all_finite(problem), Status.NOT_FINITE),
         (request.weight is not None and ~(is_positive(weight) | (weight == 0)), Status.BAD_WEIGHT),
         (~all_finite(found, sensing._apply_factored(found)), Status.NOT_FINITE),
+    )
+    code = first_fault(
+        (bad_input != Status.OK.value, bad_input),
         (covered != Status.OK.value, covered),
         (~progress.converged, Status.NOT_CONVERGED),
         (True, verdict),
     )
     return Solution(
-        left=spoil(code, found.left),
-        right=spoil(code, found.right),
+        left=spoil(bad_input, found.left),
+        right=spoil(bad_input, found.right),
         rank=jnp.sum(jnp.any(factors.left != 0, axis=0)) if rank is None else jnp.asarray(rank),
         count=jnp.asarray(sensing.count),
         power=sensing.power.astype(problem.unit.dtype),
         code=code,
         steps=progress.steps,
-        residual=spoil(code, divide(norm(y - sensing._apply_factored(found)), norm(y))),
+        residual=spoil(bad_input, divide(norm(y - sensing._apply_factored(found)), norm(y))),
         weight=weight.astype(problem.unit.dtype),
         _level=level,
     )

@@ -3,6 +3,8 @@
 A direction in that space is a packed change of orthonormal factors, as in `_factors`.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,6 +15,7 @@ from jaxlr._pytree import Pytree
 from jaxlr.maps._base import Map
 from jaxlr.solvers._factors import pack, pull, push, stiffness, unpack, values_of
 from jaxlr.solvers._levels import highest_level
+from jaxlr.solvers._linearised import Reduced, reduced
 from jaxlr.solvers._loop import conjugate_gradients, iterate, probe, size
 from jaxlr.solvers._problem import Problem
 
@@ -43,8 +46,9 @@ class _Formed(Map):
         return self.inner._adjoint(readings)
 
 
-def _suited(sensing: Map, width: int) -> Map:
-    return _Formed(sensing.shape, sensing) if width == min(sensing.shape) else sensing
+def _seen_by(sensing: Map, at: Factored) -> dict[str, Any]:
+    suited = _Formed(sensing.shape, sensing) if at.left.shape[1] == min(sensing.shape) else sensing
+    return {"sensing": suited, "system": reduced(suited, at, epsilon(at.dtype))}
 
 
 class Tangent(Pytree):
@@ -53,26 +57,24 @@ class Tangent(Pytree):
     Attributes:
         at: Their singular vectors, and zeros in place of the others.
         values: (k,) the singular values.
+        system: The curvature of a large mask, which all the undamped solves share.
     """
 
     sensing: Map
     at: Factored
     values: Array
     kept: Array
+    system: Reduced | None
 
     def __init__(self, sensing: Map, balanced: Factored, kept: Array) -> None:
         values = values_of(balanced)
         scales = divide(1.0, jnp.where(kept, sqrt(values), 0))
-        self._set(
-            sensing=_suited(sensing, len(values)),
-            at=Factored(balanced.left * scales[None, :], balanced.right * scales[:, None]),
-            values=values,
-            kept=kept,
-        )
+        at = Factored(balanced.left * scales[None, :], balanced.right * scales[:, None])
+        self._set(at=at, values=values, kept=kept, **_seen_by(sensing, at))
 
     def through(self, sensing: Map) -> "Tangent":
         """The same space, seen by another map."""
-        return self._replace(sensing=_suited(sensing, len(self.values)))
+        return self if sensing is self.sensing else self._replace(**_seen_by(sensing, self.at))
 
     @property
     def dimension(self) -> Array:
@@ -85,6 +87,9 @@ class Tangent(Pytree):
     def back(self, readings: Array) -> Array:
         """The adjoint of `read`."""
         return pull(self.sensing, self.at, readings)
+
+    def _normal(self, change: Array) -> Array:
+        return self.back(self.read(change)) if self.system is None else self.system.times(change)
 
     def plain(self, change: Array) -> Array:
         """The same change of L with the left factor moving only out of its span, so that norms agree."""
@@ -124,26 +129,29 @@ class Tangent(Pytree):
     def solve(
         self,
         target: Array,
-        ridge: Array | float,
         tolerance: Array | float,
         max_steps: Array | int,
+        ridge: Array | float = 0.0,
         residual: Array | None = None,
         start: Array | None = None,
     ) -> Array:
-        """Invert the curvature: Gauss and Newton's, or given the `residual`, nearly the true one."""
+        """Invert the curvature: Gauss-Newton's, or with a `residual` and its ridge, nearly the true one."""
         inverses = divide(1.0, jnp.where(self.kept, self.values, 0))[None, :]
         # Rounding would otherwise grow without bound along changes that leave L alone.
         damping = ridge * inverses + epsilon(target)
 
         def curvature(change: Array) -> Array:
-            plain = self.back(self.read(change)) + damping * change
+            plain = self._normal(change) + damping * change
             return (
                 plain if residual is None else plain - _BEND * inverses * self._bend(change, ridge, residual)
             )
 
-        scales = self.kept[None, :] / (stiffness(self.sensing, self.at) + damping)
         left_over = target if start is None else target - curvature(start) + epsilon(target) * start
-        change = conjugate_gradients(curvature, left_over, scales, tolerance, max_steps)[0]
+        if self.system is not None and residual is None:
+            change = self.system.solve(left_over, tolerance, max_steps)
+        else:
+            scales = self.kept[None, :] / (stiffness(self.sensing, self.at) + damping)
+            change = conjugate_gradients(curvature, left_over, scales, tolerance, max_steps)[0]
         return change if start is None else start + change
 
     def is_determined(self, is_wanted: Array | bool = True) -> Array:
@@ -151,7 +159,7 @@ class Tangent(Pytree):
 
         def remove_seen(state: tuple[Array, Array]) -> tuple[Array, Array]:
             tolerance = jnp.maximum(_PASS_MARGIN * _VANISHED / state[1], _PASS_TOLERANCE)
-            seen = self.solve(self.back(self.read(state[0])), 0.0, tolerance, _PASS_STEPS)
+            seen = self.solve(self._normal(state[0]), tolerance, _PASS_STEPS)
             rest = self.plain(state[0] - seen)
             return rest, size(rest)
 
@@ -170,6 +178,8 @@ def fit_by_levels(
     residual: Array | None = None,
 ) -> Array:
     """A thorough linearised fit. It climbs the levels, or it would miss what only the weak rows see."""
+    if problem.is_uniform:
+        return tangent.solve(tangent.back(readings), _THOROUGH_TOLERANCE, steps, ridge, residual)
     top = highest_level(problem.sensing.row_powers)
 
     def climb(rung: Array, change: Array) -> Array:
@@ -177,6 +187,6 @@ def fit_by_levels(
         gain, seen = lower.gain / problem.gain, tangent.through(lower.sensing)
         bend = None if residual is None else jnp.where(rung == top // _RUNG, residual, 0)
         target = seen.back(readings * lower.shares / gain)
-        return seen.solve(target, ridge / gain**2, _THOROUGH_TOLERANCE, steps, bend, change)
+        return seen.solve(target, _THOROUGH_TOLERANCE, steps, ridge / gain**2, bend, change)
 
     return lax.fori_loop(0, top // _RUNG + 1, climb, jnp.zeros_like(pack(tangent.at)))

@@ -6,12 +6,13 @@ All is in the solvers' units, where ||y|| = 1. `experiments/benchmarks/trust.py`
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlr._error_model import unknowns
 from jaxlr._estimate import Factored
-from jaxlr._linalg import divide, epsilon, inner, sqrt, squared_norm
+from jaxlr._linalg import divide, epsilon, inner, sqrt, squared, squared_norm
 from jaxlr._status import Status, first_fault
 from jaxlr.maps._base import Map
 from jaxlr.solvers._factors import pack, values_of
-from jaxlr.solvers._loop import probe, size
+from jaxlr.solvers._loop import iterate, probe, size
 from jaxlr.solvers._problem import Problem, Request
 from jaxlr.solvers._tangent import THOROUGH_STEPS, Tangent, fit_by_levels
 
@@ -26,6 +27,7 @@ _SWAMPED = 0.5  # the error of a fit without shrinkage, beyond which the reading
 _ROUGH = 0.01  # an error at which a fit needs as many spare readings as unknowns
 _FEW_SPARE = 0.4  # of the unknowns: what a finer fit needs if the noise is not known
 _STRUCTURED, _PEAKED = 1.6, 4.0  # times the spectral norm and the fourth moment that noise would leave
+_ROUNDING, _VISIBLE = 3e-6, 1e-6  # a residual beyond float32's rounding, and an error of -60 dB
 _CONVEX_DUST = 3e-4  # of ||L||; the convex solvers leave components of up to about this size
 
 
@@ -47,7 +49,7 @@ def judge_fit(request: Request, problem: Problem, found: Factored, ridge: Array)
     tangent = Tangent(problem.sensing, found, values > jnp.maximum(3 * tiny * values[0], ridge / 10))
     spare = problem.sensing.count - tangent.dimension
     pull = tangent.back(residual)
-    change = tangent.solve(pull, 0.0, _FIT_TOLERANCE, _FIT_STEPS)
+    change = tangent.solve(pull, _FIT_TOLERANCE, _FIT_STEPS)
     rest = residual - tangent.read(change)
 
     gain = sqrt(jnp.maximum(inner(pull - ridge * pack(tangent.at), change), 0))
@@ -81,9 +83,13 @@ def _is_swamped(problem: Problem, tangent: Tangent, residual: Array) -> Array | 
     """Whether a mask says so little of this matrix that noise, or the shrinkage, decides the fit."""
     if not problem.sensing._is_mask:
         return False
-    readings = residual + problem.deviation * problem.shares * probe(residual.shape, residual.dtype)
-    change = fit_by_levels(problem, tangent, readings, jnp.where(problem.deviation > 0, THOROUGH_STEPS, 0))
-    return squared_norm(tangent.plain(change)) > _SWAMPED
+
+    def error() -> Array:
+        readings = residual + problem.deviation * problem.shares * probe(residual.shape, residual.dtype)
+        steps = jnp.where(problem.deviation > 0, THOROUGH_STEPS, 0)  # under vmap both branches run
+        return squared_norm(tangent.plain(fit_by_levels(problem, tangent, readings, steps)))
+
+    return lax.cond(problem.deviation > 0, error, lambda: jnp.zeros_like(problem.deviation)) > _SWAMPED
 
 
 def _is_ambiguous(tangent: Tangent, spare: Array) -> Array:
@@ -98,17 +104,20 @@ def _judge_residual(
     """Set the fit beside one to white noise, which shows its error and how its residual should look."""
     is_inexact = size(rest) > negligible(rest) + 3 * ridge
     is_unexplained, is_unshrunk = is_inexact & ~knows_noise, is_inexact & (ridge == 0)
-    white, steps = probe(rest.shape, rest.dtype), jnp.where(is_unexplained | is_unshrunk, THOROUGH_STEPS, 0)
+    # In float32, a residual that counts as none can still hide a visible error where the map is weak.
+    is_rough = ~is_inexact & (size(rest) > _ROUNDING) & (problem.deviation == 0) & (ridge == 0)
+    white = probe(rest.shape, rest.dtype)
+    steps = jnp.where(is_unexplained | is_unshrunk | is_rough, THOROUGH_STEPS, 0)
     change = fit_by_levels(problem, tangent, white, steps)
     white -= tangent.read(change)
     error = divide(squared_norm(rest), squared_norm(white)) * squared_norm(tangent.plain(change))
     is_buried = tangent.kept & (tangent.values**2 < _BURIED * error)
     is_large = (squared_norm(tangent.values) > _LARGE) & (error > _USELESS)
 
-    both = jnp.stack([divide(rest, size(rest)), divide(white, size(white))])
-    spikes = lax.map(lambda each: _spectral_norm(tangent.sensing, each, is_unexplained * _POWER_STEPS), both)
-    peaks = jnp.sum(jnp.abs(both) ** 4, axis=1)
-    has_structure = (spikes[0] > _STRUCTURED * spikes[1]) | (peaks[0] > _PEAKED * peaks[1])
+    rest, white, steps = divide(rest, size(rest)), divide(white, size(white)), is_unexplained * _POWER_STEPS
+    spike = _spectral_norm(tangent.sensing, rest, steps, jnp.inf) / _STRUCTURED
+    is_peaked = squared_norm(squared(rest)) > _PEAKED * squared_norm(squared(white))
+    has_structure = is_peaked | (spike > _spectral_norm(tangent.sensing, white, steps, spike))
     # With few readings to spare, a wrong minimum leaves a residual that passes for noise.
     is_weak = tangent.kept & (tangent.values**2 < _WEAK * error)
     enough = tangent.dimension * jnp.where(error > _ROUGH, 1, jnp.where(knows_noise, 0, _FEW_SPARE))
@@ -116,20 +125,23 @@ def _judge_residual(
         (is_large | jnp.any(is_buried & (tangent.gains() < _UNSEEN)), Status.RUNAWAY),
         (is_unexplained & has_structure, Status.NOT_NOISE),
         (is_weak.any() & (len(rest) - tangent.dimension < enough), Status.UNCONFIRMED),
+        (is_rough & (error > _VISIBLE), Status.UNCONFIRMED),
     )
 
 
-def _spectral_norm(sensing: Map, readings: Array, steps: Array) -> Array:
-    """||A^H(readings)||_2, by power iteration."""
+def _spectral_norm(sensing: Map, readings: Array, steps: Array, enough: Array | float) -> Array:
+    """||A^H(readings)||_2 from below, by a power iteration that stops once it has reached `enough`."""
 
-    def step(_: Array, at: Factored) -> Factored:
+    def step(state: tuple[Factored, Array]) -> tuple[Factored, Array]:
+        at = state[0]
         left = sensing._adjoint_factored(readings, at).left
         left = divide(left, size(left))
-        return Factored(left, sensing._adjoint_factored(readings, Factored(left, at.right)).right)
+        right = sensing._adjoint_factored(readings, Factored(left, at.right)).right
+        return Factored(left, right), size(right)
 
     rows, columns = sensing.shape
     start = Factored(jnp.zeros((rows, 1), readings.dtype), probe((1, columns), readings.dtype))
-    return size(lax.fori_loop(0, steps, step, start).right)
+    return iterate((start, 0 * size(start.right)), step, lambda state: state[1] >= enough, steps)[0][1]
 
 
 def judge_convex(request: Request, problem: Problem, found: Factored, is_clear: Array) -> Array:
@@ -146,7 +158,10 @@ def judge_convex(request: Request, problem: Problem, found: Factored, is_clear: 
     # A weight with no noise does not say what is signal, so only the bulk of the energy is held to account.
     kept = tails > jnp.where(claims_exact, dust**2, 0.1) * tails[0]
     kept |= is_clear & (problem.deviation > 0) & (tails > dust**2 * tails[0])
-    tangent, count = Tangent(problem.sensing, found, kept), problem.sensing.count
+    count, width = problem.sensing.count, len(kept)
+    if width < min(found.shape):  # one more than the readings could determine is enough to tell
+        width = sum(unknowns(found.shape, rank) <= count for rank in range(width))
+    tangent = Tangent(problem.sensing, Factored(found.left[:, :width], found.right[:width]), kept[:width])
     outgrows = (tangent.dimension > count) | (
         claims_exact & _is_ambiguous(tangent, count - tangent.dimension)
     )

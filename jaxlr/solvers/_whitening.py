@@ -36,6 +36,10 @@ class Whitened(Processed):
     def _is_mask(self) -> bool:
         return self.factor is None and self.inner._is_mask
 
+    def _entries(self) -> tuple[Array, Array, Array]:
+        rows, columns, gains = self.inner._entries()
+        return rows, columns, self._forward(gains)
+
     def times(self, scales: Array) -> "Whitened":
         """The map with each row scaled."""
         return self._replace(scales=self.scales * scales)

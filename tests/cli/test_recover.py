@@ -18,6 +18,13 @@ def save(values, seen=SEEN):
     )
 
 
+@pytest.mark.parametrize("solver", ["irls", "variable-projection"])
+def test_another_solver_fills_the_gaps(jaxlr_command, solver):
+    save(TRUTH)
+    assert jaxlr_command(f"recover gaps.csv --rank 2 --solver {solver} --out full.csv --json")["ok"]
+    assert relative_error(io.read_table("full.csv").values, TRUTH) < 1e-5
+
+
 def test_gaps_are_filled_and_labels_kept(jaxlr_command):
     save(TRUTH)
     found = jaxlr_command("recover gaps.csv --rank 2 --out full.csv --json")

@@ -9,24 +9,34 @@ from tests.reference import low_rank, normal, vec
 
 SHAPE = M, N = 6, 8
 RANK, COUNT = 2, 40
-FIXED_RANK = ["gauss_newton", "altmin", "svp", "niht"]
+FIXED_RANK = ["gauss_newton", "irls", "variable_projection", "altmin", "svp", "niht"]
 SOLVERS = ["nuclear_norm", *FIXED_RANK]
 
 
 def solve(name, sensing, y, rank=RANK, **options):
     if name == "nuclear_norm":
         return solvers.nuclear_norm(sensing, y, **options)
+    if name == "variable_projection" and isinstance(sensing, maps.Dense):
+        sensing = as_mask(sensing.matrix)
     return getattr(solvers, name)(sensing, y, rank, **options)
 
 
-def gaussian_case(dtype=np.float64, deviation=0.0, rank=RANK):
-    """S, L and y."""
+def gaussian_case(dtype=np.float64, deviation=0.0, rank=RANK, *, solver=None):
+    """S, L and y. For a `solver` that takes only masks, each row of S reads one entry."""
     matrix, truth = normal(0, (COUNT, M * N), dtype), low_rank(1, SHAPE, rank, dtype)
+    if solver == "variable_projection":
+        gains = (M * N) ** 0.5 * np.linspace(0.8, 1.2, COUNT) * matrix[:, 0] / abs(matrix[:, 0])
+        matrix = gains[:, None] * np.eye(M * N)[np.arange(M * N) % 7 != 0][:COUNT]
     return matrix, truth, matrix @ vec(truth) + deviation * normal(2, COUNT, dtype)
 
 
 def dense(matrix):
     return maps.Dense(matrix, SHAPE)
+
+
+def as_mask(matrix):
+    places = abs(matrix).argmax(axis=1)
+    return maps.Weighted(maps.Entries(places % M, places // M, SHAPE), matrix.sum(axis=1))
 
 
 def mask_of(known):

@@ -8,10 +8,15 @@ from tests.solvers.cases import SHAPE, dense, gaussian_case, solve
 
 @pytest.mark.parametrize(
     ("name", "dtype", "option", "values"),
-    [("nuclear_norm", complex, "weight", [0.5, 8.0]), ("gauss_newton", float, "noise", [0.1, 1.0])],
+    [
+        ("nuclear_norm", complex, "weight", [0.5, 8.0]),
+        ("gauss_newton", float, "noise", [0.1, 1.0]),
+        ("irls", float, "weight", [0.5]),
+        ("variable_projection", complex, "noise", [0.1]),
+    ],
 )
 def test_both_modes_match_central_differences(name, dtype, option, values):
-    matrix, _, y = gaussian_case(dtype, deviation=0.3)
+    matrix, _, y = gaussian_case(dtype, deviation=0.3, solver=name)
     weights = normal(3, SHAPE, dtype)
 
     def loss(matrix, y, value):
@@ -26,7 +31,8 @@ def test_both_modes_match_central_differences(name, dtype, option, values):
         point = matrix, y, np.float64(value)
         for index in range(len(point)):
             direction = [
-                normal(4, x.size, x.dtype).reshape(x.shape) * (k == index) for k, x in enumerate(point)
+                normal(4, x.size, x.dtype).reshape(x.shape) * (k == index) * (x != 0)
+                for k, x in enumerate(point)
             ]
             ahead, behind = (
                 derivatives(tuple(x + step * d for x, d in zip(point, direction, strict=True)), direction)[0]

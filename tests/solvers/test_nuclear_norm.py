@@ -21,6 +21,7 @@ CASES = {  # the map, the dtype of y, the noise and the method
     "entries": lambda: (repeated_entries(), np.float64, np.linspace(1, 9, repeated_entries().count), "auto"),
     "fast": lambda: (maps.fast(jax.random.key(0), SHAPE, COUNT, 100.0), np.float64, None, "auto"),
     "proximal": lambda: (dense(gaussian_case()[0]), complex, None, "proximal"),
+    "factored": lambda: (repeated_entries(), complex, None, "factored"),
 }
 
 
@@ -71,3 +72,36 @@ def test_a_solution_with_more_unknowns_than_readings_is_flagged():
         nuclear_norm(sensing, sensing(reference.low_rank(1, (10, 12), 4)), 0.1).status
         is Status.UNDERDETERMINED
     )
+
+
+@pytest.mark.parametrize("method", ["admm", "proximal", "factored"])
+def test_a_path_from_warm_starts_has_the_same_solutions_in_fewer_steps(method):
+    matrix, _, y = gaussian_case(deviation=0.3)
+    last, saved = nuclear_norm(dense(matrix), y, 1e4, method=method), 0
+    for weight in (20.0, 19.0, 18.0, 1.0, 0.95, 0.0):
+        cold = nuclear_norm(dense(matrix), y, weight, method=method)
+        last = nuclear_norm(dense(matrix), y, weight, method=method, start=last)
+        assert relative_error(last.matrix, cold.matrix) < 1e-3
+        saved += cold.steps - last.steps
+    assert saved > 0
+
+
+def test_a_large_mask_is_solved_in_thin_factors_and_meets_the_conditions_of_optimality():
+    shape = (1000, 1100)
+    sensing = maps.entries(jax.random.key(0), shape, 40_000)
+    y = sensing(reference.low_rank(1, shape, 3)) + 0.2 * normal(2, sensing.count)
+    solution = nuclear_norm(sensing, y, noise=0.04)
+    assert solution.ok
+    assert 50 < solution.rank < solution.left.shape[1] < 200
+    pull = np.asarray(sensing.adjoint(y - sensing(solution)) / solution.weight)
+    assert np.linalg.norm(pull, 2) < 1.005
+    nuclear = np.linalg.norm(solution.matrix, "nuc")
+    np.testing.assert_allclose(np.sum(pull * solution.matrix), nuclear, rtol=1e-3)
+
+
+def test_factors_that_fill_up_are_flagged_or_widened(monkeypatch):
+    matrix, _, y = gaussian_case(deviation=0.3)
+    assert nuclear_norm(dense(matrix), y, 1.0, max_rank=3).status is Status.RANK_FILLS_FACTORS
+    monkeypatch.setattr("jaxlr.solvers._nuclear_norm.default_width", lambda *_: 3)
+    widened = nuclear_norm(dense(matrix), y, 1.0, method="factored")
+    assert relative_error(widened.matrix, nuclear_norm(dense(matrix), y, 1.0).matrix) < 1e-3

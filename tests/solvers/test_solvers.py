@@ -1,10 +1,10 @@
-"""What all five solvers promise."""
+"""What all the solvers promise."""
 
 import jax
 import numpy as np
 import pytest
 
-from jaxlr import Status, maps, solvers
+from jaxlr import Factored, Status, maps, solvers
 from tests.accelerators import assert_lowers_cleanly
 from tests.reference import covariance, low_rank, normal, relative_error, vec, with_spectrum
 from tests.solvers.cases import (
@@ -24,7 +24,7 @@ from tests.solvers.cases import (
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize("rank", [1, RANK])
 def test_exact_readings_give_the_matrix_even_if_its_rank_is_lower(name, rank):
-    matrix, truth, y = gaussian_case(rank=rank)
+    matrix, truth, y = gaussian_case(rank=rank, solver=name)
     solution = solve(name, dense(matrix), y)
     assert (solution.status, solution.count, solution.weight) == (Status.OK, COUNT, 0)
     assert relative_error(solution.matrix, truth) < 1e-4
@@ -34,7 +34,7 @@ def test_exact_readings_give_the_matrix_even_if_its_rank_is_lower(name, rank):
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize(("gain", "size"), [(1e6, 1), (1e-6, 1), (1, 1e6), (1e6, 1e-6)])
 def test_scale_does_not_matter(name, gain, size):
-    matrix, _, y = gaussian_case(deviation=0.1)
+    matrix, _, y = gaussian_case(deviation=0.1, solver=name)
     plain = solve(name, dense(matrix), y, noise=0.01)
     scaled = solve(name, dense(gain * matrix), gain * size * y, noise=0.01 * (gain * size) ** 2)
     assert scaled.ok
@@ -46,14 +46,14 @@ def test_scale_does_not_matter(name, gain, size):
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize("noise", [None, 0.01])
 def test_zero_readings_give_zeros(name, noise):
-    solution = solve(name, dense(gaussian_case()[0]), np.zeros(COUNT), noise=noise)
+    solution = solve(name, dense(gaussian_case(solver=name)[0]), np.zeros(COUNT), noise=noise)
     assert (solution.status, solution.residual) == (Status.OK, 0)
     assert not np.any(solution.matrix)
 
 
 @pytest.mark.parametrize("name", SOLVERS)
 def test_running_out_of_steps_is_flagged(name):
-    matrix, _, y = gaussian_case()
+    matrix, _, y = gaussian_case(solver=name)
     solution = solve(name, dense(matrix), y, max_steps=2)
     assert (solution.status, solution.steps) == (Status.NOT_CONVERGED, 2)
     assert np.isfinite(solution.matrix).all()
@@ -61,10 +61,10 @@ def test_running_out_of_steps_is_flagged(name):
 
 @pytest.mark.parametrize("name", FIXED_RANK)
 def test_noisy_readings_give_the_least_squares_fit(name):
-    matrix, truth, y = gaussian_case(deviation=0.3)
+    matrix, truth, y = gaussian_case(deviation=0.3, solver=name)
     solution = solve(name, dense(matrix), y, noise=0.09, tolerance=1e-8)
     assert (solution.status, solution.rank) == (Status.OK, RANK)
-    assert (solution.weight > 0) == (name == "gauss_newton")
+    assert (solution.weight > 0) == (name in ("gauss_newton", "irls", "variable_projection"))
     assert relative_error(solution.matrix, best_fit(matrix, y, truth, float(solution.weight))) < 1e-6
 
 
@@ -77,7 +77,7 @@ def test_coloured_noise_is_whitened():
 
 @pytest.mark.parametrize("name", FIXED_RANK)
 def test_a_residual_far_above_the_noise_is_flagged(name):
-    matrix, _, y = gaussian_case(rank=4)
+    matrix, _, y = gaussian_case(rank=4, solver=name)
     assert not solve(name, dense(matrix), y, noise=1e-4).ok
 
 
@@ -97,6 +97,8 @@ TALL = (24, 20)
 SINGLE_PRECISION = {  # a map, and the dtype of L; all are large enough for conjugate gradients
     "nuclear_norm": lambda: (maps.fast(jax.random.key(0), TALL, 300, dtype=np.complex64), np.float32),
     "gauss_newton": lambda: (maps.Entries(*np.nonzero(normal(0, TALL) < 0.5), TALL), np.complex64),
+    "irls": lambda: (maps.fast(jax.random.key(0), TALL, 300, dtype=np.complex64), np.complex64),
+    "variable_projection": lambda: (maps.Entries(*np.nonzero(normal(0, TALL) < 0.5), TALL), np.complex64),
     "altmin": lambda: (maps.Dense(normal(0, (300, 480), np.float32), TALL), np.complex64),
     "svp": lambda: (maps.Dense(normal(0, (300, 480), np.complex64), TALL), np.float32),
     "niht": lambda: (maps.fast(jax.random.key(0), TALL, 300, dtype=np.float32), np.float32),
@@ -138,6 +140,10 @@ def test_one_row_of_integers_at_full_rank():
         ("gauss_newton", {"max_steps": 0}, "max_steps must be"),
         ("nuclear_norm", {"tolerance": 2.0}, "tolerance must be"),
         ("nuclear_norm", {"weight": -1.0}, "weight must be zero or more"),
+        ("variable_projection", {"starts": 0}, "starts must be"),
+        ("nuclear_norm", {"max_rank": 0}, "max_rank must be"),
+        ("nuclear_norm", {"max_rank": 3, "method": "admm"}, "takes no max_rank"),
+        ("nuclear_norm", {"start": Factored(np.ones((M, 1)), np.ones((1, M)))}, "start has shape"),
         ("nuclear_norm", {"method": "newton"}, "method must be one of"),
     ],
 )
@@ -163,12 +169,24 @@ def test_a_bad_trial_in_a_batch_is_flagged_and_spares_the_others():
     assert batch.steps[1:3].max() <= 1
 
 
+@pytest.mark.parametrize("name", ["irls", "variable_projection"])
+def test_a_batch_of_maps_gives_what_each_gives_alone(name):
+    matrix, truth, y = gaussian_case(solver=name)
+    orders = np.stack([np.arange(COUNT), np.arange(COUNT)[::-1], np.arange(COUNT) % 9])
+    batch = jax.jit(jax.vmap(lambda matrix, y: solve(name, dense(matrix), y)))(matrix[orders], y[orders])
+    assert batch.ok.tolist() == [True, True, False]
+    assert relative_error(batch.matrix[:2], np.stack([truth] * 2)) < 1e-6
+
+
 @pytest.mark.parametrize(
     ("name", "dtype", "options"),
     [
         ("nuclear_norm", np.complex64, {"method": "admm"}),
         ("nuclear_norm", np.float32, {"method": "proximal"}),
         ("gauss_newton", np.complex64, {}),
+        ("irls", np.float32, {}),
+        ("variable_projection", np.complex64, {}),
+        ("nuclear_norm", np.float32, {"max_rank": 8}),
         ("altmin", np.float32, {}),
         ("svp", np.complex64, {}),
         ("niht", np.float32, {}),

@@ -21,7 +21,7 @@ GAINS = {
 @pytest.mark.parametrize("gains", GAINS)
 @pytest.mark.parametrize("noise", [None, 0.0])
 def test_gains_cost_no_accuracy_in_single_precision(name, gains, noise):
-    matrix, truth, _ = gaussian_case(rank=1)
+    matrix, truth, _ = gaussian_case(rank=1, solver=name)
     matrix = GAINS[gains][:, None] * matrix
     solution = solve(name, dense(np.float32(matrix)), np.float32(matrix @ vec(truth)), 1, noise=noise)
     assert solution.ok

@@ -72,7 +72,7 @@ def test_near_the_limit_a_completion_is_right_or_flagged(noise):
 
 @pytest.mark.parametrize("name", FIXED_RANK)
 def test_zero_noise_means_exact(name):
-    matrix, _, y = gaussian_case(deviation=1e-3)
+    matrix, _, y = gaussian_case(deviation=1e-3, solver=name)
     assert solve(name, dense(matrix), y).ok
     assert solve(name, dense(matrix), y, noise=0.0).status is Status.POOR_FIT
 
@@ -123,7 +123,7 @@ def test_repeated_readings_are_no_news(name):
 
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_bad_status_warns_at_the_call(name):
-    matrix, _, y = gaussian_case()
+    matrix, _, y = gaussian_case(solver=name)
     with pytest.warns(UserWarning, match="did not converge") as caught:
         solve(name, dense(matrix), y, max_steps=2)
     assert caught[0].filename.endswith("cases.py")
