@@ -29,13 +29,14 @@ def solve_semidefinite(gram: Array, sides: Array, tolerance: float | None = None
 
 
 @jax.jit
-def invert_stack(grams: Array) -> Array:
-    """The inverses of (n, k, k) semidefinite matrices, damped at the level of rounding.
+def invert_stack(grams: Array, damping: Array | float = 0.0) -> Array:
+    """The inverses of (n, k, k) semidefinite matrices, with `damping` and rounding added to their diagonals.
 
     An unknown that nothing depends on gets a row and a column of zeros.
     """
     count, size, _ = grams.shape
-    lift = 1 + 4 * size * epsilon(grams) * jnp.eye(size, dtype=grams.dtype)[:, :, None]
+    identity = jnp.eye(size, dtype=grams.dtype)[None]
+    lifted = grams + identity * (4 * size * epsilon(grams) * grams + jnp.atleast_2d(damping)[:, :, None])
 
     def sweep(index: Array, stack: Array) -> Array:
         is_pivot = (jnp.arange(size) == index)[:, None]
@@ -46,6 +47,6 @@ def invert_stack(grams: Array) -> Array:
 
     def invert(stack: Array) -> Array:
         # With the matrices along the last axis, every operation runs on whole vectors.
-        return jnp.moveaxis(lax.fori_loop(0, size, sweep, lift * jnp.moveaxis(stack, 0, 2)), 2, 0)
+        return jnp.moveaxis(lax.fori_loop(0, size, sweep, jnp.moveaxis(stack, 0, 2)), 2, 0)
 
-    return lax.map(invert, in_runs(grams, _CACHED // size**2)).reshape(-1, size, size)[:count]
+    return lax.map(invert, in_runs(lifted, _CACHED // size**2)).reshape(-1, size, size)[:count]

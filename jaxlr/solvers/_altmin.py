@@ -116,10 +116,11 @@ def _alternate(problem: Problem, start: Factored, _: Array, limits: Limits) -> t
         return _State(factors, residual, moves, relaxation)
 
     def stop(state: _State) -> Array:
-        # While the moves shrink fast, little is left to come after the last one.
-        rate = jnp.max(divide(state.moves[:-1], state.moves[1:]))
-        to_come = jnp.where(is_exact & (rate < 0.5), jnp.maximum(rate, 0.1) / 10, 1)
-        return has_settled(problem, to_come * state.moves[0], state.residual, limits.tolerance)
+        # While the moves shrink fast, little is left to come; but exact readings are owed every digit.
+        rate, moved = jnp.max(divide(state.moves[:-1], state.moves[1:])), state.moves[0]
+        is_brisk = is_exact & (rate < 0.5) & (moved < 0.1 * size(state.residual))
+        to_come = jnp.where(is_brisk, jnp.maximum(rate, 0.1) / 10, 1)
+        return has_settled(problem, moved, state.residual, limits.tolerance / to_come)
 
     one = jnp.ones_like(problem.unit)
     first = _State(

@@ -116,7 +116,7 @@ class MatrixFree:
         self.readings = [side.lay_readings(problem) for side in self.sides]
 
     def fit(self, short: Array, ridges: Array) -> Fit:
-        inverses = invert_stack(self.sides[1].grams(short, ridges))
+        inverses = invert_stack(self.sides[1].grams(short), ridges)
 
         def refine(_: Array, long: Array) -> Array:
             return long + times_each(

@@ -145,7 +145,7 @@ def _of_least_squares(
     sensing: Map, y: Array, estimate: Estimate, noise: Array, knows_noise: Array, probes: int
 ) -> Array:
     """That of the unbiased fit, which a prior can only lower."""
-    problem = normalise(sensing, y.astype(jnp.result_type(y, estimate.dtype)), noise)
+    problem = normalise(sensing, y.astype(jnp.result_type(y, estimate.dtype)), noise, packs=False)
     noise = jnp.where(knows_noise, at_precision(noise, problem.y.dtype), 1)
 
     def respond(readings: Array) -> tuple[Array, Array, Array]:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxlr._estimate import Factored
 from jaxlr._linalg import divide, hermitian, inner, matmul, qr, squared, squared_norm, svd
 from jaxlr.maps._base import Map
-from jaxlr.solvers._loop import probe
+from jaxlr.solvers._loop import iterate, probe, size
 
 _SPARE_VECTORS = 6
 _POWER_STEPS = 4
@@ -94,40 +94,59 @@ def best_length(
     return lengths[jnp.argmin(rise)], -jnp.min(rise)
 
 
-def spectral_start(sensing: Map, y: Array, rank: int) -> Factored:
-    """The leading part of A^H(y), scaled to fit y, with an orthonormal left factor.
+def leading(
+    sensing: Map, readings: Array, right: Array, steps: int, low: Factored | None = None
+) -> tuple[Factored, Array]:
+    """The leading singular vectors and values of A^H(readings) + low, by subspace iteration from `right`.
 
-    Subspace iteration finds it, so that an entry mask never forms an M x N array.
+    An entry mask thus never forms an M x N array.
     """
-    rows, columns = sensing.shape
-    width = min(rank + _SPARE_VECTORS, rows, columns)
 
-    def refine(_: Array, at: Factored) -> Factored:
-        left = qr(sensing._adjoint_factored(y, at).left)[0]
-        return Factored(left, sensing._adjoint_factored(y, Factored(left, at.right)).right)
-
-    start = Factored(jnp.zeros((rows, width), y.dtype), probe((width, columns), y.dtype))
-    wide = lax.fori_loop(0, _POWER_STEPS, refine, start)
-    turn = svd(wide.right)[0][:, :rank]
-    leading = Factored(matmul(wide.left, turn), matmul(hermitian(turn), wide.right))
-    readings = sensing._apply_factored(leading)
-    return Factored(leading.left, leading.right * divide(inner(readings, y), squared_norm(readings)))
-
-
-def leading(sensing: Map, low: Factored, readings: Array, right: Array, steps: int) -> tuple[Factored, Array]:
-    """The leading singular vectors and values of low + A^H(readings), by subspace iteration from `right`."""
+    def times(at: Factored) -> Factored:
+        sparse = sensing._adjoint_factored(readings, at)
+        if low is None:
+            return sparse
+        return Factored(
+            sparse.left + matmul(low.left, matmul(low.right, hermitian(at.right))),
+            sparse.right + matmul(hermitian(at.left), low.left, low.right),
+        )
 
     def refine(_: Array, state: tuple[Factored, Array]) -> tuple[Factored, Array]:
-        at = state[0]
-        left = matmul(low.left, matmul(low.right, hermitian(at.right)))
-        at = Factored(qr(left + sensing._adjoint_factored(readings, at).left)[0], at.right)
-        right = (
-            matmul(hermitian(at.left), low.left, low.right) + sensing._adjoint_factored(readings, at).right
-        )
-        basis, core = qr(hermitian(right))
-        return Factored(at.left, hermitian(basis)), hermitian(core)
+        left = qr(times(state[0]).left)[0]
+        basis, core = qr(hermitian(times(Factored(left, state[0].right)).right))
+        return Factored(left, hermitian(basis)), hermitian(core)
 
-    start = Factored(jnp.zeros((sensing.shape[0], len(right)), right.dtype), right), right[:, : len(right)]
-    bases, core = lax.fori_loop(0, steps, refine, start)
+    zeros = jnp.zeros((sensing.shape[0], len(right)), right.dtype)
+    bases, core = lax.fori_loop(0, steps, refine, (Factored(zeros, right), zeros[: len(right)]))
     turn_left, values, turn_right = svd(core)
     return Factored(matmul(bases.left, turn_left), matmul(turn_right, bases.right)), values
+
+
+def strongest(
+    sensing: Map, readings: Array, steps: Array | int, enough: Array | float = jnp.inf
+) -> tuple[Factored, Array]:
+    """The first component u (s v^H) of A^H(readings), and s from below. It stops once s is `enough`."""
+
+    def step(state: tuple[Factored, Array]) -> tuple[Factored, Array]:
+        at = state[0]
+        left = sensing._adjoint_factored(readings, at).left
+        left = divide(left, size(left))
+        right = sensing._adjoint_factored(readings, Factored(left, at.right)).right
+        return Factored(left, right), size(right)
+
+    rows, columns = sensing.shape
+    start = Factored(jnp.zeros((rows, 1), readings.dtype), probe((1, columns), readings.dtype))
+    return iterate((start, 0 * size(start.right)), step, lambda state: state[1] >= enough, steps)[0]
+
+
+def truncated(vectors: Factored, values: Array, rank: int) -> Factored:
+    """The first components, as U (s V^H)."""
+    return Factored(vectors.left[:, :rank], values[:rank, None] * vectors.right[:rank])
+
+
+def spectral_start(sensing: Map, y: Array, rank: int) -> Factored:
+    """The leading part of A^H(y), scaled to fit y, with an orthonormal left factor."""
+    right = probe((min(rank + _SPARE_VECTORS, *sensing.shape), sensing.shape[1]), y.dtype)
+    part = truncated(*leading(sensing, y, right, _POWER_STEPS), rank)
+    readings = sensing._apply_factored(part)
+    return Factored(part.left, part.right * divide(inner(readings, y), squared_norm(readings)))

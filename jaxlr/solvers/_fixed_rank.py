@@ -17,7 +17,6 @@ from jaxlr.solvers._factors import balance, spectral_start
 from jaxlr.solvers._implicit import stationary
 from jaxlr.solvers._levels import TOP, is_even, likeliest_level, sufficient_level
 from jaxlr.solvers._loop import Limits, Progress, size
-from jaxlr.solvers._packing import packed
 from jaxlr.solvers._problem import Problem, Request, normalise
 from jaxlr.solvers._rounds import Choice, Round, in_rounds, rise
 from jaxlr.solvers._solution import Solution, conclude
@@ -67,9 +66,7 @@ def solve_checked(
         default = jnp.zeros_like(problem.unit) if default_ridge is None else default_ridge(problem, rank)
         return problem.weight_or(given, default)
 
-    problem = normalise(
-        packed(request.sensing) if request.is_mask else request.sensing, request.y, request.noise
-    )
+    problem = normalise(request.sensing, request.y, request.noise)
     fixed, asked = lax.stop_gradient((problem, request))
 
     def solve(problem: Problem, start: Factored, limits: Limits) -> tuple[Factored, Progress]:

@@ -13,16 +13,18 @@ from jax import Array, lax
 from jaxlr._checks import Shape
 from jaxlr._estimate import Factored
 from jaxlr._linalg import divide, epsilon, inner
-from jaxlr.solvers._factors import balance, best_length, pack, pull, stiffness, unpack, values_of
-from jaxlr.solvers._loop import Limits, Progress, in_turn, iterate, probe, size
+from jaxlr.solvers._factors import balance, best_length, pack, pull, stiffness, strongest, unpack, values_of
+from jaxlr.solvers._loop import Limits, Progress, either, in_turn, iterate, probe, size
 from jaxlr.solvers._problem import Problem
 
 _NARROWEST, _WIDENING = 12, 3
 _WIDTH = 8  # times p / (M + N); the default weight gives a rank of about 6.5 times that on noisy readings
+_USUAL_ROUNDS = 12
+_POWER_STEPS = 100
 _ROUND = 15  # steps between two balancings
 _FIRST_WEIGHT, _LEAST_WEIGHT, _COOLING = 0.1, 0.001, 0.3
 _NEWBORN = 0.01  # of the weight: the size at which a new component starts
-_SEED = 0.1  # of the dust: the least component, for from zero it could not grow
+_SEED = 0.001  # of the dust: the least component, for from zero it could not grow
 
 
 def default_width(shape: Shape, count: int) -> int:
@@ -56,9 +58,13 @@ def _descend(problem: Problem, state: _State, steps: Array) -> tuple[Factored, A
         scaled = scales * downhill
         renewed = inner(downhill, scaled)
         direction = scaled + jnp.maximum(divide(renewed - inner(last, scaled), energy), 0) * direction
-        # The Jacobian would cost two products more; the full step gives its term with one.
-        quadratic = sensing._apply_factored(unpack(direction, start))
-        linear = sensing._apply_factored(unpack(point + direction, start)) - (target - residual) - quadratic
+        # The Jacobian would cost two products. A step, long enough to stand clear of rounding, costs one.
+        quadratic, far = (
+            sensing._apply_factored(unpack(direction, start)),
+            divide(size(point), size(direction)),
+        )
+        moved = sensing._apply_factored(unpack(point + far * direction, start)) - (target - residual)
+        linear = divide(moved, far) - far * quadratic
         length, gain = best_length(
             residual, linear, quadratic, inner(downhill, direction), weight * inner(direction, direction)
         )
@@ -69,6 +75,20 @@ def _descend(problem: Problem, state: _State, steps: Array) -> tuple[Factored, A
     first = point, target - sensing._apply_factored(start), 0 * point, 0 * point, zero, zero
     point, residual, *_, fall = lax.fori_loop(0, steps, step, first)
     return unpack(point, start), residual, fall
+
+
+def _to_come(before: _State, fall: Array) -> Array:
+    """How much further the objective may fall. A descent that has been slow may last as long again."""
+    rate = jnp.clip(divide(fall, before.fall), 0.1, 0.9)
+    delay = jnp.maximum(before.steps // _ROUND - _USUAL_ROUNDS, 0)
+    return jnp.maximum(2 * fall * rate / (1 - rate), delay * jnp.maximum(abs(fall), abs(before.fall)))
+
+
+def _with_last(problem: Problem, factors: Factored, component: Factored, excess: Array) -> Factored:
+    """The factors with their last component replaced by this one, at the size that its `excess` pull asks."""
+    unit = Factored(component.left, divide(component.right, size(component.right)))
+    value = divide(jnp.maximum(excess, 0), size(problem.sensing._apply_factored(unit)) ** 2)
+    return unpack(pack(factors).at[:, -1:].set(jnp.sqrt(value) * pack(unit)), factors)
 
 
 def _at_width(
@@ -89,15 +109,20 @@ def _at_width(
         fall += state.working * (penalty - values.sum())
         shift = problem.y + (1 - weight / state.working * shares**2) * residual - state.target
         cost = size(residual) ** 2 / 2 + state.working * values.sum()
-        # While the falls shrink fast, less is left to come than the last one.
-        to_come = fall * jnp.clip(3 * divide(fall, state.fall), 0.3, 1)
+        is_still = (
+            is_cool & (steps == _ROUND) & (_to_come(state, fall) <= least * cost) & (size(shift) <= least)
+        )
+        # At the optimum no direction pulls harder than the weight. One that does takes the place to spare.
+        missing, force = strongest(problem.sensing, residual, jnp.where(is_still, _POWER_STEPS, 0))
+        is_missing = force > state.working * (1 + 3 * jnp.sqrt(least))
+        grown = _with_last(problem, factors, missing, force - state.working)
         return _State(
-            factors,
+            either(is_missing & (values[-1] <= least), grown, factors),
             state.target + is_cool * shift,
             jnp.maximum(_COOLING * state.working, floor),
             state.steps + steps,
             fall,
-            settled=is_cool & (steps == _ROUND) & (to_come <= least * cost) & (size(shift) <= least),
+            settled=is_still & (~is_missing | (values[-1] > least)),
             is_full=is_cool & (values[-1] > least),
         )
 

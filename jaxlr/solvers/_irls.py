@@ -15,7 +15,7 @@ from jaxlr._checks import Scalar
 from jaxlr._estimate import Factored
 from jaxlr._linalg import divide, epsilon, hermitian, matmul, squared
 from jaxlr.maps._base import Map
-from jaxlr.solvers._factors import leading, pack, pull, unpack
+from jaxlr.solvers._factors import leading, pack, pull, truncated, unpack
 from jaxlr.solvers._fixed_rank import has_settled, noise_ridge, solve_at_rank
 from jaxlr.solvers._gauss_newton import descend
 from jaxlr.solvers._linearised import shorter_rows, solve_linearised
@@ -105,19 +105,17 @@ def _approach(problem: Problem, rank: int, limits: Limits) -> tuple[Factored, Ar
     def step(state: _State) -> _State:
         fit = _refit(problem, state, power)
         residual = problem.residual(fit)
-        vectors, values = leading(sensing, fit, residual / power, state.vectors.right, _POWER_STEPS)
+        vectors, values = leading(sensing, residual / power, state.vectors.right, _POWER_STEPS, fit)
         smoothing = jnp.minimum(_WARMING * state.smoothing, _COOLING * values[rank])
         moved = size(residual - state.residual)
         settled = has_settled(problem, moved, residual, _PATIENCE * limits.tolerance)
         return _State(vectors, values, smoothing, residual, settled)
 
-    (rows, columns), width = sensing.shape, min(rank + _SPARE_VECTORS, *sensing.shape)
-    nothing = Factored(jnp.zeros((rows, 0), y.dtype), jnp.zeros((0, columns), y.dtype))
-    vectors, values = leading(sensing, nothing, y / power, probe((width, columns), y.dtype), 4 * _POWER_STEPS)
+    right = probe((min(rank + _SPARE_VECTORS, *sensing.shape), sensing.shape[1]), y.dtype)
+    vectors, values = leading(sensing, y / power, right, 4 * _POWER_STEPS)
     first = _State(vectors, values, _COOLING * values[rank], y, jnp.bool_(False))
     last, progress = iterate(first, step, lambda state: state.settled, limits.max_steps)
-    left, right = last.vectors.left[:, :rank], last.vectors.right[:rank]
-    return Factored(left, last.values[:rank, None] * right), progress.steps
+    return truncated(last.vectors, last.values, rank), progress.steps
 
 
 @in_turn

@@ -77,7 +77,7 @@ def in_subspace(
 ) -> Estimate:
     """`least_squares` of checked arguments, with no warning."""
     basis, independent = orthonormalise(basis)
-    problem = normalise(sensing, y.astype(jnp.result_type(y, basis)), noise)
+    problem = normalise(sensing, y.astype(jnp.result_type(y, basis)), noise, packs=False)
     unit, precision = problem.unit / problem.gain, real_dtype(problem.y)
     # With a prior, solve for Q's rows in units of their deviation, under a ridge of the noise variance.
     deviations = (

@@ -16,7 +16,6 @@ from jaxlr._linalg import norm, real_dtype
 from jaxlr.maps._base import Map
 from jaxlr.maps._entries import Entries
 from jaxlr.maps._fast import Fast
-from jaxlr.solvers._packing import Packed
 from jaxlr.solvers._whitening import whitened
 
 TOP = 63
@@ -46,9 +45,7 @@ def is_even(powers: Array) -> Array:
 
 def is_uniform(sensing: Map, noise: Array) -> bool:
     """Whether the kinds of map and noise alone show that all the rows are alike."""
-    return noise.ndim == 0 and isinstance(
-        sensing.inner if isinstance(sensing, Packed) else sensing, Entries | Fast
-    )
+    return noise.ndim == 0 and isinstance(sensing, Entries | Fast)
 
 
 def is_known_even(sensing: Map, noise: Array) -> bool:

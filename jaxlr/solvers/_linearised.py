@@ -62,10 +62,9 @@ class Side(Pytree):
         """(size, k) the pull of the residual on this side's factor."""
         return self.lines.sums(laid_readings - self.powers * self.lines.dots(own, other), jnp.conj(other))
 
-    def grams(self, other: Array, damping: Array | float = 0.0) -> Array:
-        """(size, k, k) the curvature in each line of this side's factor, plus a diagonal `damping`."""
-        identity = jnp.eye(other.shape[1], dtype=self.powers.dtype)
-        return self.lines.grams(self.powers, other) + jnp.atleast_2d(damping)[:, :, None] * identity[None]
+    def grams(self, other: Array) -> Array:
+        """(size, k, k) the curvature in each line of this side's factor."""
+        return self.lines.grams(self.powers, other)
 
     def coupling(self, own: Array, other: Array, moved: Array) -> Array:
         """(size, k) the pull on this side's factor of the readings that moving the other one adds."""
@@ -95,6 +94,7 @@ class Reduced(Pytree):
     sides: tuple[Side, Side]
     factors: tuple[Array, Array]
     grams: tuple[Array, Array]
+    damping: Array  # of the shorter side
     inverses: tuple[Array, Array]
 
     def __init__(self, sensing: Whitened, at: Factored, dampings: tuple[Array, Array]) -> None:
@@ -102,12 +102,14 @@ class Reduced(Pytree):
             shorter_first(sensing, *sides_of(sensing)),
             shorter_first(sensing, at.left, at.right.T),
         )
-        grams = sides[0].grams(factors[1], dampings[0]), sides[1].grams(factors[0], dampings[1])
-        inverses = invert_stack(grams[0]), invert_stack(grams[1])
-        self._set(sensing=sensing, sides=sides, factors=factors, grams=grams, inverses=inverses)
+        grams = sides[0].grams(factors[1]), sides[1].grams(factors[0])
+        inverses = invert_stack(grams[0], dampings[0]), invert_stack(grams[1], dampings[1])
+        self._set(
+            sensing=sensing, sides=sides, factors=factors, grams=grams, damping=dampings[0], inverses=inverses
+        )
 
     def times(self, change: Array) -> Array:
-        """The whole system times a packed change."""
+        """J^H J times a packed change, with no damping."""
         moved = _halves(self.sensing, change)
         on_short = times_each(self.grams[0], moved[0]) + self.sides[0].coupling(*self.factors, moved[1])
         on_long = times_each(self.grams[1], moved[1]) + self.sides[1].coupling(*self.factors[::-1], moved[0])
@@ -128,9 +130,8 @@ class Reduced(Pytree):
         """The change of the shorter factor, by conjugate gradients."""
 
         def curvature(change: Array) -> Array:
-            plain = times_each(self.grams[0], change) - self.sides[0].coupling(
-                *self.factors, self._answer(change)
-            )
+            plain = times_each(self.grams[0], change) + self.damping * change
+            plain -= self.sides[0].coupling(*self.factors, self._answer(change))
             return plain if extra is None else plain + extra(change)
 
         def precondition(residual: Array) -> Array:

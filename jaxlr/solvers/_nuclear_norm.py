@@ -20,8 +20,7 @@ from jaxlr.solvers._factors import balance, values_of
 from jaxlr.solvers._growing import default_width, growing_factors
 from jaxlr.solvers._implicit import stationary
 from jaxlr.solvers._levels import TOP, for_each_level, is_even, likeliest_level, sufficient_level
-from jaxlr.solvers._loop import Limits, Progress
-from jaxlr.solvers._packing import packed
+from jaxlr.solvers._loop import Limits, Progress, either, size
 from jaxlr.solvers._problem import Problem, Request, normalise
 from jaxlr.solvers._proximal import least_weight, proximal_gradient
 from jaxlr.solvers._rounds import Choice, Round, in_rounds, rise
@@ -65,7 +64,8 @@ def nuclear_norm(
             and otherwise ADMM if the map needs no factoring or is small enough to factor.
         max_steps: The most iterations.
         tolerance: Stop once an iteration moves L by less than this share of its size. The factored method
-            stops once 15 of them lower the objective by less than this share.
+            stops once the objective seems within this share of its least, and no direction outside the
+            factors would lower it.
         start: An earlier solution to begin from, such as that at the last weight of a path.
         max_rank: The width of the factors, which asks for the factored method. By default it is
             8 p / (M + N), and outside a trace it doubles until the solution fits.
@@ -108,13 +108,16 @@ def _as_start(start: Any, request: Request) -> Factored | None:
     return checked
 
 
-def _padded(problem: Problem, start: Factored | None, width: int) -> Factored:
-    """The start in the problem's units, as balanced factors of this width."""
+def _padded(problem: Problem, start: Factored | None, width: int, weight: Array) -> Factored:
+    """The start in the problem's units, as balanced factors of this width; or zero, if that is better."""
     (rows, columns), dtype = problem.sensing.shape, problem.y.dtype
     left, right = jnp.zeros((rows, width), dtype), jnp.zeros((width, columns), dtype)
     if start is None or start.left.shape[1] == 0:
         return Factored(left, right)
     given = balance(problem.inward(Factored(start.left.astype(dtype), start.right.astype(dtype))))[0]
+    penalty = jnp.maximum(weight, least_weight(problem.sensing.shape)) * jnp.sum(values_of(given))
+    is_far = size(problem.residual(given)) ** 2 + 2 * penalty > size(problem.y) ** 2
+    given = either(is_far, Factored(0 * given.left, 0 * given.right), given)
     kept = min(width, given.left.shape[1])
     return Factored(left.at[:, :kept].set(given.left[:, :kept]), right.at[:kept].set(given.right[:kept]))
 
@@ -122,18 +125,17 @@ def _padded(problem: Problem, start: Factored | None, width: int) -> Factored:
 @functools.partial(jax.jit, static_argnames=("method", "width"))
 def _nuclear_norm(request: Request, start: Factored | None, method: str, width: int) -> Solution:
     is_factored = method == "factored"
-    sensing = packed(request.sensing) if is_factored and request.is_mask else request.sensing
-    problem = normalise(sensing, request.y, request.noise)
+    problem = normalise(request.sensing, request.y, request.noise, packs=is_factored)
     fixed, asked, start = lax.stop_gradient((problem, request, start))
     by_admm = method == "admm" or (method == "auto" and suits_admm(problem.sensing))
     matrix_free = growing_factors if is_factored else proximal_gradient
 
     def solve(problem: Problem) -> tuple[Factored, Progress]:
         weight = problem.weight_or(asked.weight, _noise_weight(problem))
-        limits, first = _tightened(asked.limits, weight), _padded(problem, start, width)
+        limits, first = _tightened(asked.limits, weight), _padded(problem, start, width, weight)
         if by_admm:
             return admm(problem, weight, limits, None if start is None else first)
-        is_near = start is not None and weight >= least_weight(problem.sensing.shape)
+        is_near = (size(first.left) > 0) & (weight >= least_weight(problem.sensing.shape))
         return matrix_free(problem, weight, limits, first, 1.0, is_near)
 
     if request.is_even:

@@ -50,12 +50,11 @@ class Lines(Pytree):
         upper = np.triu_indices(width)
         group = min(_GRAM_COLUMNS, len(upper[0]))
         pairs = np.pad(upper, ((0, 0), (0, -len(upper[0]) % group))).reshape(2, -1, group).astype(np.int32)
-        sums = lax.map(
-            lambda pair: self.sums(
-                weights, jnp.conj(jnp.take(other, pair[0], 1)) * jnp.take(other, pair[1], 1)
-            ),
-            tuple(pairs),
-        )
+
+        def of_group(pair: tuple[Array, ...]) -> Array:
+            return self.sums(weights, jnp.conj(jnp.take(other, pair[0], 1)) * jnp.take(other, pair[1], 1))
+
+        sums = lax.map(of_group, tuple(pairs))
         place = np.zeros((width, width), np.int32)
         place[upper] = np.arange(len(upper[0]))
         grams = sums.swapaxes(0, 1).reshape(self.size, -1)[:, np.maximum(place, place.T)]

@@ -14,6 +14,7 @@ from jaxlr.maps._base import Map, as_readings, check_map, float_leaves
 from jaxlr.solvers._coverage import check_observed
 from jaxlr.solvers._levels import is_known_even, is_uniform, shares_at
 from jaxlr.solvers._loop import Limits
+from jaxlr.solvers._packing import packed
 from jaxlr.solvers._whitening import Whitened, whitened
 
 
@@ -48,8 +49,8 @@ class Request(Pytree):
 
     @property
     def is_mask(self) -> bool:
-        """Whether each reading still depends on one entry alone once the noise is whitened."""
-        return self.sensing._is_mask and self.noise.ndim < 2
+        """Whether the whitened map is an entry mask."""
+        return _stays_a_mask(self.sensing, self.noise)
 
     @property
     def is_weighted(self) -> Array:
@@ -124,11 +125,17 @@ class Problem(Pytree):
         )
 
 
-def normalise(sensing: Map, y: Array, noise: Array) -> Problem:
-    """Whiten and rescale. Only `unit`, `y` and `deviation` depend on the readings."""
+def _stays_a_mask(sensing: Map, noise: Array) -> bool:
+    return sensing._is_mask and noise.ndim < 2
+
+
+def normalise(sensing: Map, y: Array, noise: Array, packs: bool = True) -> Problem:
+    """Whiten and rescale, and pack a mask. Only `unit`, `y` and `deviation` depend on the readings."""
+    is_alike = is_uniform(sensing, noise)
+    sensing = packed(sensing) if packs and _stays_a_mask(sensing, noise) else sensing
     precision = real_dtype(y, *float_leaves(sensing))
     white, one = whitened(sensing, noise, precision), jnp.ones((), precision)
     y = white._forward(y.astype(jnp.result_type(y, *float_leaves(white))))
     deviation = sqrt(mean_variance(at_precision(noise, precision)))
     shares = jnp.ones(sensing.count, precision)
-    return Problem(white, y, deviation, shares, one, one, is_uniform(sensing, noise))._rescaled(shares)
+    return Problem(white, y, deviation, shares, one, one, is_alike)._rescaled(shares)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +10,7 @@ from jaxlr._estimate import Factored
 from jaxlr._linalg import divide, epsilon, hermitian, matmul, qr, squared_norm
 from jaxlr.solvers._factors import balance
 from jaxlr.solvers._fixed_rank import has_settled
-from jaxlr.solvers._loop import Limits, Progress, iterate, size
+from jaxlr.solvers._loop import Limits, Progress, either, iterate, size
 from jaxlr.solvers._problem import Problem
 
 _MEMORY = 0.97  # of past residuals: long steps pay off only if the residual may rise for a while
@@ -60,7 +59,7 @@ def project_gradients(
         )
         refused = state._replace(caution=state.caution / 2)
         accept = ~(misfit > state.worst + 10 * epsilon(misfit))  # NaN is let through, to end the loop
-        return jax.tree.map(lambda new, old: jnp.where(accept, new, old), taken, refused)
+        return either(accept, taken, refused)
 
     residual = problem.residual(start)
     one = jnp.ones_like(problem.unit)

@@ -23,6 +23,7 @@ THOROUGH_STEPS, _THOROUGH_TOLERANCE = 500, 1e-3  # enough to reach the weakest d
 _RUNG = 5  # octaves
 _PASS_MARGIN, _PASS_TOLERANCE, _PASS_STEPS, _MOST_PASSES = 0.05, 1e-5, 300, 8
 _BEND = 0.92  # all of it would leave a component that is made of noise almost free to turn
+_FAINT = 1e-10  # a curvature below this may be only the fit's own error, and exact solves would believe it
 _VANISHED = 1e-3  # an unseen direction holds less of a random one once in a thousand times
 
 
@@ -48,7 +49,7 @@ class _Formed(Map):
 
 def _seen_by(sensing: Map, at: Factored) -> dict[str, Any]:
     suited = _Formed(sensing.shape, sensing) if at.left.shape[1] == min(sensing.shape) else sensing
-    return {"sensing": suited, "system": reduced(suited, at, epsilon(at.dtype))}
+    return {"sensing": suited, "system": reduced(suited, at, max(epsilon(at.dtype), _FAINT))}
 
 
 class Tangent(Pytree):

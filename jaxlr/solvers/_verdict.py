@@ -10,9 +10,8 @@ from jaxlr._error_model import unknowns
 from jaxlr._estimate import Factored
 from jaxlr._linalg import divide, epsilon, inner, sqrt, squared, squared_norm
 from jaxlr._status import Status, first_fault
-from jaxlr.maps._base import Map
-from jaxlr.solvers._factors import pack, values_of
-from jaxlr.solvers._loop import iterate, probe, size
+from jaxlr.solvers._factors import pack, strongest, values_of
+from jaxlr.solvers._loop import probe, size
 from jaxlr.solvers._problem import Problem, Request
 from jaxlr.solvers._tangent import THOROUGH_STEPS, Tangent, fit_by_levels
 
@@ -115,9 +114,9 @@ def _judge_residual(
     is_large = (squared_norm(tangent.values) > _LARGE) & (error > _USELESS)
 
     rest, white, steps = divide(rest, size(rest)), divide(white, size(white)), is_unexplained * _POWER_STEPS
-    spike = _spectral_norm(tangent.sensing, rest, steps, jnp.inf) / _STRUCTURED
+    spike = strongest(tangent.sensing, rest, steps)[1] / _STRUCTURED
     is_peaked = squared_norm(squared(rest)) > _PEAKED * squared_norm(squared(white))
-    has_structure = is_peaked | (spike > _spectral_norm(tangent.sensing, white, steps, spike))
+    has_structure = is_peaked | (spike > strongest(tangent.sensing, white, steps, spike)[1])
     # With few readings to spare, a wrong minimum leaves a residual that passes for noise.
     is_weak = tangent.kept & (tangent.values**2 < _WEAK * error)
     enough = tangent.dimension * jnp.where(error > _ROUGH, 1, jnp.where(knows_noise, 0, _FEW_SPARE))
@@ -127,21 +126,6 @@ def _judge_residual(
         (is_weak.any() & (len(rest) - tangent.dimension < enough), Status.UNCONFIRMED),
         (is_rough & (error > _VISIBLE), Status.UNCONFIRMED),
     )
-
-
-def _spectral_norm(sensing: Map, readings: Array, steps: Array, enough: Array | float) -> Array:
-    """||A^H(readings)||_2 from below, by a power iteration that stops once it has reached `enough`."""
-
-    def step(state: tuple[Factored, Array]) -> tuple[Factored, Array]:
-        at = state[0]
-        left = sensing._adjoint_factored(readings, at).left
-        left = divide(left, size(left))
-        right = sensing._adjoint_factored(readings, Factored(left, at.right)).right
-        return Factored(left, right), size(right)
-
-    rows, columns = sensing.shape
-    start = Factored(jnp.zeros((rows, 1), readings.dtype), probe((1, columns), readings.dtype))
-    return iterate((start, 0 * size(start.right)), step, lambda state: state[1] >= enough, steps)[0][1]
 
 
 def judge_convex(request: Request, problem: Problem, found: Factored, is_clear: Array) -> Array:

@@ -8,7 +8,6 @@ import scipy.io
 from jaxlr import Factored, Status, maps, solvers
 from jaxlr._linalg import invert_stack, picked_dots
 from jaxlr.solvers._linearised import reduced
-from jaxlr.solvers._packing import packed
 from jaxlr.solvers._problem import normalise
 from tests.reference import covariance, low_rank, normal, relative_error, with_spectrum
 from tests.solvers.cases import COUNT, RANK, dense, gaussian_case, mask_of
@@ -39,7 +38,7 @@ def test_the_reduced_system_solves_the_dense_one_on_a_crowded_mask_with_repeats(
 
     @jax.jit
     def solve(sensing):
-        problem = normalise(packed(sensing), gains, np.zeros(()))
+        problem = normalise(sensing, gains, np.zeros(()))
         system = reduced(problem.sensing, at, damping)
         return system.solve(target, 1e-12, 1000), system.times(target), problem.gain
 
@@ -49,7 +48,7 @@ def test_the_reduced_system_solves_the_dense_one_on_a_crowded_mask_with_repeats(
     jacobian[np.arange(count), shape[0] + columns] = at.left[rows]
     jacobian = (gains / gain)[:, None] * jacobian.reshape(count, -1)
     system = jacobian.conj().T @ jacobian + np.diag(np.tile(damping[0], sum(shape)))
-    assert relative_error(product.ravel(), system @ target.ravel()) < 1e-12
+    assert relative_error(product.ravel(), jacobian.conj().T @ (jacobian @ target.ravel())) < 1e-12
     assert relative_error(found.ravel(), np.linalg.solve(system, target.ravel())) < 1e-8
 
 
@@ -120,6 +119,17 @@ def test_two_large_blocks_that_one_row_ties_together_are_flagged():
     tied = mask_of(priority <= np.sort(priority, axis=None)[sensing.count - 1])
     with pytest.warns(UserWarning, match="too few independent"):
         assert solvers.altmin(tied, tied(truth), SPARSE_RANK).status is Status.UNDERDETERMINED
+
+
+@pytest.mark.filterwarnings("ignore:jaxlr")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_component_that_some_columns_never_meet_is_flagged(seed):
+    sensing, left = crowded_case()[0], normal(seed, (SHAPE[0], SPARSE_RANK))
+    left[:, -1] = np.isin(np.arange(SHAPE[0]), [*range(1, 10), *range(11, 20)]) * 5 * left[:, -1]
+    truth = left @ normal(seed + 9, (SPARSE_RANK, SHAPE[1]))
+    solution = solvers.gauss_newton(sensing, sensing(truth), SPARSE_RANK)
+    assert solution.residual < 1e-6
+    assert solution.status is Status.UNDERDETERMINED
 
 
 def test_variable_projection_names_the_solvers_for_what_it_cannot_take():

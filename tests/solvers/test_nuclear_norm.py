@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxlr import Status, maps
+from jaxlr import Factored, Status, maps
 from jaxlr.solvers import nuclear_norm
 from jaxlr.solvers._threshold import shrink
 from tests import reference
@@ -105,3 +105,12 @@ def test_factors_that_fill_up_are_flagged_or_widened(monkeypatch):
     monkeypatch.setattr("jaxlr.solvers._nuclear_norm.default_width", lambda *_: 3)
     widened = nuclear_norm(dense(matrix), y, 1.0, method="factored")
     assert relative_error(widened.matrix, nuclear_norm(dense(matrix), y, 1.0).matrix) < 1e-3
+
+
+@pytest.mark.parametrize("method", ["admm", "proximal", "factored"])
+def test_a_start_that_is_worse_than_none_is_dropped(method):
+    matrix, _, y = gaussian_case(deviation=0.3)
+    cold = nuclear_norm(dense(matrix), y, 1.0, method=method)
+    warm = nuclear_norm(dense(matrix), y, 1.0, method=method, start=Factored(1e6 * cold.left, cold.right))
+    assert warm.steps < 2 * cold.steps
+    assert relative_error(warm.matrix, cold.matrix) < 1e-3
