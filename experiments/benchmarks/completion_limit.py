@@ -20,6 +20,7 @@ from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 import jaxlr
+from jaxlr import plot
 
 SIDE, RANK, SUCCESS = 1000, 5, 1e-4
 RATIOS = {
@@ -134,7 +135,7 @@ def main() -> None:
         job = functools.partial(follow, names=options.solvers, trials=options.trials)
         rows = [row for part in pool.map(job, range(len(PUBLISHED)), PUBLISHED) for row in part]
     options.out.mkdir(parents=True, exist_ok=True)
-    jaxlr.plot.save(draw(rows), options.out / "completion_limit.png", force=True)
+    plot.save(draw(rows), options.out / "completion_limit.png", force=True)
     jaxlr.io.write_rows(options.out / "completion_limit.csv", rows, force=True)
 
 
