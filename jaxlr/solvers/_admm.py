@@ -89,13 +89,13 @@ def admm(
         return size(state.moved) <= _RELAXATION * limits.tolerance * size(state.point)
 
     zeros = jnp.zeros(problem.sensing.shape, problem.y.dtype)
-    if start is None:
-        matrix, point = zeros, correct(zeros, weight / first)
-    else:
+    matrix, point = zeros, correct(zeros, weight / first)
+    moved = point
+    if start is not None:
         # If the start solved the problem at some weight, its residual's pull is that times a subgradient.
         matrix, pull = start.matrix, problem.sensing._adjoint(problem.residual(start))
         point = matrix + first * divide(pull, svd(pull)[1][0]) * (weight > 0)
-    moved = jnp.where(size(point) > 0, point, correct(zeros, weight / first))
+        moved = jnp.where(size(point) > 0, point, moved)  # a start of zero must not look settled
     state, progress = iterate(
         _State(point, matrix, moved, first, jnp.zeros_like(weight)), step, stop, limits.max_steps
     )
