@@ -182,8 +182,9 @@ def main() -> None:
         for name in ("altmin", "gauss_newton"):
             in_a_process(alone, "2 million entries", name, (SHAPE, RANK, COUNT, DEVIATION))
         in_a_process(alone, "long-tailed", "altmin", (SHAPE, RANK, COUNT, DEVIATION, 0.9))
-        large = (10 * SHAPE[0], 10 * SHAPE[1]), RANK, 10 * COUNT, DEVIATION
-        in_a_process(alone, "ten times the lines and entries", "altmin", large)
+        for label, times in ("entries", 1), ("lines and entries", 10):
+            large = (times * SHAPE[0], times * SHAPE[1]), RANK, 10 * COUNT, DEVIATION
+            in_a_process(alone, f"ten times the {label}", "altmin", large)
     if "convex" in parts:
         sparse = (5000, 5000), 4, 250_000
         in_a_process(alone, "exact", "nuclear_norm", (*sparse, 0.0))

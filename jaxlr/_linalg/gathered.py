@@ -65,11 +65,15 @@ def picked_dots(first: Array, second: Array, owners: Array, others: Array) -> Ar
 
 
 @functools.partial(jax.jit, static_argnames="size")
-def picked_sums(weights: Array, table: Array, owners: Array, others: Array, size: int) -> Array:
+def picked_sums(weights: Array | None, table: Array, owners: Array, others: Array, size: int) -> Array:
     """(size, k) whose row i sums weights[b, w] table[others[b, w]] over w, and over the b that i owns."""
 
+    def term(w: int) -> Array:
+        rows = take(table, others[:, w])
+        return rows if weights is None else weights[:, w, None] * rows
+
     def compute() -> Array:
-        blocks = _total(weights[:, w, None] * take(table, others[:, w]) for w in range(others.shape[1]))
+        blocks = _total(map(term, range(others.shape[1])))
         return (
             jnp.zeros((size, table.shape[1]), blocks.dtype)
             .at[owners]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlr._estimate import Factored
-from jaxlr._linalg import inner, invert_stack, matmul
+from jaxlr._linalg import inner, invert_stack, matmul, squared
 from jaxlr._pytree import Pytree
 from jaxlr.maps._base import Map
 from jaxlr.maps._entries import MANY_ENTRIES
@@ -46,29 +46,37 @@ def times_each(matrices: Array, vectors: Array) -> Array:
 
 
 class Side(Pytree):
-    """The rows of a mask, or its columns, with the power of each entry laid out in their blocks.
+    """The rows of a mask, or its columns. Its `own` factor and the `other` one both have one row a line.
 
-    Its `own` factor and the `other` one both have one row a line.
+    Attributes:
+        power: What the powers of all the entries have in common.
+        shares: What is left of each one's, laid out in blocks; None if they are all alike.
     """
 
     lines: Lines
-    powers: Array
+    power: Array | float
+    shares: Array | None
+
+    def _read(self, own: Array, other: Array) -> Array:
+        """The entries of A^H A(own other^T), in blocks."""
+        dots = self.lines.dots(self.power * own, other)
+        return dots if self.shares is None else self.shares * dots
 
     def lay_readings(self, problem: Problem) -> Array:
         """The entries of A^H(y), in blocks."""
-        return self.lines.lay(jnp.conj(problem.sensing._entries()[2]) * problem.y)
+        return self.lines.lay(jnp.conj(problem.sensing._forward(_packing(problem.sensing).gains)) * problem.y)
 
     def pull(self, laid_readings: Array, own: Array, other: Array) -> Array:
         """(size, k) the pull of the residual on this side's factor."""
-        return self.lines.sums(laid_readings - self.powers * self.lines.dots(own, other), jnp.conj(other))
+        return self.lines.sums(laid_readings - self._read(own, other), jnp.conj(other))
 
     def grams(self, other: Array) -> Array:
         """(size, k, k) the curvature in each line of this side's factor."""
-        return self.lines.grams(self.powers, other)
+        return self.lines.grams(self.shares, self.power**0.5 * other)
 
     def coupling(self, own: Array, other: Array, moved: Array) -> Array:
         """(size, k) the pull on this side's factor of the readings that moving the other one adds."""
-        return self.lines.sums(self.powers * self.lines.dots(own, moved), jnp.conj(other))
+        return self.lines.sums(self._read(own, moved), jnp.conj(other))
 
 
 def has_sides(sensing: Map, rank: int) -> bool:
@@ -77,11 +85,20 @@ def has_sides(sensing: Map, rank: int) -> bool:
     return is_packed and 0 < rank <= _WIDEST
 
 
+def _packing(sensing: Whitened) -> Packed:
+    assert isinstance(sensing.inner, Packed)
+    return sensing.inner
+
+
 def sides_of(sensing: Whitened) -> tuple[Side, Side]:
     """The rows and the columns of a whitened mask that has been packed."""
-    assert isinstance(sensing.inner, Packed)
-    rows, columns, powers = sensing.inner.by_row, sensing.inner.by_column, sensing.row_powers
-    return Side(rows, rows.lay(powers)), Side(columns, columns.lay(powers))
+    mask = _packing(sensing)
+    powers = squared(sensing._forward(mask.gains))
+    rows, columns = (
+        Side(lines, powers[0], None) if len(powers) == 1 else Side(lines, 1.0, lines.lay(powers))
+        for lines in (mask.by_row, mask.by_column)
+    )
+    return rows, columns
 
 
 class Reduced(Pytree):
@@ -114,6 +131,11 @@ class Reduced(Pytree):
         on_short = times_each(self.grams[0], moved[0]) + self.sides[0].coupling(*self.factors, moved[1])
         on_long = times_each(self.grams[1], moved[1]) + self.sides[1].coupling(*self.factors[::-1], moved[0])
         return jnp.concatenate(shorter_first(self.sensing, on_short, on_long))
+
+    def gains(self) -> Array:
+        """(k,) the norm of each component's readings."""
+        curvatures = jnp.real(jnp.diagonal(self.grams[0], axis1=1, axis2=2))
+        return jnp.sqrt(jnp.sum(curvatures * squared(self.factors[0]), axis=0))
 
     def _answer(self, change: Array) -> Array:
         """How far the longer factor moves back for this change of the shorter."""

@@ -13,7 +13,7 @@ from jaxlr._estimate import Factored
 from jaxlr._linalg import picked, picked_dots, picked_sums, take
 from jaxlr._pytree import Pytree, static
 from jaxlr.maps._base import Map
-from jaxlr.maps._entries import MANY_ENTRIES
+from jaxlr.maps._entries import MANY_ENTRIES, Entries
 
 _GRAM_COLUMNS = 16  # at a time, so that their table stays in the cache
 
@@ -23,7 +23,7 @@ class Lines(Pytree):
 
     Attributes:
         owners: (B,) the line that a block belongs to.
-        others: (B, w) where along it each entry lies.
+        others: (B, w) where along it each entry lies. Padding lies one past the end, where factors are zero.
         readings: (B, w) which reading each entry is, and p for padding.
     """
 
@@ -38,13 +38,13 @@ class Lines(Pytree):
 
     def dots(self, own: Array, other: Array) -> Array:
         """(B, w) the entries of own other^T, for factors with one row a line."""
-        return picked_dots(own, other, self.owners, self.others)
+        return picked_dots(own, _extended(other), self.owners, self.others)
 
-    def sums(self, laid: Array, other: Array) -> Array:
-        """(size, k) the sparse matrix with these entries, times `other`."""
-        return picked_sums(laid, other, self.owners, self.others, self.size)
+    def sums(self, laid: Array | None, other: Array) -> Array:
+        """(size, k) the sparse matrix with these entries, or with ones, times `other`."""
+        return picked_sums(laid, _extended(other), self.owners, self.others, self.size)
 
-    def grams(self, weights: Array, other: Array) -> Array:
+    def grams(self, weights: Array | None, other: Array) -> Array:
         """(size, k, k) for each line, the weighted Gram matrix of the rows of `other` that it meets."""
         width = other.shape[1]
         upper = np.triu_indices(width)
@@ -59,6 +59,10 @@ class Lines(Pytree):
         place[upper] = np.arange(len(upper[0]))
         grams = sums.swapaxes(0, 1).reshape(self.size, -1)[:, np.maximum(place, place.T)]
         return jnp.where(np.tri(width, dtype=bool)[None], jnp.conj(grams), grams)
+
+
+def _extended(factor: Array) -> Array:
+    return jnp.pad(factor, ((0, 1), (0, 0)))
 
 
 def _block_width(count: int, size: int) -> int:
@@ -81,7 +85,7 @@ def _order(lines: Array, size: int) -> Array:
     return lax.cond(jnp.all(lines[1:] >= lines[:-1]), lambda: jnp.arange(count, dtype=jnp.int32), sort)
 
 
-def _lines(lines: Array, others: Array, size: int) -> Lines:
+def _lines(lines: Array, others: Array, size: int, length: int) -> Lines:
     count, width = len(lines), _block_width(len(lines), size)
     lengths = jnp.zeros(size, jnp.int32).at[lines].add(1)
     blocks = -(-lengths // width)
@@ -91,15 +95,20 @@ def _lines(lines: Array, others: Array, size: int) -> Lines:
     starts = (ends - lengths - width * first_blocks)[owners] + width * jnp.arange(most, dtype=jnp.int32)
     places = starts[:, None] + jnp.arange(width, dtype=jnp.int32)[None, :]
     readings = take(_order(lines, size), jnp.minimum(places, count - 1))
-    return Lines(
-        owners, take(others, readings), jnp.where(places < ends[owners, None], readings, count), size
-    )
+    readings = jnp.where(places < ends[owners, None], readings, count)
+    return Lines(owners, picked(jnp.pad(others, (0, 1), constant_values=length), readings), readings, size)
 
 
 class Packed(Map):
-    """The mask `inner`, with its entries in blocks. `slots` says where each reading lies in `by_row`."""
+    """The mask `inner`, with its entries in blocks.
+
+    Attributes:
+        gains: That of each reading, or one for all.
+        slots: Where each reading lies in `by_row`.
+    """
 
     inner: Map
+    gains: Array
     by_row: Lines
     by_column: Lines
     slots: Array
@@ -125,7 +134,7 @@ class Packed(Map):
     def _apply_factored(self, matrix: Factored) -> Array:
         if self.count < MANY_ENTRIES or matrix.left.shape[1] == 0:
             return self.inner._apply_factored(matrix)
-        return self._entries()[2] * take(self.by_row.dots(matrix.left, matrix.right.T).ravel(), self.slots)
+        return self.gains * take(self.by_row.dots(matrix.left, matrix.right.T).ravel(), self.slots)
 
     def _adjoint(self, readings: Array) -> Array:
         return self.inner._adjoint(readings)
@@ -133,7 +142,7 @@ class Packed(Map):
     def _adjoint_factored(self, readings: Array, at: Factored) -> Factored:
         if self.count < MANY_ENTRIES:
             return self.inner._adjoint_factored(readings, at)
-        values = jnp.conj(self._entries()[2]) * readings
+        values = jnp.conj(self.gains) * readings
         return Factored(
             self.by_row.sums(self.by_row.lay(values), jnp.conj(at.right.T)),
             self.by_column.sums(self.by_column.lay(values), jnp.conj(at.left)).T,
@@ -142,8 +151,9 @@ class Packed(Map):
 
 def packed(mask: Map) -> Packed:
     """Any mask, however it was stacked or weighted."""
-    (rows, columns, _), (height, width) = mask._entries(), mask.shape
-    by_row = _lines(rows, columns, height)
+    (rows, columns, gains), (height, width) = mask._entries(), mask.shape
+    by_row = _lines(rows, columns, height, width)
     places = jnp.arange(by_row.readings.size, dtype=jnp.int32)
     slots = jnp.zeros(mask.count, jnp.int32).at[by_row.readings.ravel()].set(places, mode="drop")
-    return Packed(mask.shape, mask, by_row, _lines(columns, rows, width), slots)
+    gains = mask.gain if isinstance(mask, Entries) else gains
+    return Packed(mask.shape, mask, gains, by_row, _lines(columns, rows, width, height), slots)

@@ -66,7 +66,7 @@ class Problem(Pytree):
 
     Attributes:
         deviation: The noise's sigma in these units.
-        shares: What each row was turned down to, and with it its noise; see `_levels`.
+        shares: What each row was turned down to, and with it its noise, or one for all; see `_levels`.
         unit: What the whitened readings were divided by.
         gain: What the whitened map was divided by.
         is_uniform: Whether the rows are known to be all alike, so that levels change nothing.
@@ -86,7 +86,7 @@ class Problem(Pytree):
 
     def noise_size(self) -> Array:
         """The typical norm of the noise on y."""
-        return self.deviation * norm(self.shares)
+        return self.deviation * norm(jnp.broadcast_to(self.shares, self.y.shape))
 
     def spectral_norm(self, deviation: Array) -> Array:
         """The typical ||A^H(n)||_2 for white noise n of this deviation."""
@@ -137,5 +137,5 @@ def normalise(sensing: Map, y: Array, noise: Array, packs: bool = True) -> Probl
     white, one = whitened(sensing, noise, precision), jnp.ones((), precision)
     y = white._forward(y.astype(jnp.result_type(y, *float_leaves(white))))
     deviation = sqrt(mean_variance(at_precision(noise, precision)))
-    shares = jnp.ones(sensing.count, precision)
+    shares = jnp.ones(1 if is_alike else sensing.count, precision)
     return Problem(white, y, deviation, shares, one, one, is_alike)._rescaled(shares)

@@ -44,13 +44,14 @@ def conclude(
     sensing, y, found = request.sensing, request.y, problem.outward(factors)
     weight = weight * problem.unit * problem.gain if request.weight is None else request.weight
     covered = coverage(lax.stop_gradient(sensing), 1 if rank is None else rank)
+    fitted = sensing._apply_factored(found)
     # Kept apart from the verdict, so that `jit` drops its checks if the status is never read.
     bad_input = first_fault(
         (~all_finite(sensing, y), Status.NOT_FINITE),
         (~is_valid(request.noise), Status.BAD_NOISE),
         (~all_finite(problem), Status.NOT_FINITE),
         (request.weight is not None and ~(is_positive(weight) | (weight == 0)), Status.BAD_WEIGHT),
-        (~all_finite(found, sensing._apply_factored(found)), Status.NOT_FINITE),
+        (~all_finite(found, fitted), Status.NOT_FINITE),
     )
     code = first_fault(
         (bad_input != Status.OK.value, bad_input),
@@ -66,7 +67,7 @@ def conclude(
         power=sensing.power.astype(problem.unit.dtype),
         code=code,
         steps=progress.steps,
-        residual=spoil(bad_input, divide(norm(y - sensing._apply_factored(found)), norm(y))),
+        residual=spoil(bad_input, divide(norm(y - fitted), norm(y))),
         weight=weight.astype(problem.unit.dtype),
         _level=level,
     )

@@ -102,6 +102,8 @@ class Tangent(Pytree):
 
     def gains(self) -> Array:
         """(k,) how strongly the map sees each component. Its mean gain is 1."""
+        if self.system is not None:
+            return self.system.gains()
 
         def gain(pair: tuple[Array, Array]) -> Array:
             return size(self.sensing._apply_factored(Factored(pair[0][:, None], pair[1][None, :])))

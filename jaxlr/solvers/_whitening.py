@@ -15,13 +15,14 @@ class Whitened(Processed):
 
     Attributes:
         factor: The Cholesky factor of their covariance.
-        powers: The power of each row before `scales`, but for cross terms between rows that are
-            correlated both in S and in the noise.
+        powers: The power of each row after that, but for cross terms between rows that are correlated both
+            in S and in the noise.
+        scales: One for each row, or one for all.
     """
 
     order: Array | None
     factor: Array | None
-    powers: Array
+    powers: Array | None
     scales: Array
 
     @property
@@ -30,7 +31,8 @@ class Whitened(Processed):
 
     @property
     def row_powers(self) -> Array:
-        return self.powers * self.scales * self.scales
+        powers = self.inner.row_powers.astype(self.scales.dtype) if self.powers is None else self.powers
+        return powers * self.scales * self.scales
 
     @property
     def _is_mask(self) -> bool:
@@ -63,11 +65,11 @@ class Whitened(Processed):
 def whitened(sensing: Map, noise: Array, precision: np.dtype) -> Whitened:
     """The map whose noise is white, at the mean variance of `noise`."""
     noise, powers = at_precision(noise, precision), sensing.row_powers.astype(precision)
-    ones = jnp.ones_like(powers)
+    one = jnp.ones(1, precision)
     if noise.ndim < 2:
-        return Whitened(sensing.shape, sensing, None, None, powers, ones / whitener(noise))
+        return Whitened(sensing.shape, sensing, None, None, None, one / whitener(noise))
     # Whitening mixes each reading into the later ones, so the strong go last and swamp no others.
     order = jnp.argsort(lax.stop_gradient(powers / variances_of(noise)))
     factor = whitener(noise_at(noise, order))
     boosts = squared(whiten(factor, jnp.eye(sensing.count, dtype=precision)))
-    return Whitened(sensing.shape, sensing, order, factor, matmul(boosts, powers[order]), ones)
+    return Whitened(sensing.shape, sensing, order, factor, matmul(boosts, powers[order]), one)
