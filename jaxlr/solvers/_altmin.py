@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxlr._checks import Scalar
 from jaxlr._estimate import Factored
-from jaxlr._linalg import divide, hermitian, invert_stack, matmul, qr
+from jaxlr._linalg import divide, hermitian, invert_stack, matmul, qr, squared
 from jaxlr.maps._base import Map
 from jaxlr.solvers._factors import balance, stiffness, unpack
 from jaxlr.solvers._fixed_rank import has_settled, solve_at_rank
@@ -21,6 +21,8 @@ from jaxlr.solvers._solution import Solution
 
 _RELAXATION = 1.6  # any value below 2 still descends
 _CAUTION = 0.9
+_PRIOR, _MOST_RIDGE = 1.5, 0.1  # of a normal prior's ridge, and of a typical line's curvature
+_FADING = 3.0  # the doubt is at most this many times the last move, so the ridge is gone at a fixed point
 _INNER_TOLERANCE = 0.1
 _INNER_STEPS = 5
 
@@ -37,7 +39,7 @@ def altmin(
     """Minimise ||y - A(B R^H)|| by least squares in B (M, r) and R (N, r) in turn: the paper's MF.
 
     Each fit is exact for an entry mask or a small factor, and otherwise a few steps of conjugate gradients.
-    It is over-relaxed, which halves the number of sweeps and keeps the fixed points. This is the quickest
+    It is over-relaxed, and on a mask has a ridge that fades; both keep the fixed points. This is the quickest
     solver for a large mask with entries to spare.
 
     Args:
@@ -59,8 +61,8 @@ class _State(NamedTuple):
     relaxation: Array
 
 
-Refit = Callable[[Factored, Array], Array]
-"""Takes the factors and their residual to the least-squares change of one factor."""
+Refit = Callable[[Factored, Array, Array], Array]
+"""Takes the factors, their residual and the doubt in a reading to the least-squares change of one factor."""
 
 
 def _refits(problem: Problem, rank: int) -> tuple[Refit, Refit]:
@@ -70,15 +72,20 @@ def _refits(problem: Problem, rank: int) -> tuple[Refit, Refit]:
         rows, columns = (
             functools.partial(_by_lines, side, side.lay_readings(problem)) for side in sides_of(sensing)
         )
-        return lambda at, _: rows(at.left, at.right.T), lambda at, _: columns(at.right.T, at.left).T
+        return (
+            lambda at, _, doubt: rows(at.left, at.right.T, doubt),
+            lambda at, _, doubt: columns(at.right.T, at.left, doubt).T,
+        )
     return functools.partial(_as_a_whole, sensing, "left"), functools.partial(_as_a_whole, sensing, "right")
 
 
-def _by_lines(side: Side, readings: Array, own: Array, other: Array) -> Array:
-    return times_each(invert_stack(side.grams(other)), side.pull(readings, own, other))
+def _by_lines(side: Side, readings: Array, own: Array, other: Array, doubt: Array) -> Array:
+    """A thin line would run away from a poor `other` factor, so a ridge holds it while there is `doubt`."""
+    ridge = jnp.minimum(divide(doubt * len(own), jnp.sum(squared(own), axis=0, keepdims=True)), _MOST_RIDGE)
+    return times_each(invert_stack(side.grams(other), ridge), side.pull(readings, own, other) - ridge * own)
 
 
-def _as_a_whole(sensing: Map, name: str, at: Factored, residual: Array) -> Array:
+def _as_a_whole(sensing: Map, name: str, at: Factored, residual: Array, _: Array) -> Array:
     def back(readings: Array) -> Array:
         return getattr(sensing._adjoint_factored(readings, at), name)
 
@@ -105,9 +112,12 @@ def _alternate(problem: Problem, start: Factored, _: Array, limits: Limits) -> t
     # The factor that is held is made orthonormal, so L's condition number does not slow the other's fit.
     def step(state: _State) -> _State:
         at, relaxation = state.factors, state.relaxation
-        basis, core = qr(hermitian(at.right + relaxation * refit_right(at, state.residual)))
+        doubt = (
+            _PRIOR * jnp.minimum(size(state.residual), _FADING * state.moves[0]) ** 2 / len(state.residual)
+        )
+        basis, core = qr(hermitian(at.right + relaxation * refit_right(at, state.residual, doubt)))
         half = Factored(matmul(at.left, hermitian(core)), hermitian(basis))
-        basis, core = qr(half.left + relaxation * refit_left(half, problem.residual(half)))
+        basis, core = qr(half.left + relaxation * refit_left(half, problem.residual(half), doubt))
         factors = Factored(basis, matmul(core, half.right))
         residual = problem.residual(factors)
         moves = jnp.append(size(residual - state.residual), state.moves[:-1])

@@ -95,6 +95,15 @@ def test_irls_completes_most_matrices_from_half_as_many_entries_again_as_unknown
     assert np.median(right)
 
 
+def test_thin_lines_do_not_run_away_from_altmin():
+    shape, rank, errors = (1000, 1000), 5, []
+    for seed in range(5):
+        sensing = maps.entries(jax.random.key(seed), shape, 3 * rank * (sum(shape) - rank))
+        truth = with_spectrum(seed, shape, np.geomspace(10, 1, rank))
+        errors.append(relative_error(solvers.altmin(sensing, sensing(truth), rank).matrix, truth))
+    assert max(errors) < 1e-6
+
+
 def crowded_case():
     """A tenth of the rows are whole, and hold most of the entries."""
     known = np.random.default_rng(0).random(SHAPE) < np.where(np.arange(SHAPE[0]) % 10, 0.06, 1)[:, None]
