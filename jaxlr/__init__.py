@@ -4,6 +4,7 @@ from jaxlr import adaptive, design, io, maps, metrics, montecarlo, noise, optimi
 from jaxlr._compare import Comparison, compare
 from jaxlr._environment import version_of as _version_of
 from jaxlr._estimate import Estimate, Factored
+from jaxlr._recover import Recovery, recover
 from jaxlr._status import Status
 from jaxlr.adaptive import Instrument, Run, plan, reuse, simulate, staircase, start, three_step, two_step
 from jaxlr.metrics import nmse
@@ -16,6 +17,7 @@ __all__ = [
     "Estimate",
     "Factored",
     "Instrument",
+    "Recovery",
     "Run",
     "Status",
     "adaptive",
@@ -30,6 +32,7 @@ __all__ = [
     "noise",
     "optimize",
     "plan",
+    "recover",
     "reuse",
     "simulate",
     "solvers",

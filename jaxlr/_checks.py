@@ -51,7 +51,11 @@ def as_numbers(name: str, value: Any) -> Any:
     except ValueError as error:
         raise ValueError(f"{name} is ragged; give rows of equal length.") from error
     if array.dtype.kind not in "biufc":
-        remedy = "call its .toarray()" if hasattr(value, "toarray") else "pass an array"
+        remedy = (
+            "call its .toarray(), or maps.observed if it has gaps"
+            if hasattr(value, "toarray")
+            else "pass an array"
+        )
         raise TypeError(f"{name} must hold numbers, got {type(value).__name__} {value!r:.60}; {remedy}.")
     with np.errstate(over="ignore"):  # `check_finite` reports what float32 cannot hold
         return np.asarray(np.ma.filled(array.astype(float_dtype(array.dtype), copy=False), np.nan))

@@ -60,6 +60,10 @@ class Status(enum.IntEnum):
     )
     UNFINISHED = 22, "part of the matrix has not been read yet; go on with the run"
     RANK_FILLS_FACTORS = 23, "the solution's rank reaches max_rank; raise max_rank, or the weight"
+    NO_PREDICTION = (
+        24,
+        "held-out readings are predicted no better than by a mean; the rank is wrong, or not low",
+    )
 
 
 def first_fault(*faults: tuple[Array | bool, Status | Array]) -> Array:

@@ -14,7 +14,7 @@ from tests.processes import ROOT, start_python
 LAYERS = """
     _pytree _checks _memory _atomic _environment _linalg _random _status _estimate _covariance _basis
     _spectrum noise maps metrics synthetic _allocation design _error_model theory solvers adaptive
-    optimize montecarlo _unattended _compare io plot __init__ cli __main__
+    optimize montecarlo _compare io _recover plot __init__ cli __main__
 """.split()  # noqa: SIM905
 
 

@@ -12,9 +12,9 @@ from jax import Array
 from jaxlr import adaptive, maps, solvers, theory
 from jaxlr._compare.scene import Scene
 from jaxlr._estimate import Estimate
-from jaxlr._unattended import SOLVERS
 from jaxlr.adaptive._plan import most_pilots
 from jaxlr.maps._fast import random_map_for
+from jaxlr.solvers._by_name import SOLVERS
 
 _ADAPTIVE_WORK, _ITERATIVE_WORK = 5e8, 1e5  # trials times entries that take a few seconds
 

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,7 +27,7 @@ def axes(text: str) -> list[int]:
 
 
 _FILE_FLAGS: dict[str, dict[str, Any]] = {
-    "variable": {"metavar": "NAME", "help": "the array to take from a file with several"},
+    "variable": {"metavar": "NAME", "help": "the array or sheet to take from a file with several"},
     "row_axes": {
         "type": axes,
         "metavar": "0,1",
@@ -45,7 +46,7 @@ _FILE_FLAGS: dict[str, dict[str, Any]] = {
 def add_file_flags(parser: argparse.ArgumentParser) -> None:
     """The flags that settle how a file is read."""
     group = parser.add_argument_group(
-        "reading files (.npy, .npz, .mat, .mtx, text); needed only where in doubt"
+        "reading files (.npy, .npz, .mat, .mtx, .xlsx, text); needed only where in doubt"
     )
     for name, settings in _FILE_FLAGS.items():
         group.add_argument("--" + name.replace("_", "-"), **settings)
@@ -83,11 +84,11 @@ class Files:
         self.flags = {name: value for name in _FILE_FLAGS if (value := getattr(options, name)) is not None}
         self.notes: list[str] = []
 
-    def table(self, name: str) -> Table:
+    def table(self, name: str, read: Callable[..., Table] = read_table) -> Table:
         """Read FILE, or FILE:VARIABLE."""
-        match = re.fullmatch(r"(.+\.(?:mat|npz|h5|hdf5|he5|nc4?)):(.+)", name, re.IGNORECASE)
+        match = re.fullmatch(r"(.+\.(?:mat|npz|h5|hdf5|he5|nc4?|xlsx)):(.+)", name, re.IGNORECASE)
         flags: dict[str, Any] = self.flags | {"variable": match[2]} if match else self.flags
-        table = read_table(match[1] if match else name, **flags)
+        table = read(match[1] if match else name, **flags)
         self.notes += [f"{name}: {note}" for note in table.notes]
         return table
 

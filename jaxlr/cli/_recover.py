@@ -1,152 +1,182 @@
 """Recover a matrix from a file with gaps, or from a map and its readings."""
 
 import argparse
+import functools
+import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jaxlr import maps
 from jaxlr._atomic import check_writable
-from jaxlr._unattended import SOLVERS, Sensing, fit_nuclear_norm, fit_rank
+from jaxlr._recover import Recovery, recover
+from jaxlr._recover.run import SOLVER_NAMES, UNIT_CHOICES
 from jaxlr.cli import _options
 from jaxlr.cli._report import Report, table
-from jaxlr.io import Table, write_matrix
+from jaxlr.io import Table, read_entries, write_matrix, write_rows
+from jaxlr.io._listed import check_factors_suffix, read_wanted, write_factors
+from jaxlr.io._numbers import parse
 from jaxlr.io._write import check_suffix
-from jaxlr.metrics import in_decibels
 
-_USELESS = 0.5  # an estimate that leaves this share of a new reading's energy unexplained
-_NAMED = 5
+_PASSED_ON = ("rank", "solver", "weight", "max_steps", "centre", "scale", "min", "max")
+_SWITCHES = {
+    "keep_observed": "fill FILE's gaps and change nothing else",
+    "keep_wild": "fit every entry, however far it is from the rest",
+    "skip_empty": "leave rows and columns with no entry empty",
+}
+_FINDINGS = ("solver", "shape", "count", "rank", "weight", "residual", "steps", "centre", "scale", "wild")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", nargs="?", metavar="FILE", help="a matrix whose gaps are empty or NaN")
-    parser.add_argument(
-        "--map", metavar="FILE", help="in place of FILE: S, p x MN, acting on stacked columns"
-    )
-    parser.add_argument("--readings", metavar="FILE", help="its p readings; FILE.mat:NAME picks a variable")
-    parser.add_argument(
-        "--shape", type=_options.shape, metavar="MxN", help="of the matrix that the map reads"
-    )
-    parser.add_argument("--out", metavar="FILE", help="write the estimate to a .npy, .mat or .csv file")
-    parser.add_argument("--rank", type=int, metavar="R", help="if it is known")
-    parser.add_argument(
-        "--solver", choices=SOLVERS, help="default: gauss-newton with --rank, else nuclear-norm"
-    )
-    parser.add_argument(
-        "--noise", metavar="VARIANCE", help="a number, or a file of variances or a covariance"
-    )
-    parser.add_argument(
-        "--weight", type=float, help="of the nuclear norm (default: from the noise or the data)"
-    )
-    parser.add_argument("--max-steps", type=int, metavar="N", help="the solver's limit on iterations")
-    parser.add_argument(
-        "--keep-observed", action="store_true", help="fill FILE's gaps and change nothing else"
-    )
+    add, either = parser.add_argument, argparse.BooleanOptionalAction
+    add("file", nargs="?", metavar="FILE", help="a matrix whose gaps are empty or NaN")
+    add("--triples", action=either, help="FILE lists a row, a column and a value on each line")
+    add("--missing", action="append", metavar="VALUE", help="a code for a gap, such as -999; may be repeated")
+    add("--map", metavar="FILE", help="in place of FILE: S, p x MN, acting on stacked columns")
+    add("--readings", metavar="FILE", help="its p readings; FILE.mat:NAME picks a variable")
+    add("--shape", type=_options.shape, metavar="MxN", help="of the matrix that the map reads")
+    add("--out", metavar="FILE", help="write the estimate to a .npy, .mat or .csv file")
+    add("--wanted", metavar="FILE", help="a row and a column on each line: --out lists only these, as .csv")
+    add("--factors", metavar="FILE", help="write the factors left and right to a .npz or .mat file")
+    add("--min", type=float, metavar="VALUE", help="the least value of the fill")
+    add("--max", type=float, metavar="VALUE", help="the greatest")
+    for name, text in _SWITCHES.items():
+        add("--" + name.replace("_", "-"), action="store_true", help=text)
+    add("--progress", action=either, help="default: on a terminal, once it takes a while")
+    add("--noise", metavar="VARIANCE", help="a number, or a file of variances or a covariance")
+    add("--max-steps", type=int, metavar="N", help="the solver's limit on iterations")
     _options.add_seed(parser)
     _options.add_force(parser)
+    add = parser.add_argument_group("chosen on held-out entries, unless given").add_argument
+    add("--rank", type=int, metavar="R", help="apart from any offsets")
+    add("--solver", choices=SOLVER_NAMES)
+    add("--weight", type=float, help="of the nuclear norm")
+    add(
+        "--centre",
+        "--center",
+        choices=UNIT_CHOICES,
+        default="auto",
+        help="the lines that each have an offset",
+    )
+    add("--scale", choices=UNIT_CHOICES, default="auto", help="the lines to divide by their spread")
     _options.add_file_flags(parser)
 
 
 def run(options: argparse.Namespace) -> Report:
-    solver = _choose_solver(options)
-    if options.out is not None:
-        check_suffix(options.out)
-        check_writable(options.out, force=options.force)
-    files = _options.Files(options)
-    sensing, y, source = _read(options, files)
+    _check_outputs(options)
+    files, arguments = (
+        _options.Files(options),
+        {name: getattr(options, name) for name in (*_PASSED_ON, *_SWITCHES)},
+    )
+    given, source = _read(options, files)
+    writers = _writers(options, source, files.notes)
     noise = None if options.noise is None else files.noise(options.noise)
-    limits = {} if options.max_steps is None else {"max_steps": options.max_steps}
-    if solver == "nuclear-norm":
-        solution, unseen = fit_nuclear_norm(
-            sensing, y, options.weight, noise, _options.seed_of(options), **limits
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "jaxlr: ")  # the report gives the status
+        found = recover(
+            **given, **arguments, noise=noise, seed=_options.seed_of(options), progress=options.progress
         )
-    else:
-        solution, unseen = fit_rank(solver, sensing, y, options.rank, noise, **limits)
 
-    status, trusted = str(solution.status), bool(solution.ok)
-    if trusted and unseen is not None and unseen > _USELESS:
-        status, trusted = (
-            "the estimate does not predict new readings; the rank is wrong, or they are too few",
-            False,
-        )
-    findings = {"solver": solver, "shape": sensing.shape, "count": sensing.count}
-    findings |= {name: getattr(solution, name).item() for name in ("rank", "weight", "residual", "steps")}
-    findings |= {
-        "validation_db": None if unseen is None else in_decibels(unseen),
-        "ok": trusted,
-        "status": status,
+    findings = {
+        name: getattr(found, name) for name in (*_FINDINGS, "validation_db", "means_db", "gain_db", "ok")
     }
-    rows = [
-        ("matrix", f"{sensing.shape[0]} x {sensing.shape[1]}, from {sensing.count} readings"),
-        ("solver", f"{solver}, {findings['steps']} steps"),
-        ("rank", findings["rank"]),
-        ("weight", f"{findings['weight']:.4g}"),
-        ("residual", f"{findings['residual']:.3g} of the readings' norm"),
-        (
-            "validation",
-            "too few readings" if unseen is None else f"{in_decibels(unseen):.1f} dB error on a new reading",
-        ),
-        ("status", status),
+    findings |= {"status": str(found.status), "output": _write(found, writers)}
+    names = ("file", "map", "readings", "noise", "out", "triples", "missing", "wanted", "factors")
+    settings = {name: getattr(options, name) for name in names} | arguments | files.flags
+    lines = table([*_describe(found), ("output", findings["output"])])
+    return Report(
+        settings | {"solver": found.solver}, findings, lines, [*files.notes, *found.notes], found.ok
+    )
+
+
+def _describe(found: Recovery) -> list[tuple[str, Any]]:
+    validation = (
+        "too few readings"
+        if found.validation_db is None
+        else f"{found.validation_db:.1f} dB error on held-out readings"
+    )
+    rows: list[tuple[str, Any]] = [
+        ("matrix", f"{found.shape[0]} x {found.shape[1]}, from {found.count} readings"),
+        ("centre", found.centre),
+        ("scale", found.scale),
+        ("solver", f"{found.solver}, {found.steps} steps"),
+        ("rank", found.rank),
+        ("weight", f"{found.weight:.4g}"),
+        ("residual", f"{found.residual:.3g} of the readings' norm"),
+        ("validation", validation),
     ]
-    estimate = np.asarray(solution.matrix)
-    if options.keep_observed and source is not None:
-        estimate = np.where(np.isnan(source.values), estimate, source.values)
-    if options.out is None:
-        rows.append(("output", "none; give --out FILE to keep the estimate"))
-    elif not np.isfinite(estimate).all() or (not trusted and Path(options.out).exists()):
-        rows.append(("output", "none: a result that is not to be trusted replaces nothing"))
-    else:
-        write_matrix(options.out, estimate, like=source, force=options.force)
-        rows.append(("output", options.out))
-    names = ("file", "map", "readings", "rank", "noise", "weight", "max_steps", "keep_observed", "out")
-    settings = {name: getattr(options, name) for name in names} | {"solver": solver, **files.flags}
-    return Report(settings, findings | {"output": rows[-1][1]}, table(rows), files.notes, trusted)
+    if found.means_db is not None:
+        rows.append(("column means", f"{found.means_db:.1f} dB error on the same readings"))
+        rows.append(("gain", f"{found.gain_db:.1f} dB over those means, with every column counting alike"))
+    return [*rows, ("status", found.status)]
 
 
-def _choose_solver(options: argparse.Namespace) -> str:
-    solver = options.solver or ("nuclear-norm" if options.rank is None else "gauss-newton")
-    if (solver == "nuclear-norm") != (options.rank is None):
-        raise ValueError(
-            f"{solver} {'needs' if options.rank is None else 'finds the rank itself; leave out'} --rank."
-        )
-    if solver != "nuclear-norm" and options.weight is not None:
-        raise ValueError(f"--weight belongs to nuclear-norm, not {solver}; give --weight or --rank.")
-    return solver
+def _check_outputs(options: argparse.Namespace) -> None:
+    for path, check in (options.out, check_suffix), (options.factors, check_factors_suffix):
+        if path is not None:
+            check(path)
+            check_writable(path, force=options.force)
+    if options.out and options.factors and Path(options.out).resolve() == Path(options.factors).resolve():
+        raise ValueError("--out and --factors name the same file; give each its own.")
+    if options.wanted is not None and (
+        options.file is None or Path(options.out or "").suffix.lower() != ".csv"
+    ):
+        raise ValueError("--wanted needs FILE, and a .csv file as --out.")
 
 
-def _read(options: argparse.Namespace, files: _options.Files) -> tuple[Sensing, np.ndarray, Table | None]:
-    parts = (options.map, options.readings, options.shape)
-    if options.file is None and None not in parts and not options.keep_observed:
+def _read(options: argparse.Namespace, files: _options.Files) -> tuple[dict[str, Any], Table | None]:
+    """The data, as arguments of `recover`, and the table that they came from."""
+    parts, codes = (options.map, options.readings, options.shape), options.missing or []
+    if options.file is None and None not in parts and not (options.keep_observed or codes):
         sensing, y = maps.Dense(files.complete(options.map), options.shape), files.vector(options.readings)
         if len(y) != sensing.count:
             raise ValueError(
                 f"{options.map} has {sensing.count} rows, but {options.readings} {len(y)} readings."
             )
-        return sensing, y, None
+        return {"matrix": y, "sensing": sensing}, None
     if options.file is None or any(parts):
         raise ValueError(
-            "give FILE, a matrix with gaps, or else --map, --readings and --shape (not --keep-observed)."
+            "give FILE, a matrix with gaps, or else --map, --readings and --shape "
+            "(not --keep-observed or --missing)."
         )
-    source = files.table(options.file)
-    gaps = np.isnan(source.values)
-    for side, empty, labels in (
-        ("row", gaps.all(1), source.row_labels),
-        ("column", gaps.all(0), source.column_labels),
-    ):
-        names = [repr(labels[k]) if labels else str(k + 1) for k in np.flatnonzero(empty)]
-        if names:
-            more = (
-                f" and {len(names) - _NAMED} more"
-                if len(names) > _NAMED
-                else ""
-                if labels
-                else " (counting from 1)"
-            )
-            raise ValueError(
-                f"{options.file}: {side} {', '.join(names[:_NAMED])}{more} has no observed entry, so nothing "
-                "can be inferred there. Remove it, or observe some of it."
-            )
-    if not gaps.any():
-        files.notes.append(f"{options.file} has no gaps, so the estimate only denoises it.")
-    entries, readings = maps.observed(_options.widened(source.values))
-    return entries, np.asarray(readings), source
+    source = files.table(
+        options.file, functools.partial(read_entries, triples=options.triples, gap_words=codes)
+    )
+    numbers = [number for code in codes if (number := parse(code, ".")) is not None]
+    return {"matrix": source, "missing": numbers}, source
+
+
+def _writers(
+    options: argparse.Namespace, source: Table | None, notes: list[str]
+) -> dict[str, Callable[..., None]]:
+    """For each path, what writes a result there."""
+    if options.wanted is not None and source is not None:
+        own: list[str] = []
+        names, places = read_wanted(options.wanted, source, own)
+        notes += [f"{options.wanted}: {note}" for note in own]
+
+    def entries(found: Recovery) -> None:
+        pairs = zip(names, found.at(*places.T).tolist(), strict=True)
+        rows = [{"row": row, "column": column, "value": value} for (row, column), value in pairs]
+        write_rows(options.out, rows, force=options.force)
+
+    def matrix(found: Recovery) -> None:
+        write_matrix(options.out, found.matrix, like=source, force=options.force, keep_layout=True)
+
+    def factors(found: Recovery) -> None:
+        write_factors(options.factors, found.left, found.right, source, options.force)
+
+    writers = {options.factors: factors, options.out: matrix if options.wanted is None else entries}
+    return {path: writer for path, writer in writers.items() if path is not None}
+
+
+def _write(found: Recovery, writers: dict[str, Callable[..., None]]) -> str:
+    if not writers:
+        return "none; give --out FILE to keep the estimate"
+    if not found.ok and (any(Path(path).exists() for path in writers) or not np.isfinite(found.residual)):
+        return "none: a result that is not to be trusted replaces nothing"
+    for writer in writers.values():
+        writer(found)
+    return ", ".join(writers)

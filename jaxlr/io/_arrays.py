@@ -11,9 +11,11 @@ import numpy as np
 
 from jaxlr._memory import require_memory
 from jaxlr.io._table import Table
+from jaxlr.maps._entries import RepeatedEntryError, is_sparse, known_entries
 
 NUMERIC_KINDS = "biufc"
 _OBJECT = "a MATLAB "
+_REPEATED = "an entry is listed more than once. With --absent missing, list each only once."
 
 
 class Variable(NamedTuple):
@@ -74,7 +76,8 @@ def choose(variables: Mapping[str, Variable], name: str | None) -> str:
         name = numeric[0]
     if name not in variables:
         raise ValueError(f"there is no variable {name!r}. Give --variable one of: {listing}.")
-    variables[name].require_loadable()
+    if variables[name].kind != "sparse":  # which is measured if it is made dense
+        variables[name].require_loadable()
     return name
 
 
@@ -82,13 +85,32 @@ def named(table: Table, name: str) -> Table:
     return replace(table, notes=(f"The variable is {name!r}.", *table.notes))
 
 
-def densify(sparse: Any, absent: str | None) -> Table:
-    """A SciPy sparse matrix with the entries that it does not list as zeros, or as NaN."""
-    Variable.of(sparse.shape, sparse.dtype).require_loadable()
+def _listed(sparse: Any) -> Any:
     with decoding("sparse matrix"):
         if hasattr(sparse, "check_format"):
             sparse.check_format(full_check=True)  # conversion trusts the indices
-        entries = sparse.tocoo()
+        return sparse.tocoo()
+
+
+def as_entries(table: Table) -> Table:
+    """With the values that are not missing in a sparse array."""
+    import scipy.sparse
+
+    try:
+        rows, columns, values = known_entries(
+            _listed(table.values) if is_sparse(table.values) else table.values
+        )
+    except RepeatedEntryError:
+        raise ValueError(_REPEATED) from None
+    return replace(
+        table, values=scipy.sparse.coo_array((as_floats(values), (rows, columns)), table.values.shape)
+    )
+
+
+def densify(table: Table, absent: str | None) -> Table:
+    """A SciPy sparse matrix with the entries that it does not list as zeros, or as NaN."""
+    Variable.of(table.values.shape, table.values.dtype).require_loadable()
+    entries = _listed(table.values)
     values = np.zeros(entries.shape, _float_type(entries.dtype))
     np.add.at(values, entries.coords, entries.data)
     listed = np.zeros(entries.shape, bool)
@@ -96,14 +118,14 @@ def densify(sparse: Any, absent: str | None) -> Table:
     notes = []
     if np.count_nonzero(listed) < entries.nnz:
         if absent == "missing":
-            raise ValueError("an entry is listed more than once. With --absent missing, list each only once.")
+            raise ValueError(_REPEATED)
         notes.append("Entries that are listed more than once are summed.")
     if unlisted := listed.size - np.count_nonzero(listed):
         if absent == "missing":
             values[~listed] = np.nan
         meaning = "missing" if absent == "missing" else "zeros (--absent missing makes them gaps)"
         notes.append(f"Entries that are not listed, {unlisted} in all, are {meaning}.")
-    return Table(values, notes=tuple(notes))
+    return replace(table, values=values, notes=(*table.notes, *notes))
 
 
 def as_floats(values: np.ndarray) -> np.ndarray:
@@ -113,6 +135,13 @@ def as_floats(values: np.ndarray) -> np.ndarray:
 
 def as_matrix(table: Table, row_axes: int | Sequence[int] | None) -> Table:
     """Fold an array of any number of axes into rows and columns."""
+    if is_sparse(table.values):
+        axes = [0] if row_axes is None else _checked_axes(row_axes, table.values.shape)
+        if axes == [1]:
+            return Table(table.values.T, table.column_labels, table.row_labels, notes=table.notes)
+        if axes != [0] or table.values.ndim != 2:
+            raise ValueError("a sparse array must have two axes, and one of them as its rows.")
+        return table
     values = as_floats(table.values)
     if values.size == 0:
         raise ValueError(f"the array is empty ({format_shape(values.shape)}). Check the step that saved it.")

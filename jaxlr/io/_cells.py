@@ -4,7 +4,7 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -30,6 +30,14 @@ class Row(NamedTuple):
     @property
     def filled(self) -> list[str]:
         return [cell for cell in self.cells if cell]
+
+
+def csv_text(rows: Iterable[Iterable[str]], quote: bool = False, delimiter: str = ",") -> str:
+    text = io.StringIO()
+    csv.writer(
+        text, delimiter=delimiter, lineterminator="\n", quoting=csv.QUOTE_ALL if quote else csv.QUOTE_MINIMAL
+    ).writerows(rows)
+    return text.getvalue()
 
 
 def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxlr.io._arrays import Variable, decoding, densify
+from jaxlr.io._arrays import Variable, decoding
 from jaxlr.io._table import Table
 
 _NUMBERS_PER_VALUE = {"pattern": 0, "complex": 2}
@@ -16,7 +16,7 @@ _NUMBERS_PER_VALUE = {"pattern": 0, "complex": 2}
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 
 
-def read_market(path: Path, absent: str | None) -> Table:
+def read_market(path: Path) -> Table:
     """SciPy gets a checked and tidied copy: it reads 1,5 as 1, and crashes if a file ends in a space."""
     import scipy.io
 
@@ -26,9 +26,8 @@ def read_market(path: Path, absent: str | None) -> Table:
             for is_sizes, (number, words) in zip((False, True), _lines(path), strict=False)
         )
         rows, columns, entries, layout, field, symmetry = scipy.io.mminfo(BytesIO(header))
-    Variable(
-        (rows, columns), field, numeric=True, itemsize=16 if field == "complex" else 8
-    ).require_loadable()
+    if layout == "array":
+        Variable((rows, columns), field, True, 16 if field == "complex" else 8).require_loadable()
     if rows * columns == 0:
         return Table(np.empty((rows, columns)))
     if symmetry != "general" and layout == "array":  # one triangle is stored
@@ -41,7 +40,7 @@ def read_market(path: Path, absent: str | None) -> Table:
         copy.writelines(_checked_entries(path, entries, layout, field))
         copy.seek(0)
         values = scipy.io.mmread(copy)
-    return Table(values) if layout == "array" else densify(values, absent)
+    return Table(values)
 
 
 def _lines(path: Path) -> Iterator[tuple[int, list[str]]]:

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from jaxlr.io._arrays import Variable, as_floats, choose, decoding, densify, named
+from jaxlr.io._arrays import Variable, as_floats, choose, decoding, named
 from jaxlr.io._mat_listing import COMPRESSED_TAG, MATRIX_TAG, NUMERIC_CLASSES, byte_order, list_variables
 from jaxlr.io._netcdf import decode_dataset
 from jaxlr.io._table import Table
@@ -30,7 +30,7 @@ def write_mat(file: BinaryIO, table: Table) -> None:
     scipy.io.savemat(file, {"matrix": table.values, **cells}, oned_as="column")
 
 
-def read_mat(path: Path, variable: str | None, absent: str | None) -> Table:
+def read_mat(path: Path, variable: str | None) -> Table:
     import scipy.io
 
     with decoding("MATLAB"), path.open("rb") as file:
@@ -43,8 +43,7 @@ def read_mat(path: Path, variable: str | None, absent: str | None) -> Table:
         values = contents[name]
         if isinstance(values, str):  # SciPy's way to report a variable that it could not read
             raise ValueError(values)
-    table = Table(values) if isinstance(values, np.ndarray) else densify(values, absent)
-    return named(_with_labels(table, contents), name)
+    return named(_with_labels(Table(values), contents), name)
 
 
 def _check_tags(file: BinaryIO) -> None:
@@ -80,7 +79,7 @@ def _with_labels(table: Table, contents: dict[str, Any]) -> Table:
     )
 
 
-def read_hdf5(path: Path, variable: str | None, absent: str | None) -> Table:
+def read_hdf5(path: Path, variable: str | None) -> Table:
     """Read a MATLAB 7.3 file, or a dataset of any other HDF5 file."""
     import h5py
 
@@ -97,8 +96,8 @@ def read_hdf5(path: Path, variable: str | None, absent: str | None) -> Table:
     name = choose(variables, variable)
     with decoding("HDF5"), h5py.File(path, "r") as file:
         values = _load(file[name], variables[name].shape)
-        table = decode_dataset(values, file[name]) if isinstance(values, np.ndarray) else None
-    return named(table or densify(values, absent), name)
+        table = decode_dataset(values, file[name]) if isinstance(values, np.ndarray) else Table(values)
+    return named(table, name)
 
 
 def _is_composite(node: Any) -> bool:

@@ -7,7 +7,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from jaxlr.io._arrays import Variable, choose, decoding, densify, named
+from jaxlr.io._arrays import Variable, choose, decoding, named
 from jaxlr.io._table import Table
 
 
@@ -19,7 +19,7 @@ def read_npy(path: Path) -> Table:
         return Table(np.load(path, allow_pickle=False))
 
 
-def read_npz(path: Path, variable: str | None, absent: str | None) -> Table:
+def read_npz(path: Path, variable: str | None) -> Table:
     variables = {}
     with decoding("zip"), zipfile.ZipFile(path) as archive:
         for member in archive.namelist():
@@ -28,25 +28,24 @@ def read_npz(path: Path, variable: str | None, absent: str | None) -> Table:
                     variables[member.removesuffix(".npy")] = _read_header(file)
     if not variables:
         raise ValueError(
-            "this is a workbook or another zip archive with no NumPy array in it. "
-            "Export the sheet as CSV, or unpack the archive."
+            "this is a zip archive with no NumPy array in it. "
+            "Unpack it; if it is a workbook, save it as .xlsx or as CSV."
         )
     if variable is None and {"format", "shape", "data"} <= variables.keys():
-        return _read_sparse(path, variables, absent)
+        return _read_sparse(path, variables)
     name = choose(variables, variable)
     with decoding(".npz"), np.load(path, allow_pickle=False) as arrays:
         return named(Table(arrays[name]), name)
 
 
-def _read_sparse(path: Path, parts: dict[str, Variable], absent: str | None) -> Table:
+def _read_sparse(path: Path, parts: dict[str, Variable]) -> Table:
     """What `scipy.sparse.save_npz` writes."""
     import scipy.sparse
 
     for part in parts.values():
         part._replace(numeric=True).require_loadable()
     with decoding("sparse .npz"):
-        sparse = scipy.sparse.load_npz(path)
-    return densify(sparse, absent)
+        return Table(scipy.sparse.load_npz(path))
 
 
 def _read_header(file: IO[bytes]) -> Variable:

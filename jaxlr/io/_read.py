@@ -1,6 +1,7 @@
 """Tell a file's format from its first bytes, and hand it to that format's reader."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,17 +9,21 @@ from typing import Any
 import numpy as np
 
 from jaxlr._atomic import PathLike
-from jaxlr.io._arrays import as_matrix
+from jaxlr.io._arrays import as_matrix, densify
 from jaxlr.io._market import read_market
 from jaxlr.io._matlab import read_hdf5, read_mat
 from jaxlr.io._numpy import read_npy, read_npz
 from jaxlr.io._table import Table
 from jaxlr.io._text import read_text
+from jaxlr.io._workbook import is_workbook, read_workbook
+from jaxlr.maps._entries import is_sparse
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_TEXT_OPTIONS = ("delimiter", "decimal", "encoding", "header_rows", "label_columns", "blank_rows")
+_SHEET_OPTIONS = ("header_rows", "label_columns", "blank_rows", "gap_words")
+_TEXT_OPTIONS = ("delimiter", "decimal", "encoding", *_SHEET_OPTIONS)
+_OPTIONS = ("variable", "row_axes", "absent", *_TEXT_OPTIONS)
 _UNREADABLE: dict[bytes | tuple[bytes, ...], str] = {
-    b"\xd0\xcf\x11\xe0": "this is an Excel workbook. Export the sheet as CSV.",
+    b"\xd0\xcf\x11\xe0": "this is an old or encrypted Excel workbook. Save it as .xlsx, or export it as CSV.",
     (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ"): "this file is compressed. Unpack it first.",
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
         "this is a pickle, which can run code and is never opened. Save the matrix with numpy.save."
@@ -44,15 +49,16 @@ def read_table(
     header_rows: int | None = None,
     label_columns: int | None = None,
     blank_rows: str | None = None,
+    gap_words: Collection[str] | None = None,
 ) -> Table:
-    """Read .npy, .npz, .mat, HDF5, Matrix Market or delimited text, with its labels.
+    """Read .npy, .npz, .mat, HDF5, Matrix Market, .xlsx or delimited text, with its labels.
 
     An option left at None is worked out from the file. Where the file leaves it in doubt, a `ValueError`
     names the command-line flag, which has the same name as the option.
 
     Args:
         path: the file.
-        variable: the array to take from a file with several.
+        variable: the array or sheet to take from a file with several.
         row_axes: the axes, from 0, that form the rows. The rest form the columns, the last varying fastest.
         absent: "zero" (the default) or "missing", for the entries that a sparse matrix does not list.
         delimiter: one character, "tab" or "space".
@@ -61,9 +67,11 @@ def read_table(
         header_rows: the rows above the data, titles included, blank and comment lines not.
         label_columns: the columns to the left of the data.
         blank_rows: "skip" or "missing", for an empty row between rows of data.
+        gap_words: words that stand for a missing entry, beside the usual ones.
     """
     options = {
         "variable": variable,
+        "row_axes": row_axes,
         "absent": absent,
         "delimiter": delimiter,
         "decimal": decimal,
@@ -71,12 +79,31 @@ def read_table(
         "header_rows": header_rows,
         "label_columns": label_columns,
         "blank_rows": blank_rows,
+        "gap_words": gap_words,
     }
+    return read_stored(path, options)
+
+
+@contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Put the file's name before any complaint about it."""
     try:
-        _check_options(options)
-        table = as_matrix(_read(Path(path), options), row_axes)
+        yield
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error.__cause__
+        cause = str(error).removeprefix(f"{path}: ")
+        raise ValueError(f"{path}: {cause}") from error.__cause__
+
+
+def read_stored(path: PathLike, given: dict[str, Any], keeps_sparse: bool = False) -> Table:
+    """`read_table`, with the options as a dictionary."""
+    for name in given.keys() - _OPTIONS:
+        raise TypeError(f"there is no option {name!r}; the options are {', '.join(_OPTIONS)}.")
+    options = dict.fromkeys(_OPTIONS) | given
+    with naming(path):
+        _check_options(options)
+        table = as_matrix(_read(Path(path), options, keeps_sparse), options["row_axes"])
+    if is_sparse(table.values):
+        return table
     counts = {"Missing": np.isnan(table.values).sum(), "Infinite": np.isinf(table.values).sum()}
     notes = [f"{what} entries: {count} of {table.values.size}." for what, count in counts.items() if count]
     return replace(table, notes=(*table.notes, *notes))
@@ -93,14 +120,17 @@ def _check_options(options: dict[str, Any]) -> None:
             raise ValueError(f"{_flag(name)} is {count!r}. Give a whole number, 0 or more.")
 
 
-def _read(path: Path, options: dict[str, Any]) -> Table:
-    reader, accepted = _reader_for(path)
-    table = reader(path, **{name: options[name] for name in accepted})
-    unused = [name for name, value in options.items() if value is not None and name not in accepted]
+def _read(path: Path, options: dict[str, Any], keeps_sparse: bool) -> Table:
+    reader, accepted = reader_for(path)
+    table = reader(path, **{name: options[name] for name in accepted if name != "absent"})
+    if is_sparse(table.values) and not keeps_sparse:
+        table = densify(table, options["absent"])
+    used = (*accepted, "row_axes", "gap_words")
+    unused = [name for name, value in options.items() if value is not None and name not in used]
     return replace(table, notes=(*table.notes, *(f"{_flag(name)} does not apply here." for name in unused)))
 
 
-def _reader_for(path: Path) -> tuple[Any, tuple[str, ...]]:
+def reader_for(path: Path) -> tuple[Any, tuple[str, ...]]:
     """The reader and the options that it takes. Contents decide, because names are often wrong."""
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist. Check the name and the folder.")
@@ -115,6 +145,8 @@ def _reader_for(path: Path) -> tuple[Any, tuple[str, ...]]:
     if start.startswith(b"\x93NUMPY"):
         return read_npy, ()
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        if is_workbook(path):
+            return read_workbook, ("variable", *_SHEET_OPTIONS)
         return read_npz, ("variable", "absent")
     if start.startswith(b"MATLAB 7.3 MAT-file") or _is_hdf5(path):
         return read_hdf5, ("variable", "absent")

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from jaxlr._atomic import PathLike, atomic_write
+from jaxlr.io._cells import csv_text
 from jaxlr.io._numbers import format_number
 from jaxlr.io._table import protect
-from jaxlr.io._write import csv_bytes, csv_text
+from jaxlr.io._write import csv_bytes
 
 
 def write_rows(path: PathLike, rows: Sequence[Mapping[str, Any]], *, force: bool = False) -> None:

@@ -1,11 +1,25 @@
 """A matrix with its labels, and the spelling that keeps a label text in a spreadsheet."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-
-import numpy as np
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 TEXT_MARK = "'"  # what a spreadsheet user types to keep a cell as text
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a text file set out its labels. The cells are as it spelled them.
+
+    Attributes:
+        above: the titles and the header rows.
+        labels: the cells of each label column, by its place among all the columns.
+    """
+
+    above: Sequence[Sequence[str]] = ()
+    labels: Mapping[int, Sequence[str]] = field(default_factory=dict)
+    delimiter: str = ","
+    decimal: str = "."
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,18 +27,19 @@ class Table:
     """What a file held.
 
     Attributes:
-        values: the (M, N) matrix, with NaN where an entry is missing.
+        values: the (M, N) matrix, with NaN where an entry is missing. From `read_entries`, it is sparse.
         row_labels: M names, or none. Several label columns are joined with " / ".
         column_labels: N names, or none. Several header rows are joined likewise.
         corner: the heading above the row labels.
         notes: sentences that say how the file was understood.
     """
 
-    values: np.ndarray
+    values: Any
     row_labels: tuple[str, ...] = ()
     column_labels: tuple[str, ...] = ()
     corner: str = ""
     notes: tuple[str, ...] = ()
+    _layout: Layout | None = field(default=None, repr=False)
 
 
 def protect(label: str) -> str:

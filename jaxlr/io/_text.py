@@ -1,26 +1,26 @@
 """Delimited text as people and spreadsheets save it."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxlr._memory import require_memory
-from jaxlr.io._cells import Row, decode, split
+from jaxlr.io._cells import SPACES, Row, decode, split
 from jaxlr.io._grid import Grid, rectangle
 from jaxlr.io._header import count_header_rows
 from jaxlr.io._labels import find_label_columns
 from jaxlr.io._numbers import Kind, guess_decimal
-from jaxlr.io._table import Table, unprotect
+from jaxlr.io._table import Layout, Table, unprotect
 
-_BYTES_PER_CHARACTER = 16  # each cell is a Python string for a while
+BYTES_PER_CHARACTER = 16  # each cell is a Python string for a while
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 def read_text(path: Path, encoding: str | None, **options: Any) -> Table:
-    size = path.stat().st_size * _BYTES_PER_CHARACTER
+    size = path.stat().st_size * BYTES_PER_CHARACTER
     require_memory(size, "reading this much text", "Save the matrix as .npy or .mat.")
     notes: list[str] = []
     return parse_text(decode(path.read_bytes(), encoding, notes), notes, **options)
@@ -34,9 +34,14 @@ def parse_text(
     header_rows: int | None = None,
     label_columns: int | None = None,
     blank_rows: str | None = None,
+    gap_words: Collection[str] | None = None,
 ) -> Table:
     """The table in `text`. Each step adds what it decided to `notes`."""
     all_rows, separator = split(text, delimiter, decimal, notes)
+    if gap_words:
+        all_rows = [
+            Row(line, ["NaN" if cell in gap_words else cell for cell in cells]) for line, cells in all_rows
+        ]
     if delimiter is None and decimal is None and separator == ",":
         _refuse_possible_decimal_commas(all_rows)
     rows, titles = rectangle(all_rows, header_rows, notes)
@@ -63,9 +68,17 @@ def parse_text(
     below_header = [row for row in all_rows if row.line > top]
     places = _blank_rows(below_header, rows[header:end], blank_rows, bool(labels), notes)
     values = np.insert(values, places, np.nan, axis=0)
-    if row_labels:
-        row_labels = tuple(np.insert(np.array(row_labels, object), places, ""))
-    return Table(values, row_labels, column_labels, "".join(corner), tuple(notes))
+
+    def with_blanks(cells: Sequence[str]) -> tuple[str, ...]:
+        return tuple(np.insert(np.array(cells, object), places, "")) if cells else ()
+
+    above = [*[row for row in all_rows if row.filled][:titles], *rows[:header]]
+    layout = Layout(
+        [row.cells for row in above],
+        {column: with_blanks([row.cells[column] for row in rows[header:end]]) for column in labels},
+        *((",", ".") if separator == SPACES else (separator, decimal)),
+    )
+    return Table(values, with_blanks(row_labels), column_labels, "".join(corner), tuple(notes), layout)
 
 
 def _refuse_possible_decimal_commas(rows: list[Row]) -> None:

@@ -1,9 +1,8 @@
 """Write a matrix so that it reads back the same, labels included."""
 
-import csv
-import io
+import codecs
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
@@ -13,18 +12,27 @@ from numpy.typing import ArrayLike
 
 from jaxlr._atomic import PathLike, atomic_write
 from jaxlr.io._arrays import NUMERIC_KINDS, Variable, as_floats, format_shape
+from jaxlr.io._cells import csv_text
 from jaxlr.io._matlab import write_mat
-from jaxlr.io._numbers import format_number
-from jaxlr.io._table import TEXT_MARK, Table, protect
+from jaxlr.io._numbers import format_number, parse
+from jaxlr.io._table import TEXT_MARK, Layout, Table, protect
 from jaxlr.io._text import parse_text
 
 
 def write_matrix(
-    path: PathLike, values: ArrayLike, *, like: Table | None = None, force: bool = False
+    path: PathLike,
+    values: ArrayLike,
+    *,
+    like: Table | None = None,
+    force: bool = False,
+    keep_layout: bool = False,
 ) -> None:
     """Write `values` at full precision as .npy, .mat or .csv, according to the suffix of `path`.
 
     A .mat or .csv file keeps the labels of `like`. Only `force` replaces an existing file.
+
+    With `keep_layout`, a .csv file has the titles, header rows, label columns, delimiter and decimal mark of
+    the file that `like` was read from. It then reads back with the options that that file needed.
     """
     writer = _WRITERS[check_suffix(path)]
     array = np.asanyarray(values)
@@ -32,8 +40,12 @@ def write_matrix(
         raise ValueError(
             f"{path}: the values are {Variable.of(array.shape, array.dtype)}. Give a numeric matrix."
         )
-    matrix = np.where(np.ma.getmask(array), np.nan, as_floats(array)).reshape(len(array), -1)
-    table = replace(like, values=matrix) if like else Table(matrix)
+    matrix = as_floats(array).reshape(len(array), -1)
+    if np.ma.is_masked(array):
+        matrix = np.where(np.ma.getmask(array).reshape(matrix.shape), np.nan, matrix)
+    table = (
+        replace(like, values=matrix, _layout=like._layout if keep_layout else None) if like else Table(matrix)
+    )
     counts = (len(table.row_labels) or matrix.shape[0], len(table.column_labels) or matrix.shape[1])
     if counts != matrix.shape:
         raise ValueError(
@@ -52,14 +64,6 @@ def check_suffix(path: PathLike) -> str:
     return suffix
 
 
-def csv_text(rows: Iterable[Iterable[str]], quote: bool = False) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL if quote else csv.QUOTE_MINIMAL).writerows(
-        rows
-    )
-    return text.getvalue()
-
-
 def csv_bytes(text: str) -> bytes:
     """Excel takes UTF-8 for a code page unless it is marked, and plain ASCII needs no mark."""
     return text.encode("ascii" if text.isascii() else "utf-8-sig")
@@ -70,11 +74,34 @@ def _write_npy(file: BinaryIO, table: Table) -> None:
 
 
 def _write_csv(file: BinaryIO, table: Table) -> None:
+    if table._layout or not (table.row_labels or table.column_labels):
+        return _write_laid_out(file, table.values, table._layout or Layout())
     text = csv_text(_cells(table, protect))
-    if (table.row_labels or table.column_labels) and not _reads_back(text, table):
+    if not _reads_back(text, table):
         # Labels such as 400, 410, 420 would pass for data, so mark them all as text.
         text = csv_text(_cells(table, lambda label: TEXT_MARK + label), quote=True)
     file.write(csv_bytes(text))
+
+
+def _write_laid_out(file: BinaryIO, values: np.ndarray, layout: Layout) -> None:
+    """A row at a time, since the text of a large matrix would dwarf it."""
+
+    def spell(label: str) -> str:
+        is_safe = label.startswith(TEXT_MARK) or isinstance(parse(label, layout.decimal), float)
+        return label if is_safe else protect(label)
+
+    if not all(cell.isascii() for cells in (*layout.above, *layout.labels.values()) for cell in cells):
+        file.write(codecs.BOM_UTF8)
+    file.write(csv_text((map(spell, cells) for cells in layout.above), delimiter=layout.delimiter).encode())
+    for line, numbers in enumerate(values):
+        cells = list(map(format_number, numbers.tolist()))
+        if layout.labels or layout.decimal != ".":
+            # Without a label, a row of empty cells could pass for spacing.
+            gap = "" if layout.labels else "NaN"
+            cells = [gap if cell == "NaN" else cell.replace(".", layout.decimal) for cell in cells]
+        for place, labels in sorted(layout.labels.items()):
+            cells.insert(place, spell(labels[line]))
+        file.write(csv_text([cells], delimiter=layout.delimiter).encode())
 
 
 def _cells(table: Table, spell_label: Callable[[str], str]) -> list[list[str]]:

@@ -1,5 +1,8 @@
 """Entry sampling, the map of matrix completion."""
 
+import sys
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -115,24 +118,52 @@ def entries(
     return Entries(rows, columns, shape, gain=unit_row_gain(power, count, float_dtype(dtype)))
 
 
-def observed(matrix: ArrayLike, mask: ArrayLike | None = None) -> tuple[Entries, Array]:
+class RepeatedEntryError(ValueError):
+    """A sparse matrix stores one entry twice."""
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Whether this is one of SciPy's sparse matrices, which are slow to import."""
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(matrix)
+
+
+def known_entries(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows, columns and values, in row order, of what an array or a sparse matrix holds but for NaN."""
+    if not is_sparse(matrix):
+        array = np.asarray(matrix)
+        rows, columns = np.nonzero(~np.isnan(array))
+        return rows, columns, array[rows, columns]
+    stored = matrix.tocoo()
+    order = np.lexsort((stored.col, stored.row))
+    rows, columns, values = stored.row[order], stored.col[order], stored.data[order]
+    for place in np.flatnonzero((np.diff(rows) == 0) & (np.diff(columns) == 0))[:1]:
+        raise RepeatedEntryError(
+            f"the entry at row {rows[place]}, column {columns[place]} (counting from 0) is stored more than "
+            "once. Keep one value for it, or call sum_duplicates if they add up."
+        )
+    known = ~np.isnan(values)
+    return rows[known], columns[known], values[known]
+
+
+def observed(matrix: Any, mask: ArrayLike | None = None) -> tuple[Entries, Array]:
     """The map and the readings of a matrix with gaps.
 
-    A gap is NaN, a masked entry of a NumPy masked array, or False in the boolean `mask`.
+    A gap is NaN, a masked entry of a NumPy masked array, an entry that a SciPy sparse matrix does not store,
+    or False in the boolean `mask`.
     """
-    values = as_numbers("matrix", matrix)
+    values = matrix if is_sparse(matrix) else as_numbers("matrix", matrix)
     if not is_concrete(values, mask):
         raise TypeError("the gaps set array shapes, so observed cannot be traced; call it outside jit.")
-    shape, known = as_shape(values.shape), ~np.isnan(values)
+    shape, (rows, columns, readings) = as_shape(values.shape), known_entries(values)
     if mask is not None:
         keep = np.asarray(mask)
         if keep.shape != shape or not np.isin(keep, (0, 1)).all():
             raise ValueError(
                 f"mask must be boolean of shape {shape}, got {keep.dtype} of shape {keep.shape}."
             )
-        known &= keep.astype(bool)
-    if not known.any():
+        rows, columns, readings = (part[keep[rows, columns] != 0] for part in (rows, columns, readings))
+    if not len(readings):
         raise ValueError("matrix has no observed entry; all of it is NaN or masked.")
-    rows, columns = np.nonzero(known)
-    readings = as_array("matrix", np.where(known, values, 0))[rows, columns]
-    return Entries(rows, columns, shape), readings
+    for place in np.flatnonzero(np.isinf(readings))[:1]:
+        raise ValueError(f"matrix is infinite, first at ({rows[place]}, {columns[place]}); correct it.")
+    return Entries(rows, columns, shape), as_array("matrix", readings)

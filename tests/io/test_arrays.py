@@ -277,7 +277,7 @@ def test_other_files(tmp_path, save):
     (tmp_path / "a.csv").write_bytes(np.random.default_rng(0).bytes(500))
     save("a.npy", x=np.ones((0, 3)))
     for name, message in {
-        "a.xlsx": "as CSV",
+        "a.xlsx": "Excel file is damaged",
         "a.pkl": "pickle",
         "a.csv": "neither",
         "a.npy": "empty",

@@ -1,0 +1,85 @@
+"""One fit of some cells, by a recipe."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlr._recover import bayes
+from jaxlr._recover.cells import Cells
+from jaxlr._recover.solving import Solver
+from jaxlr._recover.units import Factors, Units, units_of
+from jaxlr._status import Status
+from jaxlr.maps import Entries
+
+BAYES = "bayes"
+
+
+class Recipe(NamedTuple):
+    """All that is chosen. `centre` and `scale` are axes; for `bayes`, `rank` is the most that may survive."""
+
+    centre: int | None
+    scale: int | None
+    rank: int
+    noise: str = "lines"
+    solver: str = BAYES
+    weight: float | None = 1.0
+
+
+class Fit(NamedTuple):
+    """`factors` hold the low-rank part, in standard `units`."""
+
+    factors: Factors
+    units: Units
+    rank: int
+    weight: float
+    steps: int
+    status: Status
+
+    def strengths(self) -> np.ndarray:
+        """The mean energy of each component in a cell, largest first."""
+        return self._decomposed()[1] ** 2 / (len(self.factors[0]) * len(self.factors[1]))
+
+    def truncated(self, rank: int) -> "Fit":
+        left, values, right = self._decomposed()
+        return self._replace(
+            factors=(left[:, :rank] * values[:rank], right[:, :rank]), rank=min(rank, self.rank)
+        )
+
+    def _decomposed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        (left, left_core), (right, right_core) = map(np.linalg.qr, self.factors)
+        turn_left, values, turn_right = np.linalg.svd(left_core @ right_core.T)
+        return left @ turn_left, values, right @ turn_right.T
+
+
+def bayes_stages(cells: Cells, recipe: Recipe, max_steps: int | None) -> Iterator[tuple[int, Fit]]:
+    """Each width on the way to the recipe's rank, and the fit at it."""
+    units, weight = units_of(cells, recipe.centre, recipe.scale), recipe.weight or 1.0
+    model = bayes.Model(recipe.centre, recipe.noise, weight)
+    for width, found in bayes.stages(units.standard(cells), model, recipe.rank, max_steps or bayes.MAX_STEPS):
+        left, right = (mean[:, found.first :].copy() for mean in found.means)
+        moved = units if recipe.centre is None else units.moved(found.means[recipe.centre][:, 0])
+        status = Status.OK if found.is_settled else Status.NOT_CONVERGED
+        yield width, Fit((left, right), moved, found.rank, weight, found.steps, status)
+
+
+def by_bayes(cells: Cells, recipe: Recipe, max_steps: int | None) -> Fit:
+    *_, (_, fit) = bayes_stages(cells, recipe, max_steps)
+    return fit
+
+
+def units_for_solver(cells: Cells, recipe: Recipe) -> Units:
+    """The means of the cells are not the offsets of a low-rank table, so those are fitted first."""
+    if recipe.centre is not None:
+        return by_bayes(cells, recipe._replace(weight=1.0), None).units
+    return units_of(cells, None, recipe.scale)
+
+
+def by_solver(cells: Cells, units: Units, solver: Solver, weight: float | None, is_final: bool) -> Fit:
+    """`weight` is in the table's own units, unless its lines have scales."""
+    sensing = Entries(cells.rows, cells.columns, cells.shape)
+    scales = units.scales_at(cells)
+    weight = None if weight is None else weight / units.common
+    found = solver.solve(sensing, units.standard(cells).values, weight, cells.slots, scales, is_final)
+    factors = found.left, found.right.T
+    return Fit(factors, units, found.rank, found.weight * units.common, found.steps, found.status)

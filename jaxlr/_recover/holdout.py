@@ -1,0 +1,147 @@
+"""Hide observed cells the way the real gaps lie: in stretches, and in lines that fail together."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlr._recover.cells import Cells, ratio
+
+_FOLDS = 10
+_STREAKY = 1.5  # times the length that runs of gaps have by chance
+_ALIKE, _CHANCE = 0.6, 5.0  # a correlation of two lines' gaps, and its least multiple of what chance gives
+_MOST_COMPARED = 2500  # lines
+_ORDINARY = 2.5  # standard deviations, within which a line's number of gaps is taken for chance
+
+
+class Folds(NamedTuple):
+    """Disjoint sets of cells, all of one size, so that a compiled solver serves them all.
+
+    Attributes:
+        held: (folds, size) indices of cells.
+        pieces: About how many stretches or single cells are in a fold.
+        pattern: How they were hidden, in words.
+    """
+
+    held: np.ndarray
+    pieces: float
+    pattern: str
+
+    def enough(self, cells: int, pieces: int = 0, most: int = _FOLDS) -> int:
+        """The number of folds that holds this many cells and pieces."""
+        return min(math.ceil(max(cells / self.held.shape[1], pieces / self.pieces)), most, len(self.held))
+
+    @property
+    def for_tuning(self) -> np.ndarray:
+        return self.held[: self.enough(2000, 60)]
+
+    @property
+    def for_validation(self) -> np.ndarray:
+        """From the other end, so that a large table is not judged on the cells that tuned its fit."""
+        return self.held[::-1][: self.enough(20_000, 400)]
+
+
+def cut(order: np.ndarray, unknowns: int) -> np.ndarray:
+    """Folds of a tenth, or smaller ones where few readings are spare beyond the `unknowns`."""
+    spare = len(order) - unknowns
+    size = max(min(len(order) // _FOLDS, spare // 4 if spare > 0 else len(order)), 1)
+    return order[: size * min(_FOLDS, len(order))].reshape(-1, size)
+
+
+def folds_of(cells: Cells, unknowns: int, random: np.random.Generator) -> Folds:
+    """No fold takes the last cell of a line, so a tiny table may have none."""
+    pieces, pattern = _pieces(cells, random)
+    distinct, pieces = np.unique(pieces, return_inverse=True)
+    order = np.argsort(random.permutation(len(distinct))[pieces] + random.random(len(cells)))
+    folds = [fold for whole in cut(order, unknowns) if len(fold := _sparing_each_line(cells, whole))]
+    size = int(np.median([len(fold) for fold in folds] or [1]))
+    size = min((len(fold) for fold in folds if 2 * len(fold) >= size), default=1)
+    held = np.array([fold[:size] for fold in folds if len(fold) >= size], int).reshape(-1, size)
+    return Folds(held, len(distinct) * size / len(cells), pattern)
+
+
+def _sparing_each_line(cells: Cells, fold: np.ndarray) -> np.ndarray:
+    for lines, counts in zip(cells.lines, cells.counts, strict=True):
+        touched, first, taken = np.unique(lines[fold], return_index=True, return_counts=True)
+        fold = np.delete(fold, first[taken == counts[touched]])
+    return fold
+
+
+def _pieces(cells: Cells, random: np.random.Generator) -> tuple[np.ndarray, str]:
+    """A number for each cell, shared by those that are hidden together."""
+    streaks = [_streakiness(cells, axis, random) for axis in (0, 1)]
+    has_runs = max(streaks) > _STREAKY
+    axis = int(np.argmax(streaks)) if has_runs else _shorter(cells)
+    groups, length = _groups(cells, axis), cells.shape[1 - axis]
+    places, name = groups[cells.lines[axis]] * length + cells.lines[1 - axis], ("rows", "columns")[axis]
+    together = f", in {name} that fail together" if groups.max() + 1 < len(groups) else ""
+    if not has_runs:
+        return places, "single cells" + together
+    # A stretch that took most of a line would leave less of it than the real gaps do.
+    counts = cells.counts[axis]
+    longest = max(length // _FOLDS, int(np.median(counts[counts < length])) // 3, 2)
+    runs = np.minimum(_runs(cells, axis, cells.lines[1 - axis]), longest)
+    ends = np.cumsum(random.choice(runs, int(1.2 * places.max() / runs.mean()) + 20))
+    return np.searchsorted(
+        ends, places, side="right"
+    ), f"stretches of about {_typical(runs):.0f} along {name}{together}"
+
+
+def _shorter(cells: Cells) -> int:
+    """The axis that has fewer lines, and so more cells in each."""
+    return int(cells.shape[1] <= cells.shape[0])
+
+
+def _runs(cells: Cells, axis: int, places: np.ndarray) -> np.ndarray:
+    """The length of each run of gaps, if the cells lay at these places along their lines."""
+    stride = cells.shape[1 - axis] + 1
+    borders = np.arange(cells.shape[axis] + 1) * stride - 1
+    runs = np.diff(np.sort(np.append(cells.lines[axis] * stride + places, borders))) - 1
+    return runs[runs > 0]
+
+
+def _typical(runs: np.ndarray) -> float:
+    """The length of the run that a gap is in, on average."""
+    return float(ratio(np.sum(runs.astype(float) ** 2), runs.sum()))
+
+
+def _streakiness(cells: Cells, axis: int, random: np.random.Generator) -> float:
+    places = cells.lines[1 - axis]
+    shuffled = random.permutation(cells.shape[1 - axis])[places]
+    return float(ratio(_typical(_runs(cells, axis, places)), _typical(_runs(cells, axis, shuffled))))
+
+
+def _groups(cells: Cells, axis: int) -> np.ndarray:
+    """A number for each line, shared by those whose gaps go with the gaps of the first of them."""
+    size, length = cells.shape[axis], cells.shape[1 - axis]
+    if size > _MOST_COMPARED:
+        return np.arange(size)
+    seen = cells.matrix(np.ones(len(cells), np.float32))
+    both = seen.T @ seen if axis else seen @ seen.T
+    both, shares = both.toarray() if hasattr(both, "toarray") else both, cells.counts[axis] / length
+    deviations, groups = np.sqrt(shares * (1 - shares)), np.full(size, -1)
+    for line in range(size):
+        if groups[line] < 0:
+            likeness = ratio(both[line] / length - shares[line] * shares, deviations[line] * deviations)
+            joins = (groups < 0) & (likeness > max(_ALIKE, min(_CHANCE / length**0.5, 0.99)))
+            groups[joins], groups[line] = (groups.max() + 1,) * 2
+    return groups
+
+
+def gaps_behind(cells: Cells, held: np.ndarray) -> np.ndarray:
+    """How many of the real gaps each held cell stands for.
+
+    The lines of the shorter side count exactly by their gaps. Those of the longer side count by theirs only
+    as far as chance does not explain them: a cell that is hidden is itself one more gap in its line.
+    """
+    axis, unseen = _shorter(cells), cells[held]
+    length, counts = cells.shape[axis], cells.counts[1 - axis]
+    if counts.min() == length:
+        return np.ones(len(held))
+    mean = counts.mean()
+    chance = _ORDINARY * np.sqrt(mean * (1 - mean / length))
+    counts = counts - np.clip(counts - mean, -chance, chance)
+    odds = ((length - counts) / counts)[unseen.lines[1 - axis]]
+    gaps = cells.shape[1 - axis] - cells.counts[axis]
+    shares = odds * ratio(gaps, unseen.sums(axis, odds))[unseen.lines[axis]]
+    return shares if shares.any() else odds

@@ -1,0 +1,96 @@
+"""What `recover` gives."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxlr._checks import Shape
+from jaxlr._memory import require_memory
+from jaxlr._recover.cells import read_at
+from jaxlr._recover.scoring import Bounds, clipped
+from jaxlr._recover.source import SIDES, Source
+from jaxlr._status import Status
+
+
+@dataclass(frozen=True, eq=False)
+class Recovery:
+    """A filled table, in NumPy. Lines that were skipped are NaN.
+
+    Attributes:
+        status: Why it is, or is not, to be trusted.
+        validation_db: The error on held-out entries, over their energy. None if none could be held out.
+        means_db: The same for the means of the columns.
+        gain_db: How far the error is below that of the means, with every column counting alike.
+        solver: "bayes", or the name of one in `jaxlr.solvers` as the command spells it.
+        rank: That of the fit, apart from its offsets.
+        weight: The solver's ridge or nuclear-norm weight; for "bayes", a factor on the ridges that it learns.
+        centre: "none", "rows" or "columns": the lines that each have an offset.
+        scale: Likewise, those that were divided by their spread.
+        count: The number of entries that were fitted.
+        residual: The norm of what the fit leaves of them, over theirs.
+        steps: The final fit's iterations.
+        notes: Sentences on what was found and done.
+        wild: (k, 2) the rows and columns, from 0, of the cells that were left out as mistakes.
+        left: (M, k), with any offsets as the last component.
+        right: (k, N). The fill is `left @ right`, but for its bounds and `keep_observed`.
+    """
+
+    status: Status
+    validation_db: float | None
+    means_db: float | None
+    gain_db: float | None
+    solver: str
+    rank: int
+    weight: float
+    centre: str
+    scale: str
+    count: int
+    residual: float
+    steps: int
+    notes: tuple[str, ...]
+    wild: np.ndarray = field(repr=False)
+    left: np.ndarray = field(repr=False)
+    right: np.ndarray = field(repr=False)
+    _bounds: Bounds = field(default=(-np.inf, np.inf), repr=False)
+    _source: Source | None = field(default=None, repr=False)
+    _keeps_observed: bool = field(default=False, repr=False)
+
+    @property
+    def ok(self) -> bool:
+        """Whether the result is to be trusted."""
+        return self.status is Status.OK
+
+    @property
+    def shape(self) -> Shape:
+        """(M, N)."""
+        return len(self.left), self.right.shape[1]
+
+    @functools.cached_property
+    def matrix(self) -> Any:
+        """The whole table: a DataFrame for a DataFrame, and otherwise an array. It is formed on first use."""
+        size = self.shape[0] * self.shape[1] * self.left.itemsize
+        require_memory(size, "The whole table", "Ask for the factors, or for the entries that you want.")
+        values, source = clipped(self.left @ self.right, self._bounds), self._source
+        if source is None:
+            return values
+        if self._keeps_observed:
+            values[source.cells.lines] = source.cells.values
+        return source.wrap(values.astype(source.dtype, copy=False))
+
+    def at(self, rows: ArrayLike, columns: ArrayLike) -> np.ndarray:
+        """The entries at these positions, from 0, without forming the table."""
+        places = np.broadcast_arrays(np.asarray(rows), np.asarray(columns))
+        for side, lines, size in zip(SIDES, places, self.shape, strict=True):
+            if lines.size and (lines.dtype.kind not in "iu" or lines.min() < -size or lines.max() >= size):
+                raise ValueError(f"each {side} must be a whole number from 0 to {size - 1}.")
+        down, across = (
+            lines.ravel().astype(int) % size for lines, size in zip(places, self.shape, strict=True)
+        )
+        values = clipped(read_at(self.left, self.right.T, down, across), self._bounds)
+        if self._keeps_observed and self._source is not None:
+            is_seen, seen = self._source.cells.look_up(down, across)
+            values[is_seen] = seen
+        return values.reshape(places[0].shape)

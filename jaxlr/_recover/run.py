@@ -1,0 +1,164 @@
+"""The call, and the checks on its arguments."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from jaxlr._checks import as_count, as_positive, as_rank, check_choice
+from jaxlr._recover.fits import BAYES
+from jaxlr._recover.readings import from_readings
+from jaxlr._recover.result import Recovery
+from jaxlr._recover.scoring import Bounds
+from jaxlr._recover.search import Wishes
+from jaxlr._recover.solving import CONVEX
+from jaxlr._recover.source import as_source, checked_noise
+from jaxlr._recover.table import fill
+from jaxlr._recover.units import AXES
+from jaxlr.maps import Dense
+from jaxlr.maps._base import as_readings
+from jaxlr.solvers._by_name import SOLVERS
+
+SOLVER_NAMES = (BAYES, *SOLVERS)
+UNIT_CHOICES = ("auto", *AXES)
+_UNITS = [(None, None), (1, 1), (1, None), (0, 0), (0, None), (None, 1), (None, 0)]
+_QUIET_SECONDS = 2
+
+
+def recover(
+    matrix: Any,
+    rank: int | None = None,
+    *,
+    solver: str | None = None,
+    centre: str = "auto",
+    scale: str = "auto",
+    missing: float | Sequence[float] | None = None,
+    min: float | None = None,
+    max: float | None = None,
+    skip_empty: bool = False,
+    keep_observed: bool = False,
+    keep_wild: bool = False,
+    noise: ArrayLike | None = None,
+    weight: float | None = None,
+    max_steps: int | None = None,
+    sensing: Dense | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Recovery:
+    """Fill the gaps of a table, and measure the error on entries that the fit has not seen.
+
+    Whatever is not given is chosen on held-out entries. It computes in double precision, cannot be traced,
+    and warns if the result is not to be trusted.
+
+    Args:
+        matrix: An array with NaN, a masked array, a DataFrame, an `io.Table`, or a SciPy sparse matrix, whose
+            stored entries are the observed ones.
+        rank: That of the table, apart from any offsets.
+        solver: "bayes", "nuclear-norm", or with a rank "gauss-newton", "irls", "variable-projection",
+            "altmin", "svp" or "niht".
+        centre: The lines that each have an offset: "none", "rows" or "columns".
+        scale: The lines to divide by their spread, likewise.
+        missing: One or more values that stand for a gap.
+        min: The least value of the fill.
+        max: The greatest.
+        skip_empty: Leave rows and columns with no entry as NaN, in place of refusing them.
+        keep_observed: Change only the gaps. Otherwise the observed entries are denoised too.
+        keep_wild: Fit every entry, however far it is from the rest.
+        noise: A variance, one for each observed entry in row order, or their covariance.
+        weight: That of "nuclear-norm". With it, "auto" neither centres nor scales.
+        max_steps: The solver's limit on iterations.
+        sensing: A dense map. `matrix` is then the vector of its readings.
+        seed: For the choice of held-out entries.
+        progress: Show it on standard error. By default, only on a terminal, and once it takes a while.
+    """
+    solver = _checked_solver(solver, rank, weight)
+    max_steps = None if max_steps is None else as_count("max_steps", max_steps, 1, 2**31 - 1)
+    random = np.random.default_rng(as_count("seed", seed, 0))
+    delay, hidden = 0 if progress else _QUIET_SECONDS, None if progress is None else not progress
+    with (
+        jax.enable_x64(jax.default_backend() != "tpu"),
+        tqdm(bar_format="{desc}, step {n} [{elapsed}]", leave=False, disable=hidden, delay=delay) as bar,
+    ):
+
+        def tell(doing: str) -> None:
+            bar.set_description_str(doing, refresh=False)
+            bar.update()
+
+        weight = None if weight is None else float(as_positive("weight", weight, zero_ok=True))
+        units = _allowed_units(centre, scale, weight, noise)
+        if sensing is None:
+            source = as_source(matrix, missing)
+            noise, precisions = checked_noise(noise, len(source.cells))
+            source = replace(source, cells=replace(source.cells, precisions=precisions))
+            rank = None if rank is None else as_rank(rank, source.cells.shape)
+            wishes = Wishes(rank, solver, weight, units, noise, max_steps, tell)
+            bounds = _checked_bounds(min, max, source.dtype)
+            result = fill(source, wishes, bounds, skip_empty, keep_wild, random)
+            result = replace(result, _keeps_observed=keep_observed)
+        else:
+            for_tables = {"missing": missing, "min": min, "max": max}
+            for_tables |= {"skip_empty": skip_empty or None, "keep_observed": keep_observed or None}
+            _check_map(sensing, solver, for_tables | dict(zip(("centre", "scale"), units[0], strict=True)))
+            y = np.asarray(as_readings("readings", matrix, sensing.count))
+            noise, precisions = checked_noise(noise, len(y))
+            rank = None if rank is None else as_rank(rank, sensing.shape)
+            wishes = Wishes(rank, solver, weight, units, noise, max_steps, tell)
+            result = from_readings(sensing, y, precisions, wishes, random)
+    if not result.ok:
+        warnings.warn(f"jaxlr: {result.status}", stacklevel=2)
+    return result
+
+
+def _checked_solver(solver: str | None, rank: int | None, weight: float | None) -> str | None:
+    if solver is not None:
+        solver = solver.replace("_", "-") if isinstance(solver, str) else solver
+        check_choice("solver", solver, SOLVER_NAMES)
+    if solver == CONVEX and rank is not None:
+        raise ValueError(f"{solver} finds the rank itself; leave out --rank (rank=).")
+    if solver not in (None, BAYES, CONVEX) and rank is None:
+        raise ValueError(f"{solver} needs --rank (rank=).")
+    if weight is not None and (rank is not None or solver not in (None, CONVEX)):
+        raise ValueError(f"--weight belongs to {CONVEX}, which takes no rank; give the weight or the rank.")
+    return solver if weight is None else CONVEX
+
+
+def _allowed_units(centre: str, scale: str, weight: Any, noise: Any) -> list[tuple[int | None, int | None]]:
+    """A weight or a noise is in the table's own units, so those stay unless the user says otherwise."""
+    check_choice("centre", centre, UNIT_CHOICES)
+    check_choice("scale", scale, UNIT_CHOICES)
+    centre = "none" if centre == "auto" and weight is not None else centre
+    scale = "none" if scale == "auto" and (weight is not None or noise is not None) else scale
+    allowed = [
+        pair
+        for pair in _UNITS
+        if all(wish == "auto" or AXES[wish] == axis for wish, axis in zip((centre, scale), pair, strict=True))
+    ]
+    if not allowed:
+        raise ValueError(
+            f"centre is {centre} and scale is {scale}; they must be the same, or one of them none."
+        )
+    return allowed
+
+
+def _checked_bounds(low: float | None, high: float | None, dtype: np.dtype) -> Bounds:
+    if dtype.kind == "c" and (low, high) != (None, None):
+        raise ValueError("min and max bound real values, but the table is complex.")
+    bounds = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+    if not bounds[0] <= bounds[1] or np.inf in (bounds[0], -bounds[1]):
+        raise ValueError(f"min is {low} and max is {high}; they must be numbers, and in that order.")
+    return bounds
+
+
+def _check_map(sensing: Any, solver: str | None, for_tables: dict[str, Any]) -> None:
+    if not isinstance(sensing, Dense):
+        raise TypeError(
+            f"sensing must be a maps.Dense, got {type(sensing).__name__}; jaxlr.solvers take any map."
+        )
+    given = [name for name, value in for_tables.items() if value is not None] + [BAYES] * (solver == BAYES)
+    if given:
+        raise ValueError(f"{given[0]} is for a table with gaps, not for a map and its readings.")

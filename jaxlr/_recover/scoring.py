@@ -1,0 +1,95 @@
+"""How well held-out cells are predicted, beside the means of their columns."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlr._recover.cells import Cells, energy, ratio, read_at
+from jaxlr._recover.fits import Fit
+from jaxlr._recover.holdout import gaps_behind
+
+EXACT = 1e-12  # of the means' error
+_PRECISE = 1e-3  # a fit this good may be believed even far outside the observed range
+_MARGIN, _SIGNIFICANT, _OBVIOUS = 0.95, 2.0, 0.1
+
+Bounds = tuple[float, float]
+
+
+def clipped(values: np.ndarray, bounds: Bounds) -> np.ndarray:
+    """In place. Real and imaginary parts are bounded apart."""
+    for part in (values.real, values.imag) if np.iscomplexobj(values) else (values,):
+        np.clip(part, *bounds, out=part)
+    return values
+
+
+class Errors(NamedTuple):
+    """On held-out cells.
+
+    Attributes:
+        plain: Over the energy of the cells.
+        of_means: The same for the means of the columns.
+        share: Of the means' error, with every column counting alike.
+        beats_means: Clearly, and the mean of the whole table too.
+        bounds: What the predictions were held within.
+        squares: The error of each cell.
+    """
+
+    plain: float
+    of_means: float
+    share: float
+    beats_means: bool
+    bounds: Bounds
+    squares: np.ndarray
+
+    @property
+    def score(self) -> float:
+        """What the search lowers: the table's own units and those of each column count equally."""
+        score = np.sqrt(ratio(self.plain, self.of_means) * self.share)
+        return max(float(score), EXACT) if np.isfinite(score) else np.inf
+
+
+class Trial:
+    """Some folds of the cells. Each fit is of one of `kept`, and is judged on the fold that it lacks."""
+
+    def __init__(self, cells: Cells, folds: np.ndarray, bounds: Bounds) -> None:
+        self.kept, self.folds = [cells.without(fold) for fold in folds], [cells[fold] for fold in folds]
+        self.held, self.bounds = cells[folds.ravel()], bounds
+        self.weights = gaps_behind(cells, folds.ravel()) * self.held.precisions
+        pairs = list(zip(self.kept, self.folds, strict=True))
+        by_column = np.concatenate([kept.means(1)[fold.columns] for kept, fold in pairs])
+        overall = np.repeat(
+            [np.average(kept.values, weights=kept.precisions) for kept in self.kept], folds.shape[1]
+        )
+        self.rivals = [energy(guess - self.held.values) for guess in (by_column, overall)]
+        # A product of two extreme lines can dwarf every real value, and few folds would show it.
+        parts = cells.values.view(float)
+        low, high = 2 * parts.min() - parts.max(), 2 * parts.max() - parts.min()
+        low, high = np.clip([low, high], *bounds).tolist()
+        self.guarded = low, high
+
+    def errors(self, fits: Sequence[Fit]) -> Errors:
+        pairs = zip(fits, self.folds, strict=True)
+        guesses = np.concatenate(
+            [read_at(*fit.units.restore(fit.factors), *fold.lines) for fit, fold in pairs]
+        )
+        errors = self._of(guesses, self.bounds)
+        return errors if errors.share < _PRECISE else self._of(guesses, self.guarded)
+
+    def _of(self, guesses: np.ndarray, bounds: Bounds) -> Errors:
+        squares = energy(clipped(guesses, bounds) - self.held.values)
+        total = self.weights @ energy(self.held.values)
+        plain, of_means = (float(ratio(self.weights @ own, total)) for own in (squares, self.rivals[0]))
+        (share, by_column), (_, overall) = (self._against(squares, rival) for rival in self.rivals)
+        return Errors(plain, of_means, share, (by_column and overall) or plain < EXACT**2, bounds, squares)
+
+    def _against(self, squares: np.ndarray, rival: np.ndarray) -> tuple[float, bool]:
+        """Each column's errors are divided by the sum of the two, so that no column can outweigh the rest."""
+        held = self.held
+        is_constant = held.sums(1, rival) <= EXACT**2 * held.sums(1, energy(held.values))
+        floor = is_constant[held.columns] * _PRECISE * np.median(rival)
+        both = held.sums(1, self.weights * (squares + rival + floor))
+        weights = self.weights * ratio(held.sums(1, self.weights), both)[held.columns]
+        gains, share = weights * (rival - squares), (weights @ squares + 1e-300) / (weights @ rival + 1e-300)
+        is_sure = share < _OBVIOUS or gains.sum() > _SIGNIFICANT * np.std(gains) * len(gains) ** 0.5
+        return float(share), bool(share < _MARGIN and is_sure)

@@ -1,0 +1,198 @@
+"""Choose the units, the rank, the weight and the solver, one after another, on held-out cells."""
+
+import bisect
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlr._error_model import unknowns
+from jaxlr._recover import bayes
+from jaxlr._recover.cells import Cells, energy
+from jaxlr._recover.fits import BAYES, Fit, Recipe, bayes_stages, by_bayes, by_solver, units_for_solver
+from jaxlr._recover.scoring import EXACT, Trial
+from jaxlr._recover.solving import Solver
+
+_MARGIN = 0.98  # of the score so far: a smaller gain may be chance, and the simpler choice stays
+_UNEVEN = 100.0  # a ratio of columns' energies that speaks of different units
+_LIGHTER, _HEAVIER = (0.5, 0.25), (1.5, 2.5)
+_LIGHTER_WIDTH = 1.5  # times the rank: under a light weight, components of noise would never die
+_WORTH_CUTTING = 0.9  # of the rank
+_LOW_RANK, _LOW_GIVEN_RANK = 16, 32  # beyond these, a solver with one ridge is slow, and not tried
+_ROUGH = 0.03  # a score that a local minimum could explain
+_NEAR_LIMIT = 2.0  # times the unknowns: with fewer cells, irls may succeed where the others fail
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the user has fixed. `units` are the allowed pairs of centre and scale, the simplest first."""
+
+    rank: int | None
+    solver: str | None
+    weight: float | None
+    units: list[tuple[int | None, int | None]]
+    noise: np.ndarray | None
+    max_steps: int | None
+    tell: Callable[[str], None]
+
+    def solver_of(self, recipe: Recipe) -> Solver:
+        return Solver(recipe.solver, recipe.rank, self.noise, self.max_steps)
+
+    def fit(self, cells: Cells, recipe: Recipe, doing: str, is_final: bool = False) -> Fit:
+        self.tell(doing)
+        if recipe.solver == BAYES:
+            return by_bayes(cells, recipe, self.max_steps)
+        return by_solver(
+            cells, units_for_solver(cells, recipe), self.solver_of(recipe), recipe.weight, is_final
+        )
+
+    def first(self, cells: Cells) -> Recipe:
+        """The recipe that the search begins from."""
+        return Recipe(*self.units[0], bayes.widest(cells) if self.rank is None else self.rank)
+
+    def for_solver(self, recipe: Recipe, name: str) -> Recipe:
+        return recipe._replace(solver=name, weight=self.weight)
+
+
+class Scored(NamedTuple):
+    score: float
+    recipe: Recipe
+    fits: Sequence[Fit] = ()
+    wider: Iterable["Scored"] = ()
+
+    @property
+    def found_rank(self) -> int:
+        return int(np.median([fit.rank for fit in self.fits]))
+
+
+def choose(cells: Cells, trial: Trial, wishes: Wishes) -> list[Recipe]:
+    """The best recipe, and after it one to fall back on if its solver then fails."""
+    survey = _survey(cells, trial, wishes)
+    if wishes.solver not in (None, BAYES):
+        return [_tune_solver(trial, wishes, wishes.for_solver(survey.recipe, wishes.solver)).recipe]
+    best = _tune_bayes(cells, trial, wishes, survey)
+    best = best if wishes.rank is not None else _narrowed(trial, wishes, best)
+    names = [] if wishes.solver else _rivals(trial, wishes, best)
+    at_rank = best.recipe._replace(rank=best.found_rank if wishes.rank is None else wishes.rank)
+    rivals = (_tune_solver(trial, wishes, wishes.for_solver(at_rank, name)) for name in names)
+    if (rival := next(rivals, None)) is None:
+        return [best.recipe]
+    rival = _best_of(rival, rivals)
+    # A given rank asks for a plain fit at that rank, unless another is clearly better.
+    winner = _best_of(best, [rival]) if wishes.rank is None else _best_of(rival, [best])
+    return [best.recipe] if winner is best else [rival.recipe, best.recipe]
+
+
+def _best_of(best: Scored, others: Iterable[Scored]) -> Scored:
+    """`others` is lazy, and is not worked through once a fit is exact."""
+    remaining = iter(others)
+    while best.score > EXACT and (other := next(remaining, None)) is not None:
+        best = other if other.score < _MARGIN * best.score else best
+    return best
+
+
+def _survey(cells: Cells, trial: Trial, wishes: Wishes) -> Scored:
+    """The units, at a low rank."""
+    first, units = wishes.first(cells), wishes.units
+    low, high = np.quantile(cells.holding(energy(cells.values)).means(1), [0.1, 0.9])
+    if high > _UNEVEN * low:
+        units = sorted(units, key=lambda pair: pair != (1, 1))
+    scored = (_begun(trial, wishes, first._replace(centre=one, scale=other)) for one, other in units)
+    return _best_of(next(scored), scored)
+
+
+def _tune_bayes(cells: Cells, trial: Trial, wishes: Wishes, best: Scored) -> Scored:
+    """The kind of noise at a low rank, then the rank, and then the weight."""
+    start = best.recipe._replace(rank=wishes.first(cells).rank)
+    even, heavy = (_begun(trial, wishes, start._replace(noise=noise)) for noise in ("even", "heavy"))
+    best = _widened(_best_of(even, [best, heavy]))
+    most = wishes.rank or min(start.rank, int(_LIGHTER_WIDTH * best.found_rank) + 1)
+    start = start._replace(noise=best.recipe.noise, rank=most if start.rank else 0)
+    # More shrinkage than the model's own has been seen to help only where it may not drop components.
+    for path in [_LIGHTER] if wishes.rank is None else [_LIGHTER, _HEAVIER]:
+        for weight in path if best.recipe.weight == 1 and best.score > EXACT else ():
+            other = _widened(_begun(trial, wishes, start._replace(weight=weight)))
+            if _best_of(best, [other]) is best:
+                break
+            best = other
+    return best
+
+
+def _narrowed(trial: Trial, wishes: Wishes, best: Scored) -> Scored:
+    """The least rank that does as well. Components that noise has made can be slow to die."""
+
+    def will_do(rank: int) -> bool:
+        return _MARGIN**0.5 * trial.errors([fit.truncated(rank) for fit in best.fits]).score <= best.score
+
+    most = max(fit.rank for fit in best.fits)
+    least = bisect.bisect_left(range(most), True, key=will_do)
+    if least >= _WORTH_CUTTING * most:
+        return best
+    *_, narrow = _stages(trial, wishes, best.recipe._replace(rank=least))
+    return narrow if _MARGIN**2 * narrow.score <= best.score else best
+
+
+def _stages(trial: Trial, wishes: Wishes, recipe: Recipe) -> Iterator[Scored]:
+    """`bayes` on all the folds, a stage at a time. Each recipe has the width of its stage."""
+    runs = [bayes_stages(kept, recipe, wishes.max_steps) for kept in trial.kept]
+    before, stages = None, [next(run) for run in runs]
+    while before is None or any(now is not then for now, then in zip(stages, before, strict=True)):
+        wishes.tell("choosing")
+        widths, fits = zip(*stages, strict=True)
+        yield Scored(trial.errors(fits).score, recipe._replace(rank=max(widths)), fits)
+        before, stages = stages, [next(*pair) for pair in zip(runs, stages, strict=True)]
+
+
+def _begun(trial: Trial, wishes: Wishes, recipe: Recipe) -> Scored:
+    """The first stage, with the others to come; or, for a given rank, the last."""
+    stages = _stages(trial, wishes, recipe)
+    if wishes.rank is None:
+        return next(stages)._replace(wider=stages)
+    *_, last = stages
+    return last._replace(recipe=recipe)
+
+
+def _widened(best: Scored) -> Scored:
+    """For as long as that helps."""
+    for wider in best.wider if best.score > EXACT else ():
+        if wider.score >= _MARGIN * best.score:
+            return min(best, wider, key=lambda one: one.score)._replace(wider=())
+        best = wider
+    return best._replace(wider=())
+
+
+def _rivals(trial: Trial, wishes: Wishes, best: Scored) -> list[str]:
+    """The solvers that could beat `bayes`. Each costs seconds to compile."""
+    kept, rank = trial.kept[0], best.found_rank if wishes.rank is None else wishes.rank
+    if wishes.rank is None and not (
+        EXACT < best.score < _ROUGH and best.recipe.noise == "even" and rank <= _LOW_RANK
+    ):
+        return []
+    needed = unknowns(kept.shape, rank)
+    if not 0 < rank <= _LOW_GIVEN_RANK or len(kept) <= needed:
+        return []
+    is_hard = wishes.rank is not None and best.score > _ROUGH and len(kept) < _NEAR_LIMIT * needed
+    return ["gauss-newton", "irls"] if is_hard else ["gauss-newton"]
+
+
+def _tune_solver(trial: Trial, wishes: Wishes, recipe: Recipe) -> Scored:
+    """In the simplest units, and in those that suited `bayes`."""
+    plain = recipe._replace(centre=wishes.units[0][0], scale=wishes.units[0][1])
+    scored = (_try_solver(trial, wishes, one) for one in dict.fromkeys([plain, recipe]))
+    return _best_of(next(scored), scored)
+
+
+def _try_solver(trial: Trial, wishes: Wishes, recipe: Recipe) -> Scored:
+    solver, units = wishes.solver_of(recipe), [units_for_solver(kept, recipe) for kept in trial.kept]
+
+    def score(weight: float | None) -> float:
+        wishes.tell(f"trying {solver.name}")
+        pairs = zip(trial.kept, units, strict=True)
+        return trial.errors([by_solver(kept, own, solver, weight, False) for kept, own in pairs]).score
+
+    if recipe.weight is not None or not solver.needs_weight:
+        return Scored(score(recipe.weight), recipe)
+    standard = units[0].standard(trial.kept[0])
+    least, weight = solver.best_weight(standard.spectral_norm() * units[0].common, score)
+    return Scored(least, recipe._replace(weight=weight))

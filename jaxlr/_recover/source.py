@@ -1,0 +1,136 @@
+"""From what the user has to cells, and from a filled array back to the same kind of thing."""
+
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxlr._checks import as_numbers, as_shape, is_concrete
+from jaxlr._covariance import as_noise
+from jaxlr._recover.cells import Cells
+from jaxlr.io import Table
+from jaxlr.maps._entries import is_sparse, known_entries
+
+_NAMED = 5
+_RANGE = 1e100  # squares and their products must not overflow
+SIDES = ("row", "column")
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The user's table.
+
+    Attributes:
+        labels: Of the rows and of the columns, where there are any.
+        origin: What lines without labels are counted from.
+        wrap: Gives a filled array the labels.
+    """
+
+    cells: Cells
+    dtype: np.dtype
+    labels: tuple[Sequence[Any], Sequence[Any]] = ((), ())
+    origin: int = 0
+    wrap: Callable[[np.ndarray], Any] = np.asarray
+
+    def _name(self, axis: int, line: int) -> str:
+        label = self.labels[axis][line] if len(self.labels[axis]) else line + self.origin
+        return repr(label) if isinstance(label, str) else str(label)
+
+    def _listed(self, names: list[str], count: int, axes: Sequence[int]) -> str:
+        more = f" and {count - len(names)} more" if count > len(names) else ""
+        is_counted = not all(len(self.labels[axis]) for axis in axes)
+        return "; ".join(names) + more + (f" (counting from {self.origin})" if is_counted else "")
+
+    def name_lines(self, axis: int, lines: np.ndarray) -> str:
+        names = [self._name(axis, line) for line in lines[:_NAMED].tolist()]
+        return f"{SIDES[axis]} " + self._listed(names, len(lines), [axis]).replace("; ", ", ")
+
+    def name_cells(self, cells: Cells) -> str:
+        places = zip(*(part[:_NAMED].tolist() for part in (cells.values, *cells.lines)), strict=True)
+        names = [f"{value:g} at row {self._name(0, i)}, column {self._name(1, j)}" for value, i, j in places]
+        return self._listed(names, len(cells), [0, 1])
+
+
+def as_source(matrix: Any, missing: Any) -> Source:
+    if isinstance(matrix, Table):
+        labels = matrix.row_labels, matrix.column_labels
+        cells = _cells(matrix.values, missing)[0]
+        source = Source(cells, cells.values.dtype, labels, origin=1)
+    elif "pandas" in sys.modules and isinstance(matrix, sys.modules["pandas"].DataFrame):
+        frame, index, columns = sys.modules["pandas"].DataFrame, matrix.index, matrix.columns
+        cells, dtype = _cells(_values_of_frame(matrix), missing)
+        source = Source(cells, dtype, (index, columns), wrap=lambda values: frame(values, index, columns))
+    else:
+        source = Source(*_cells(matrix, missing))
+    sizes = abs(source.cells.values)
+    if not len(sizes):
+        raise ValueError("the matrix has no observed entry; all of it is NaN, masked or declared missing.")
+    if (sizes > _RANGE).any():
+        raise ValueError(
+            f"{source.name_cells(source.cells[sizes > _RANGE])} is infinite or too large to fit. "
+            "Rescale the table, or declare such a value a gap with missing= (--missing)."
+        )
+    if 0 < sizes.max() < 1 / _RANGE:
+        raise ValueError(f"the largest value, {sizes.max():g}, is too small to fit. Rescale the table.")
+    return source
+
+
+def _values_of_frame(frame: Any) -> np.ndarray:
+    columns = []
+    for name, column in frame.items():
+        kind = column.dtype.kind
+        try:
+            if kind in "mM" or column.dtype.name == "category":
+                raise TypeError
+            is_single = kind in "fc" and column.dtype.itemsize == (4 if kind == "f" else 8)
+            dtype = np.result_type(np.float32 if is_single else float, np.complex64 if kind == "c" else bool)
+            columns.append(column.to_numpy(dtype, na_value=np.nan))
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"column {name!r} holds {column.dtype}, not numbers. If it is labels, use set_index."
+            ) from None
+    return np.column_stack(columns) if columns else np.zeros(frame.shape)
+
+
+def _cells(matrix: Any, missing: Any) -> tuple[Cells, np.dtype]:
+    if not is_sparse(matrix):
+        matrix = as_numbers("matrix", matrix)
+        if not is_concrete(matrix):
+            raise TypeError(
+                "recover chooses shapes from the data, so it cannot be traced; call it outside jit."
+            )
+    shape, (rows, columns, values) = as_shape(matrix.shape), known_entries(matrix)
+    dtype = np.result_type(values.dtype if values.dtype.kind in "fc" else float, np.float32)
+    codes = np.ravel(as_numbers("missing", [] if missing is None else missing))
+    # A code such as -999.9 was rounded when the table was stored.
+    with np.errstate(over="ignore"):
+        is_known = ~np.isin(
+            values, codes.astype(np.result_type(dtype, codes.dtype.kind == "c" and np.complex64))
+        )
+    rows, columns, count = rows[is_known].astype(int), columns[is_known].astype(int), int(is_known.sum())
+    values = values[is_known].astype(np.result_type(dtype, float))
+    return Cells(rows, columns, values, np.ones(count), np.arange(count), shape), dtype
+
+
+def checked_noise(noise: Any, count: int) -> tuple[np.ndarray | None, np.ndarray]:
+    """The noise, and the precision of each reading beside the others'."""
+    if noise is None:
+        return None, np.ones(count)
+    checked = np.asarray(as_noise(noise, count))
+    precisions = (
+        1 / (np.diag(checked).real if checked.ndim == 2 else checked) if checked.ndim else np.ones(count)
+    )
+    return checked, precisions / precisions.mean()
+
+
+def without_empty_lines(cells: Cells) -> tuple[Cells, tuple[np.ndarray, np.ndarray]]:
+    """The cells in a table of the other lines, and which lines those are."""
+    (rows, new_rows), (columns, new_columns) = (
+        np.unique(lines, return_inverse=True) for lines in cells.lines
+    )
+    return replace(cells, rows=new_rows, columns=new_columns, shape=(len(rows), len(columns))), (
+        rows,
+        columns,
+    )

@@ -1,0 +1,122 @@
+"""Fill a table: clean it, choose a recipe, fit it, and judge the fit."""
+
+import numpy as np
+
+from jaxlr._error_model import unknowns
+from jaxlr._recover.cells import Cells, ratio
+from jaxlr._recover.fits import BAYES, Fit, Recipe
+from jaxlr._recover.holdout import Folds, folds_of
+from jaxlr._recover.result import Recovery
+from jaxlr._recover.scoring import Bounds, Trial
+from jaxlr._recover.search import Wishes, choose
+from jaxlr._recover.source import Source, without_empty_lines
+from jaxlr._recover.trust import Evidence, judge
+from jaxlr._recover.units import AXES
+from jaxlr._recover.wild import wild_cells
+from jaxlr._status import Status
+from jaxlr.metrics import in_decibels
+
+_AXIS_NAMES = {axis: name for name, axis in AXES.items()}
+
+
+def fill(
+    source: Source,
+    wishes: Wishes,
+    bounds: Bounds,
+    skip_empty: bool,
+    keep_wild: bool,
+    random: np.random.Generator,
+) -> Recovery:
+    notes: list[str] = []
+    seen, wild = _cleaned(source, wishes, skip_empty, keep_wild, notes)
+    cells, lines = without_empty_lines(seen)
+    if wishes.rank is not None and wishes.rank > min(cells.shape):
+        raise ValueError(f"rank is {wishes.rank}, but the table has only {min(cells.shape)} lines one way.")
+    if outside := np.count_nonzero((cells.values.real < bounds[0]) | (cells.values.real > bounds[1])):
+        notes.append(f"Observed entries outside the bounds: {outside}. They are fitted as they are.")
+    folds = folds_of(cells, unknowns(cells.shape, wishes.rank or 0), random)
+    recipe, fit = _best_fit(cells, folds, wishes, bounds)
+
+    errors, status = None, Status.UNDERDETERMINED
+    if len(folds.held):
+        trial = Trial(cells, folds.for_validation, bounds)
+        errors = trial.errors([wishes.fit(kept, recipe, "validating") for kept in trial.kept])
+        wishes.tell("checking the mask")
+        evidence = Evidence(cells, folds, trial, recipe, fit, errors)
+        status, cause = judge(evidence, lambda axis, some: source.name_lines(axis, lines[axis][some]), random)
+        notes += [f"Validation hid {len(trial.held)} entries, as {folds.pattern}.", *filter(None, [cause])]
+    if wishes.rank is not None and fit.rank < wishes.rank:
+        notes.append(
+            f"Of the {wishes.rank} components, {fit.rank} stand out of the noise; the rest are zero."
+        )
+
+    factors = fit.units.restore(fit.factors)
+    left, right = (_spread(*parts) for parts in zip(factors, lines, source.cells.shape, strict=True))
+    return Recovery(
+        status=status,
+        validation_db=errors and in_decibels(errors.plain),
+        means_db=errors and in_decibels(errors.of_means),
+        gain_db=errors and -in_decibels(errors.share),
+        solver=recipe.solver,
+        rank=fit.rank if wishes.rank is None else wishes.rank,
+        weight=fit.weight,
+        centre=_AXIS_NAMES[recipe.centre],
+        scale=_AXIS_NAMES[recipe.scale],
+        count=len(cells),
+        residual=float(
+            ratio(np.linalg.norm(cells.values - cells.read(*factors)), np.linalg.norm(cells.values))
+        ),
+        steps=fit.steps,
+        notes=tuple(notes),
+        wild=np.column_stack(wild.lines),
+        left=left,
+        right=right.T,
+        _bounds=errors.bounds if errors else bounds,
+        _source=source,
+    )
+
+
+def _cleaned(
+    source: Source, wishes: Wishes, skip_empty: bool, keep_wild: bool, notes: list[str]
+) -> tuple[Cells, Cells]:
+    """The cells to fit, and the wild ones."""
+
+    def empty_lines(cells: Cells, apart: str) -> list[str]:
+        empty = [(axis, np.flatnonzero(counts == 0)) for axis, counts in enumerate(cells.counts)]
+        names = [source.name_lines(axis, lines) for axis, lines in empty if len(lines)]
+        if names and not skip_empty:
+            raise ValueError(
+                f"{names[0]} has no observed entry{apart}, so nothing can be inferred there. "
+                "Remove it, or leave it empty with skip_empty=True (--skip-empty)."
+            )
+        return names
+
+    cells = source.cells
+    empty_lines(cells, "")
+    if len(cells) == cells.shape[0] * cells.shape[1]:
+        notes.append("The table has no gaps, so the estimate only denoises it.")
+    wishes.tell("looking for wild cells")
+    indices = np.zeros(0, int) if keep_wild else wild_cells(without_empty_lines(cells)[0])
+    kept, wild = cells.without(indices), cells[indices]
+    if len(wild):
+        notes.append(f"Wild, and left out of the fit: {source.name_cells(wild)}.")
+    notes += [f"Skipped, and left empty: {names}." for names in empty_lines(kept, " but wild ones")]
+    return kept, wild
+
+
+def _best_fit(cells: Cells, folds: Folds, wishes: Wishes, bounds: Bounds) -> tuple[Recipe, Fit]:
+    if len(folds.held):
+        recipes = choose(cells, Trial(cells, folds.for_tuning, bounds), wishes)
+    else:
+        recipes = [wishes.for_solver(wishes.first(cells), wishes.solver or BAYES)]
+    for recipe in recipes:
+        if (fit := wishes.fit(cells, recipe, "fitting", is_final=True)).status is Status.OK:
+            break
+    return recipe, fit
+
+
+def _spread(factor: np.ndarray, lines: np.ndarray, size: int) -> np.ndarray:
+    """With a row of NaN for each line that was skipped."""
+    whole = np.full((size, max(factor.shape[1], 1)), np.nan, factor.dtype)
+    whole[lines] = factor if factor.size else 0
+    return whole

@@ -1,0 +1,134 @@
+"""The rule of trust.
+
+No held-out cell can show whether the mask determines the gaps, so matrices with a known answer are put
+through the same mask.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlr._recover.cells import Cells, energy, read_at
+from jaxlr._recover.fits import BAYES, Fit, Recipe, by_bayes
+from jaxlr._recover.holdout import Folds, gaps_behind
+from jaxlr._recover.scoring import Errors, Trial
+from jaxlr._recover.solving import CONVEX
+from jaxlr._status import Status
+
+_GAPS = 50_000
+_UNLIKE = 2.2  # times the error on held-out cells
+_MOST_RANK, _MOST_CLEAN_RANK = 16, 8
+_AMPLE = 2.5  # times the unknowns: enough that a failure is the mask's, not the fit's
+_CLEAN, _LOST = 1e-6, 1e-2  # the noise of a clean matrix, and an error beyond doubt, over its energy
+_OPEN = 100.0  # times the median error of a held-out cell
+_ASTRAY = 2.0  # times the score on unseen cells, for a fit that has seen them
+_SMALL = 20_000  # cells; a fit to fewer is so quick that luck is worth ruling out
+
+
+class Evidence(NamedTuple):
+    """The final `fit` of all the cells, and the `errors` of its recipe in the `trial`."""
+
+    cells: Cells
+    folds: Folds
+    trial: Trial
+    recipe: Recipe
+    fit: Fit
+    errors: Errors
+
+
+def judge(
+    evidence: Evidence, name_lines: Callable[[int, np.ndarray], str], random: np.random.Generator
+) -> tuple[Status, str]:
+    """The status, and any more that can be said of its cause."""
+    cells, folds, trial, recipe, fit, errors = evidence
+    if not _is_connected(cells):
+        return Status.DISCONNECTED, ""
+    for axis in (0, 1):
+        if len(lines := _open_lines(evidence, axis)):
+            return (
+                Status.UNDERDETERMINED,
+                f"Too few entries for rank {fit.rank} are in {name_lines(axis, lines)}.",
+            )
+    if fit.status is not Status.OK:
+        return fit.status, ""
+    # A solver for a fixed rank has tested its own solution for this, and exactly.
+    if recipe.solver in (BAYES, CONVEX) and not _ties_its_parts(cells, fit.rank, random):
+        return (
+            Status.UNDERDETERMINED,
+            f"Parts of the table share too few lines to be tied at rank {fit.rank}.",
+        )
+    if not errors.beats_means:
+        return Status.NO_PREDICTION, ""
+    if trial.errors([fit] * len(trial.folds)).score > _ASTRAY * max(errors.score, _CLEAN):
+        return Status.STALLED, "The final fit is worse than those that validated it; try another seed."
+    if not _is_like_the_gaps(cells, fit, folds, random):
+        return Status.UNDERDETERMINED, "The gaps are harder to fill than any entries that could be hidden."
+    return Status.OK, ""
+
+
+def _is_connected(cells: Cells) -> bool:
+    import scipy.sparse.csgraph
+
+    size, links = sum(cells.shape), (cells.rows, cells.shape[0] + cells.columns)
+    graph = scipy.sparse.coo_array((np.ones(len(cells), bool), links), (size, size))
+    return bool(scipy.sparse.csgraph.connected_components(graph, directed=False)[0] == 1)
+
+
+def _open_lines(evidence: Evidence, axis: int) -> np.ndarray:
+    """The lines with so few cells that their gaps are far worse than the others'."""
+    cells, _, trial, _, fit, errors = evidence
+    typical = max(float(np.median(errors.squares / fit.units.scales_at(trial.held) ** 2)), _CLEAN**2)
+    # With k cells, a line can at best tell the k strongest components.
+    untold, counts = np.append(np.cumsum(fit.strengths()[::-1])[::-1], 0), cells.counts[axis]
+    told = np.clip(counts - (fit.units.centre == axis), 0, len(untold) - 1)
+    return np.flatnonzero((untold[told] > _OPEN * typical) & (counts < cells.shape[1 - axis]))
+
+
+class _Known:
+    """A random matrix whose components have these energies, seen with noise at the cells."""
+
+    def __init__(self, cells: Cells, energies: np.ndarray, noise: float, random: np.random.Generator) -> None:
+        self.left, self.right = (random.normal(size=(size, len(energies))) for size in cells.shape)
+        self.left, self.noise = self.left * np.sqrt(energies), noise
+        values = cells.read(self.left, self.right) + noise**0.5 * random.normal(size=len(cells))
+        self.cells = cells.holding(values).evenly()
+
+    def refit(self, held: np.ndarray) -> None:
+        fit = by_bayes(self.cells.without(held), Recipe(None, None, self.left.shape[1], "even"), None)
+        self.found = fit.units.restore(fit.factors)
+
+    def errors(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        found, truth = read_at(*self.found, rows, columns), read_at(self.left, self.right, rows, columns)
+        return energy(found - truth) + self.noise
+
+
+def _ties_its_parts(cells: Cells, rank: int, random: np.random.Generator) -> bool:
+    """Whether a clean matrix of this rank comes back, in the lines that have cells to spare."""
+    rank = min(rank, _MOST_CLEAN_RANK, int(len(cells) / (_AMPLE * sum(cells.shape))))
+    rows, columns = cells.some_gaps(_GAPS, random)
+    is_thick = np.minimum(cells.counts[0][rows], cells.counts[1][columns]) > 2 * rank + 1
+    for _ in range((3 if len(cells) < _SMALL else 1) if rank and is_thick.any() else 0):
+        known = _Known(cells, np.full(rank, 1 / rank), _CLEAN, random)
+        known.refit(np.zeros(0, int))
+        if known.errors(rows[is_thick], columns[is_thick]).mean() > _LOST:
+            return False
+    return True
+
+
+def _is_like_the_gaps(cells: Cells, fit: Fit, folds: Folds, random: np.random.Generator) -> bool:
+    """Whether, in a matrix like the fit, the gaps come out about as well as the held-out cells."""
+    gaps, energies = cells.some_gaps(_GAPS, random), fit.strengths()
+    if not len(gaps[0]) or not energies.any():
+        return True
+    standard = fit.units.standard(cells)
+    noise = np.mean(energy(standard.values - cells.read(*fit.factors))) + energies[_MOST_RANK:].sum()
+    held, on_gaps, on_held = folds.held[::-1][: folds.enough(2000)], [], []
+    for fold in held:
+        known = _Known(cells, energies[:_MOST_RANK], max(noise, _CLEAN * energies.sum()), random)
+        known.refit(fold)
+        on_gaps.append(known.errors(*gaps).mean())
+        on_held.append(known.errors(*cells[fold].lines))
+    return bool(
+        np.mean(on_gaps) < _UNLIKE * np.average(np.ravel(on_held), weights=gaps_behind(cells, held.ravel()))
+    )
