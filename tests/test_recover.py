@@ -1,8 +1,5 @@
 """`recover`, judged on the true values in the gaps. "bayes" is named where no compiling is needed."""
 
-import os
-from pathlib import Path
-
 import jax
 import numpy as np
 import pandas as pd
@@ -102,7 +99,43 @@ def test_outages_are_validated_on_whole_stretches():
     hidden = (np.arange(200)[:, None] - np.random.default_rng(0).integers(200, size=40)) % 200 < 45
     found = fill(truth, hidden, centre="none", scale="none")
     assert "stretches" in found.notes[0]
-    assert abs(found.validation_db - decibels(found, truth, hidden)) < 2
+    # A hidden stretch is a second outage in its column, so the figure errs on the safe side.
+    assert -2 < found.validation_db - decibels(found, truth, hidden) < 4
+
+
+def test_neighbours_that_fail_together_do_not_vouch_for_each_other():
+    truth, random = normal(0, (100, 10)), np.random.default_rng(0)
+    truth[:, 1], hidden = 1.8 * truth[:, 0], random.random(truth.shape) < 0.03
+    hidden[random.random(100) < 0.3, :2] = True
+    assert fill(truth, hidden, centre="none", scale="none").status is Status.NO_PREDICTION
+
+
+def test_a_rough_fit_of_skewed_data_stays_within_their_range():
+    truth = np.exp(1.5 * SENSORS)
+    found = fill(truth, HIDDEN, rank=2, centre="none", scale="none")
+    assert truth[~HIDDEN].min() <= found.matrix.min() <= found.matrix.max() <= truth[~HIDDEN].max()
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_skewed_data_are_flagged_or_beat_their_means(seed):
+    random = np.random.default_rng(seed)
+    truth = np.exp(1.5 * random.normal(size=(100, 2)) @ random.normal(size=(2, 15)) / 2**0.5)
+    hidden = random.random(truth.shape) < 0.2
+    found, means = (
+        fill(truth, hidden, centre="columns", scale="columns"),
+        np.nanmean(np.where(hidden, np.nan, truth), 0),
+    )
+    assert not found.ok or np.linalg.norm((found.matrix - truth)[hidden]) < np.linalg.norm(
+        (means - truth)[hidden]
+    )
+
+
+def test_growth_far_past_the_last_entries_is_flagged_or_as_good_as_claimed():
+    random = np.random.default_rng(0)
+    truth = random.uniform(1, 2, (20, 1)) * np.exp(np.outer(random.normal(0.1, 0.08, 20), np.arange(15)))
+    hidden = np.add.outer(np.arange(20), np.arange(15)) > 21
+    found = fill(truth * (1 + 0.01 * normal(0, truth.shape)), hidden)
+    assert not found.ok or decibels(found, truth, hidden) < found.validation_db + 4
 
 
 def test_columns_that_fail_together_are_hidden_together():
@@ -179,9 +212,8 @@ def test_mistakes_are_named(table, options, message):
         jaxlr.recover(table, **options)
 
 
-@pytest.mark.skipif("JAXLR_TEST_DATA" not in os.environ, reason="needs the real matrices")
-def test_a_fixed_rank_on_latencies_claims_what_it_delivers():
-    truth = np.load(Path(os.environ["JAXLR_TEST_DATA"]) / "latency_planetlab.npy").astype(float)[:200, :200]
+def test_a_fixed_rank_on_latencies_claims_what_it_delivers(data_folder):
+    truth = np.load(data_folder / "latency_planetlab.npy").astype(float)[:200, :200]
     hidden = np.random.default_rng(0).random(truth.shape) < 0.7
     found = fill(truth, hidden, solver=None, rank=5)
     assert abs(found.validation_db - decibels(found, truth, hidden)) < 2

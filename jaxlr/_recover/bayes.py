@@ -95,8 +95,8 @@ class Posterior:
 
 def stages(
     cells: Cells, model: Model, most: int, max_steps: int = MAX_STEPS, beliefs: np.ndarray | None = None
-) -> Iterator[tuple[int, Posterior]]:
-    """A width and the fit at it, for widths that double while new components survive, up to `most`.
+) -> Iterator[Posterior]:
+    """The fit at widths that double while new components survive, up to the rank `most`.
 
     The values are of unit size. The one fit is updated in place, and `beliefs` hold down suspects at first.
     """
@@ -107,11 +107,11 @@ def stages(
         before, width = fit.rank, min(max(_FIRST_WIDTH, 2 * fit.rank, width), ceiling)
         _widen(fit, width - before, random)
         _settle(fit, max_steps, outgrown=width if width < ceiling else None)
-        is_full = width == ceiling or fit.rank > most
+        is_full = fit.rank >= most
         if fit.rank > most:
             _prune(fit, most)
             _settle(fit, max_steps)
-        yield min(width, most), fit
+        yield fit
         is_exact = np.sum(energy(fit.residual)) <= _LEAST_NOISE * len(cells)
         if is_full or fit.rank <= _GROWTH * before or is_exact:
             return

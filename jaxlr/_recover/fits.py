@@ -1,12 +1,13 @@
 """One fit of some cells, by a recipe."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxlr._recover import bayes
-from jaxlr._recover.cells import Cells
+from jaxlr._recover.cells import Cells, read_at
 from jaxlr._recover.solving import Solver
 from jaxlr._recover.units import Factors, Units, units_of
 from jaxlr._status import Status
@@ -16,7 +17,7 @@ BAYES = "bayes"
 
 
 class Recipe(NamedTuple):
-    """All that is chosen. `centre` and `scale` are axes; for `bayes`, `rank` is the most that may survive."""
+    """All that is chosen. `centre` and `scale` are axes. For `bayes`, `rank` and `stages` are limits."""
 
     centre: int | None
     scale: int | None
@@ -24,6 +25,7 @@ class Recipe(NamedTuple):
     noise: str = "lines"
     solver: str = BAYES
     weight: float | None = 1.0
+    stages: int | None = None
 
 
 class Fit(NamedTuple):
@@ -35,6 +37,10 @@ class Fit(NamedTuple):
     weight: float
     steps: int
     status: Status
+
+    def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """In the table's units."""
+        return read_at(*self.units.restore(self.factors), rows, columns)
 
     def strengths(self) -> np.ndarray:
         """The mean energy of each component in a cell, largest first."""
@@ -52,19 +58,20 @@ class Fit(NamedTuple):
         return left @ turn_left, values, right @ turn_right.T
 
 
-def bayes_stages(cells: Cells, recipe: Recipe, max_steps: int | None) -> Iterator[tuple[int, Fit]]:
-    """Each width on the way to the recipe's rank, and the fit at it."""
+def bayes_stages(cells: Cells, recipe: Recipe, max_steps: int | None) -> Iterator[Fit]:
+    """The fit after each widening."""
     units, weight = units_of(cells, recipe.centre, recipe.scale), recipe.weight or 1.0
     model = bayes.Model(recipe.centre, recipe.noise, weight)
-    for width, found in bayes.stages(units.standard(cells), model, recipe.rank, max_steps or bayes.MAX_STEPS):
+    stages = bayes.stages(units.standard(cells), model, recipe.rank, max_steps or bayes.MAX_STEPS)
+    for found in itertools.islice(stages, recipe.stages):
         left, right = (mean[:, found.first :].copy() for mean in found.means)
         moved = units if recipe.centre is None else units.moved(found.means[recipe.centre][:, 0])
         status = Status.OK if found.is_settled else Status.NOT_CONVERGED
-        yield width, Fit((left, right), moved, found.rank, weight, found.steps, status)
+        yield Fit((left, right), moved, found.rank, weight, found.steps, status)
 
 
 def by_bayes(cells: Cells, recipe: Recipe, max_steps: int | None) -> Fit:
-    *_, (_, fit) = bayes_stages(cells, recipe, max_steps)
+    *_, fit = bayes_stages(cells, recipe, max_steps)
     return fit
 
 

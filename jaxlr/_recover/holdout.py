@@ -72,6 +72,11 @@ def _pieces(cells: Cells, random: np.random.Generator) -> tuple[np.ndarray, str]
     streaks = [_streakiness(cells, axis, random) for axis in (0, 1)]
     has_runs = max(streaks) > _STREAKY
     axis = int(np.argmax(streaks)) if has_runs else _shorter(cells)
+    if has_runs and axis != _shorter(cells) and min(streaks) <= _STREAKY:
+        # Neighbours that fail together make runs too, but always in one place.
+        widest = np.bincount(_groups(cells, 1 - axis)).max()
+        if widest > max(_ALIKE * _typical(_runs(cells, axis, cells.lines[1 - axis])), 1):
+            has_runs, axis = False, 1 - axis
     groups, length = _groups(cells, axis), cells.shape[1 - axis]
     places, name = groups[cells.lines[axis]] * length + cells.lines[1 - axis], ("rows", "columns")[axis]
     together = f", in {name} that fail together" if groups.max() + 1 < len(groups) else ""

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlr._recover.cells import Cells, energy, ratio, read_at
+from jaxlr._recover.cells import Cells, energy, ratio
 from jaxlr._recover.fits import Fit
 from jaxlr._recover.holdout import gaps_behind
 
 EXACT = 1e-12  # of the means' error
-_PRECISE = 1e-3  # a fit this good may be believed even far outside the observed range
+_PRECISE, _ROUGH = 1e-3, 0.1  # likewise
+_STANDS_OUT = 40.0  # times the median of the squares
 _MARGIN, _SIGNIFICANT, _OBVIOUS = 0.95, 2.0, 0.1
 
 Bounds = tuple[float, float]
@@ -23,6 +24,17 @@ def clipped(values: np.ndarray, bounds: Bounds) -> np.ndarray:
     return values
 
 
+def _range_of(cells: Cells) -> Bounds:
+    parts = cells.values.view(float)
+    return parts.min(), parts.max()
+
+
+def _widened(span: Bounds, slack: float, within: Bounds) -> Bounds:
+    more = slack * (span[1] - span[0])
+    low, high = np.clip([span[0] - more, span[1] + more], *within).tolist()
+    return low, high
+
+
 class Errors(NamedTuple):
     """On held-out cells.
 
@@ -33,6 +45,8 @@ class Errors(NamedTuple):
         beats_means: Clearly, and the mean of the whole table too.
         bounds: What the predictions were held within.
         squares: The error of each cell.
+        mean: The error of a gap, on average.
+        top_share: The worst cell's share of that, if it stands out in its column.
     """
 
     plain: float
@@ -41,6 +55,8 @@ class Errors(NamedTuple):
     beats_means: bool
     bounds: Bounds
     squares: np.ndarray
+    mean: float
+    top_share: float
 
     @property
     def score(self) -> float:
@@ -62,26 +78,32 @@ class Trial:
             [np.average(kept.values, weights=kept.precisions) for kept in self.kept], folds.shape[1]
         )
         self.rivals = [energy(guess - self.held.values) for guess in (by_column, overall)]
-        # A product of two extreme lines can dwarf every real value, and few folds would show it.
-        parts = cells.values.view(float)
-        low, high = 2 * parts.min() - parts.max(), 2 * parts.max() - parts.min()
-        low, high = np.clip([low, high], *bounds).tolist()
-        self.guarded = low, high
+        self.ranges = [_range_of(part) for part in (*self.kept, cells)]
 
     def errors(self, fits: Sequence[Fit]) -> Errors:
-        pairs = zip(fits, self.folds, strict=True)
-        guesses = np.concatenate(
-            [read_at(*fit.units.restore(fit.factors), *fold.lines) for fit, fold in pairs]
-        )
-        errors = self._of(guesses, self.bounds)
-        return errors if errors.share < _PRECISE else self._of(guesses, self.guarded)
+        """A product of two extreme lines can dwarf every real value. So the rougher a fit, the closer it is
+        held to the range of its cells."""
+        guesses = [fit.at(*fold.lines) for fit, fold in zip(fits, self.folds, strict=True)]
+        errors = self._of(np.concatenate(guesses), self.bounds)
+        for least, slack in (_PRECISE, 1), (_ROUGH, 0):
+            if errors.share < least:
+                break
+            *own, whole = (_widened(span, slack, self.bounds) for span in self.ranges)
+            errors = self._of(np.concatenate(list(map(clipped, guesses, own))), whole)
+        return errors
 
     def _of(self, guesses: np.ndarray, bounds: Bounds) -> Errors:
         squares = energy(clipped(guesses, bounds) - self.held.values)
         total = self.weights @ energy(self.held.values)
         plain, of_means = (float(ratio(self.weights @ own, total)) for own in (squares, self.rivals[0]))
         (share, by_column), (_, overall) = (self._against(squares, rival) for rival in self.rivals)
-        return Errors(plain, of_means, share, (by_column and overall) or plain < EXACT**2, bounds, squares)
+        beats_means, parts = (by_column and overall) or plain < EXACT**2, self.weights * squares
+        worst, columns = parts.argmax(), self.held.columns
+        stands_out = squares[worst] > _STANDS_OUT * np.median(squares[columns == columns[worst]])
+        mean, top_share = ratio(
+            [parts.sum(), stands_out * parts[worst]], np.array([self.weights.sum(), parts.sum()])
+        )
+        return Errors(plain, of_means, share, beats_means, bounds, squares, mean, top_share)
 
     def _against(self, squares: np.ndarray, rival: np.ndarray) -> tuple[float, bool]:
         """Each column's errors are divided by the sum of the two, so that no column can outweigh the rest."""

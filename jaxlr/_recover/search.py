@@ -1,6 +1,7 @@
 """Choose the units, the rank, the weight and the solver, one after another, on held-out cells."""
 
 import bisect
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -71,7 +72,7 @@ def choose(cells: Cells, trial: Trial, wishes: Wishes) -> list[Recipe]:
     survey = _survey(cells, trial, wishes)
     if wishes.solver not in (None, BAYES):
         return [_tune_solver(trial, wishes, wishes.for_solver(survey.recipe, wishes.solver)).recipe]
-    best = _tune_bayes(cells, trial, wishes, survey)
+    best = _tune_bayes(trial, wishes, survey)
     best = best if wishes.rank is not None else _narrowed(trial, wishes, best)
     names = [] if wishes.solver else _rivals(trial, wishes, best)
     at_rank = best.recipe._replace(rank=best.found_rank if wishes.rank is None else wishes.rank)
@@ -102,9 +103,9 @@ def _survey(cells: Cells, trial: Trial, wishes: Wishes) -> Scored:
     return _best_of(next(scored), scored)
 
 
-def _tune_bayes(cells: Cells, trial: Trial, wishes: Wishes, best: Scored) -> Scored:
+def _tune_bayes(trial: Trial, wishes: Wishes, best: Scored) -> Scored:
     """The kind of noise at a low rank, then the rank, and then the weight."""
-    start = best.recipe._replace(rank=wishes.first(cells).rank)
+    start = best.recipe._replace(stages=None)
     even, heavy = (_begun(trial, wishes, start._replace(noise=noise)) for noise in ("even", "heavy"))
     best = _widened(_best_of(even, [best, heavy]))
     most = wishes.rank or min(start.rank, int(_LIGHTER_WIDTH * best.found_rank) + 1)
@@ -129,27 +130,30 @@ def _narrowed(trial: Trial, wishes: Wishes, best: Scored) -> Scored:
     least = bisect.bisect_left(range(most), True, key=will_do)
     if least >= _WORTH_CUTTING * most:
         return best
-    *_, narrow = _stages(trial, wishes, best.recipe._replace(rank=least))
+    narrow = _ended(trial, wishes, best.recipe._replace(rank=least, stages=None))
     return narrow if _MARGIN**2 * narrow.score <= best.score else best
 
 
 def _stages(trial: Trial, wishes: Wishes, recipe: Recipe) -> Iterator[Scored]:
-    """`bayes` on all the folds, a stage at a time. Each recipe has the width of its stage."""
-    runs = [bayes_stages(kept, recipe, wishes.max_steps) for kept in trial.kept]
-    before, stages = None, [next(run) for run in runs]
-    while before is None or any(now is not then for now, then in zip(stages, before, strict=True)):
+    """`bayes` on all the folds, a stage at a time. Each recipe stops at its own stage."""
+    fits: list[Fit] = []
+    runs = (bayes_stages(kept, recipe, wishes.max_steps) for kept in trial.kept)
+    for count, stage in enumerate(itertools.zip_longest(*runs), 1):
         wishes.tell("choosing")
-        widths, fits = zip(*stages, strict=True)
-        yield Scored(trial.errors(fits).score, recipe._replace(rank=max(widths)), fits)
-        before, stages = stages, [next(*pair) for pair in zip(runs, stages, strict=True)]
+        fits = [fit or fits[k] for k, fit in enumerate(stage)]
+        yield Scored(trial.errors(fits).score, recipe._replace(stages=count), fits)
 
 
 def _begun(trial: Trial, wishes: Wishes, recipe: Recipe) -> Scored:
     """The first stage, with the others to come; or, for a given rank, the last."""
+    if wishes.rank is not None:
+        return _ended(trial, wishes, recipe)
     stages = _stages(trial, wishes, recipe)
-    if wishes.rank is None:
-        return next(stages)._replace(wider=stages)
-    *_, last = stages
+    return next(stages)._replace(wider=stages)
+
+
+def _ended(trial: Trial, wishes: Wishes, recipe: Recipe) -> Scored:
+    *_, last = _stages(trial, wishes, recipe)
     return last._replace(recipe=recipe)
 
 

@@ -40,9 +40,10 @@ def fill(
     errors, status = None, Status.UNDERDETERMINED
     if len(folds.held):
         trial = Trial(cells, folds.for_validation, bounds)
-        errors = trial.errors([wishes.fit(kept, recipe, "validating") for kept in trial.kept])
+        fold_fits = [wishes.fit(kept, recipe, "validating") for kept in trial.kept]
+        errors = trial.errors(fold_fits)
         wishes.tell("checking the mask")
-        evidence = Evidence(cells, folds, trial, recipe, fit, errors)
+        evidence = Evidence(cells, folds, trial, recipe, fit, fold_fits, errors)
         status, cause = judge(evidence, lambda axis, some: source.name_lines(axis, lines[axis][some]), random)
         notes += [f"Validation hid {len(trial.held)} entries, as {folds.pattern}.", *filter(None, [cause])]
     if wishes.rank is not None and fit.rank < wishes.rank:
@@ -99,7 +100,8 @@ def _cleaned(
     indices = np.zeros(0, int) if keep_wild else wild_cells(without_empty_lines(cells)[0])
     kept, wild = cells.without(indices), cells[indices]
     if len(wild):
-        notes.append(f"Wild, and left out of the fit: {source.name_cells(wild)}.")
+        advice = "To have them filled even where observed entries are kept, declare or delete them."
+        notes.append(f"Wild, and left out of the fit: {source.name_cells(wild)}. {advice}")
     notes += [f"Skipped, and left empty: {names}." for names in empty_lines(kept, " but wild ones")]
     return kept, wild
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlr._recover.cells import Cells, energy, read_at
+from jaxlr._recover.cells import Cells, energy, ratio, read_at
 from jaxlr._recover.fits import BAYES, Fit, Recipe, by_bayes
 from jaxlr._recover.holdout import Folds, gaps_behind
-from jaxlr._recover.scoring import Errors, Trial
+from jaxlr._recover.scoring import Errors, Trial, clipped
 from jaxlr._recover.solving import CONVEX
 from jaxlr._status import Status
 
@@ -23,17 +23,20 @@ _AMPLE = 2.5  # times the unknowns: enough that a failure is the mask's, not the
 _CLEAN, _LOST = 1e-6, 1e-2  # the noise of a clean matrix, and an error beyond doubt, over its energy
 _OPEN = 100.0  # times the median error of a held-out cell
 _ASTRAY = 2.0  # times the score on unseen cells, for a fit that has seen them
+_UNSTEADY = 1.0
+_FEW, _SLIGHT = 0.3, 0.25  # one cell's share of the error; and a share of the means' that it could undo
 _SMALL = 20_000  # cells; a fit to fewer is so quick that luck is worth ruling out
 
 
 class Evidence(NamedTuple):
-    """The final `fit` of all the cells, and the `errors` of its recipe in the `trial`."""
+    """The final `fit` of all the cells, and the `fold_fits` and `errors` of its recipe in the `trial`."""
 
     cells: Cells
     folds: Folds
     trial: Trial
     recipe: Recipe
     fit: Fit
+    fold_fits: list[Fit]
     errors: Errors
 
 
@@ -41,7 +44,7 @@ def judge(
     evidence: Evidence, name_lines: Callable[[int, np.ndarray], str], random: np.random.Generator
 ) -> tuple[Status, str]:
     """The status, and any more that can be said of its cause."""
-    cells, folds, trial, recipe, fit, errors = evidence
+    cells, folds, trial, recipe, fit, _, errors = evidence
     if not _is_connected(cells):
         return Status.DISCONNECTED, ""
     for axis in (0, 1):
@@ -63,8 +66,24 @@ def judge(
     if trial.errors([fit] * len(trial.folds)).score > _ASTRAY * max(errors.score, _CLEAN):
         return Status.STALLED, "The final fit is worse than those that validated it; try another seed."
     if not _is_like_the_gaps(cells, fit, folds, random):
-        return Status.UNDERDETERMINED, "The gaps are harder to fill than any entries that could be hidden."
-    return Status.OK, ""
+        return Status.UNDERDETERMINED, "The gaps are harder to fill than the entries that were hidden."
+    unsteadiness = _unsteadiness(evidence, random)
+    if unsteadiness > _UNSTEADY:
+        return Status.UNDERDETERMINED, "The fill hangs on a few entries: it moves far when some are hidden."
+    if errors.top_share < _FEW or errors.plain < _CLEAN:
+        return Status.OK, ""
+    is_slight = errors.plain > _SLIGHT * errors.of_means or unsteadiness > _UNSTEADY / 2
+    advice = "One entry makes up much of the validation, so it is rough. For skewed data, take logarithms."
+    return Status.UNCONFIRMED if is_slight else Status.OK, advice
+
+
+def _unsteadiness(evidence: Evidence, random: np.random.Generator) -> float:
+    """How far the fits that lack a fold differ from the final one in the real gaps, over the error claimed."""
+    cells, errors = evidence.cells, evidence.errors
+    gaps = cells.some_gaps(_GAPS, random)
+    final, *others = (clipped(fit.at(*gaps), errors.bounds) for fit in (evidence.fit, *evidence.fold_fits))
+    moved = np.mean([np.sum(energy(other - final)) for other in others])
+    return float(ratio(moved, len(final) * errors.mean + _CLEAN**2 * np.sum(energy(final))))
 
 
 def _is_connected(cells: Cells) -> bool:
@@ -77,7 +96,7 @@ def _is_connected(cells: Cells) -> bool:
 
 def _open_lines(evidence: Evidence, axis: int) -> np.ndarray:
     """The lines with so few cells that their gaps are far worse than the others'."""
-    cells, _, trial, _, fit, errors = evidence
+    cells, _, trial, _, fit, _, errors = evidence
     typical = max(float(np.median(errors.squares / fit.units.scales_at(trial.held) ** 2)), _CLEAN**2)
     # With k cells, a line can at best tell the k strongest components.
     untold, counts = np.append(np.cumsum(fit.strengths()[::-1])[::-1], 0), cells.counts[axis]
@@ -95,11 +114,10 @@ class _Known:
         self.cells = cells.holding(values).evenly()
 
     def refit(self, held: np.ndarray) -> None:
-        fit = by_bayes(self.cells.without(held), Recipe(None, None, self.left.shape[1], "even"), None)
-        self.found = fit.units.restore(fit.factors)
+        self.fit = by_bayes(self.cells.without(held), Recipe(None, None, self.left.shape[1], "even"), None)
 
     def errors(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        found, truth = read_at(*self.found, rows, columns), read_at(self.left, self.right, rows, columns)
+        found, truth = self.fit.at(rows, columns), read_at(self.left, self.right, rows, columns)
         return energy(found - truth) + self.noise
 
 

@@ -11,7 +11,7 @@ from jaxlr._recover.cells import Cells, energy
 from jaxlr._recover.units import drawn_together
 
 _SUSPECT, _CLEAR = 10.0, 3.0  # deviations; and times as many as the worst cell that is kept
-_MOST_SHARE, _MOST_SUSPECTS = 0.05, 10_000
+_MOST_SHARE, _MOST_SUSPECTS = 0.15, 10_000
 _FINEST = 0.01  # of a column's spread: the least deviation that counts
 _FEWEST = 8  # cells in a typical column, for its median to mean something
 _REPEATS, _MOST_CODES = 3, 5
@@ -62,7 +62,7 @@ def _misfits(cells: Cells) -> np.ndarray:
     deviations, is_flat, axis = _deviations(cells)
     beliefs = 1 / (1 + (abs(deviations) / _CLEAR) ** 4)
     model, most = bayes.Model(axis, "heavy"), min(_RANK, bayes.widest(cells))
-    *_, (_, fit) = bayes.stages(cells.holding(deviations), model, most, _STEPS, beliefs)
+    *_, fit = bayes.stages(cells.holding(deviations), model, most, _STEPS, beliefs)
     # In a column that is mostly one value, the rest may be its whole point.
     squares, variances = np.where(is_flat, 0, energy(fit.residual)), 1 / fit.precisions + _FINEST**2
     worst = np.argsort(-squares / variances)[: min(int(_MOST_SHARE * len(cells)), _MOST_SUSPECTS) + 1]
