@@ -4,6 +4,7 @@ import importlib
 import inspect
 import re
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -31,10 +32,10 @@ def members(kind: type) -> Iterator[str]:
     for name, member in vars(kind).items():
         if (
             not name.startswith("_")
-            and (isinstance(member, property) or inspect.isfunction(member))
+            and (isinstance(member, property | cached_property) or inspect.isfunction(member))
             and member.__doc__
         ):
-            call = "" if isinstance(member, property) else signature(member)
+            call = signature(member) if inspect.isfunction(member) else ""
             yield f"- `.{name}{call}`: {prose(member.__doc__).splitlines()[0]}"
 
 

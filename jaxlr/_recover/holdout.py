@@ -27,9 +27,16 @@ class Folds(NamedTuple):
     pieces: float
     pattern: str
 
-    def enough(self, cells: int, pieces: int = 0, most: int = _FOLDS) -> int:
+    def enough(self, cells: int, pieces: int = 0, most: int = 2 * _FOLDS) -> int:
         """The number of folds that holds this many cells and pieces."""
         return min(math.ceil(max(cells / self.held.shape[1], pieces / self.pieces)), most, len(self.held))
+
+    def halved(self) -> "Folds":
+        """Twice as many, of half the size."""
+        size = self.held.shape[1] // 2
+        return (
+            Folds(self.held[:, : 2 * size].reshape(-1, size), self.pieces / 2, self.pattern) if size else self
+        )
 
     @property
     def for_tuning(self) -> np.ndarray:

@@ -16,6 +16,7 @@ from jaxlr._recover.wild import wild_cells
 from jaxlr._status import Status
 from jaxlr.metrics import in_decibels
 
+_TIGHT = 0.4
 _AXIS_NAMES = {axis: name for name, axis in AXES.items()}
 
 
@@ -39,7 +40,9 @@ def fill(
 
     errors, status = None, Status.UNDERDETERMINED
     if len(folds.held):
-        trial = Trial(cells, folds.for_validation, bounds)
+        # With few cells to spare, the loss of a tenth would make the figure 2 dB too gloomy.
+        is_tight = recipe.solver == BAYES and unknowns(cells.shape, fit.rank) > _TIGHT * len(cells)
+        trial = Trial(cells, (folds.halved() if is_tight else folds).for_validation, bounds)
         fold_fits = [wishes.fit(kept, recipe, "validating") for kept in trial.kept]
         errors = trial.errors(fold_fits)
         wishes.tell("checking the mask")

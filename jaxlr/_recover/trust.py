@@ -45,6 +45,8 @@ def judge(
 ) -> tuple[Status, str]:
     """The status, and any more that can be said of its cause."""
     cells, folds, trial, recipe, fit, _, errors = evidence
+    if fit.status is Status.NOT_FINITE:
+        return fit.status, ""
     if not _is_connected(cells):
         return Status.DISCONNECTED, ""
     for axis in (0, 1):
@@ -78,11 +80,12 @@ def judge(
 
 
 def _unsteadiness(evidence: Evidence, random: np.random.Generator) -> float:
-    """How far the fits that lack a fold differ from the final one in the real gaps, over the error claimed."""
+    """How far the fill of the real gaps moves when a whole fold goes, over the error claimed."""
     cells, errors = evidence.cells, evidence.errors
     gaps = cells.some_gaps(_GAPS, random)
     final, *others = (clipped(fit.at(*gaps), errors.bounds) for fit in (evidence.fit, *evidence.fold_fits))
     moved = np.mean([np.sum(energy(other - final)) for other in others])
+    moved *= evidence.folds.held.shape[1] / len(evidence.trial.folds[0])
     return float(ratio(moved, len(final) * errors.mean + _CLEAN**2 * np.sum(energy(final))))
 
 
