@@ -1,4 +1,4 @@
-"""Low rank by variational Bayes (Lim and Teh, 2007; Ilin and Raiko, 2010), which learns its own ridges.
+"""Low rank by variational Bayes (Ilin and Raiko, 2010), which learns its own ridges.
 
 Each line of either factor has a normal posterior, under a normal prior whose mean and covariance are learned.
 So a line with few cells is drawn to the typical one, and a component that the data do not need dies away.
@@ -198,9 +198,7 @@ def _refit(fit: Posterior, axis: int) -> None:
     moments = fit.moments(1 - axis).reshape(len(other), width**2)
     grams = times(weights, moments.view(float)).view(own.dtype).reshape(size, width, width)
     del moments
-    centre, prior = _prior(
-        own[:, held:], fit.covariances[axis][:, held:, held:], has_offsets=held < fit.first
-    )
+    centre, prior = _prior(own[:, held:], fit.covariances[axis][:, held:, held:])
     prior *= fit.model.weight
     pull = times(weights * cells.values, other.conj())[:, held:] - grams[:, held:, :held].sum(2)
     inverses = np.linalg.inv(grams[:, held:, held:] + prior)
@@ -218,7 +216,7 @@ def _refit(fit: Posterior, axis: int) -> None:
         fit.beliefs = (_FREEDOM + 1) / (_FREEDOM + surprise)
 
 
-def _prior(means: np.ndarray, covariances: np.ndarray, has_offsets: bool) -> tuple[np.ndarray, np.ndarray]:
+def _prior(means: np.ndarray, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the precision of the lines."""
     centre = means.mean(0)
     spread = (means - centre).conj().T @ (means - centre) / len(means) + covariances.mean(0).conj()
