@@ -1,7 +1,6 @@
 """Recovery from the readings of a dense map, which has no columns to take the means of."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from jaxlr._recover.cells import energy, ratio
 from jaxlr._recover.holdout import Folds, cut
 from jaxlr._recover.result import Recovery
 from jaxlr._recover.search import Wishes
-from jaxlr._recover.solving import CONVEX, Solver
+from jaxlr._recover.solving import CONVEX, Found, Solver
 from jaxlr._status import Status
 from jaxlr.maps import Dense
 from jaxlr.metrics import in_decibels
@@ -26,28 +25,27 @@ def from_readings(
     held = cut(random.permutation(len(y)), unknowns(sensing.shape, wishes.rank or 0))
     folds, everything = Folds(held, held.shape[1], "single readings"), np.arange(len(y))
 
-    def residual(found: Any, slots: np.ndarray) -> np.ndarray:
+    def residual(found: Found, slots: np.ndarray) -> np.ndarray:
         return y[slots] - matrix[slots] @ (found.left @ found.right).ravel("F")
 
-    def error_on(some: np.ndarray) -> Callable[[float | None], float]:
-        def error(weight: float | None) -> float:
-            squares = []
-            for fold in some:
-                wishes.tell(f"trying {name}")
-                kept = np.delete(everything, fold)
-                found = solver.solve(Dense(matrix[kept], sensing.shape), y[kept], weight, kept, 1.0, False)
-                squares.append(energy(residual(found, fold)))
-            weights = precisions[some.ravel()]
-            share = float(ratio(weights @ np.ravel(squares), weights @ energy(y[some.ravel()])))
-            return share if np.isfinite(share) else np.inf
-
-        return error
+    def error_on(some: np.ndarray, weight: float | None) -> float:
+        squares = []
+        for fold in some:
+            wishes.tell(f"trying {name}")
+            kept = np.delete(everything, fold)
+            found = solver.solve(Dense(matrix[kept], sensing.shape), y[kept], weight, kept, 1.0, False)
+            squares.append(energy(residual(found, fold)))
+        weights = precisions[some.ravel()]
+        share = float(ratio(weights @ np.ravel(squares), weights @ energy(y[some.ravel()])))
+        return share if np.isfinite(share) else np.inf
 
     weight, can_hold = wishes.weight, len(y) > 1
     if weight is None and solver.needs_weight and can_hold:
         largest = float(np.linalg.norm(np.asarray(sensing.adjoint(y)), 2))
-        weight = solver.best_weight(largest, error_on(held[: folds.enough(200, most=5)]))[1]
-    error = error_on(held[::-1][: folds.enough(400)])(weight) if can_hold else None
+        weight = solver.best_weight(largest, functools.partial(error_on, held[: folds.enough(200, most=5)]))[
+            1
+        ]
+    error = error_on(held[::-1][: folds.enough(400)], weight) if can_hold else None
     found = solver.solve(sensing, y, weight, everything, 1.0, True)
     is_useless = found.status is Status.OK and error is not None and error > _USELESS
     return Recovery(

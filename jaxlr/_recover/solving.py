@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxlr._covariance import noise_at
 from jaxlr._status import Status
 from jaxlr.maps import Map
 from jaxlr.solvers import Solution
@@ -83,9 +84,8 @@ class Solver(NamedTuple):
         if self.noise is None or not self.noise.any():
             return self.noise
         scales = scales if np.ptp(scales) else np.ravel(scales)[0]
-        if self.noise.ndim == 2:
-            return self.noise[np.ix_(slots, slots)] / np.outer(scales, scales)
-        return (self.noise[slots] if self.noise.ndim else self.noise) / scales**2
+        noise = np.asarray(noise_at(self.noise, slots))
+        return noise / (np.outer(scales, scales) if noise.ndim == 2 else scales**2)
 
     def best_weight(self, largest: float, score: Callable[[float], float]) -> tuple[float, float]:
         """The least score and its weight, on a path down from the `largest` that is of any use."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxlr._checks import as_numbers, as_shape, is_concrete
-from jaxlr._covariance import as_noise
+from jaxlr._covariance import as_noise, variances_of
 from jaxlr._recover.cells import Cells
 from jaxlr.io import Table
 from jaxlr.maps._entries import is_sparse, known_entries
@@ -118,11 +118,9 @@ def checked_noise(noise: Any, count: int) -> tuple[np.ndarray | None, np.ndarray
     """The noise, and the precision of each reading beside the others'."""
     if noise is None:
         return None, np.ones(count)
-    checked = np.asarray(as_noise(noise, count))
-    precisions = (
-        1 / (np.diag(checked).real if checked.ndim == 2 else checked) if checked.ndim else np.ones(count)
-    )
-    return checked, precisions / precisions.mean()
+    checked = as_noise(noise, count)
+    precisions = 1 / np.asarray(variances_of(checked)) if checked.ndim else np.ones(count)
+    return np.asarray(checked), precisions / precisions.mean()
 
 
 def without_empty_lines(cells: Cells) -> tuple[Cells, tuple[np.ndarray, np.ndarray]]:
