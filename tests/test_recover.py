@@ -218,3 +218,17 @@ def test_a_fixed_rank_on_latencies_claims_what_it_delivers(data_folder):
     found = fill(truth, hidden, solver=None, rank=5)
     assert abs(found.validation_db - decibels(found, truth, hidden)) < 2
     assert decibels(found, truth, hidden) < -3.9  # that of column means
+
+
+def test_heavy_tails_are_validated_on_more_entries():
+    def hidden_for(noise):
+        truth = low_rank(0, noise.shape, 2) + 0.1 * noise
+        found = fill(truth, gaps, rank=2, centre="none", scale="none", keep_wild=True)
+        in_all_that_was_seen = 20 * np.log10(
+            np.linalg.norm(0.1 * noise[~gaps]) / np.linalg.norm(truth[~gaps])
+        )
+        assert abs(found.validation_db - in_all_that_was_seen) < 0.5
+        return next(int(note.split()[2]) for note in found.notes if note.startswith("Validation hid"))
+
+    gaps, noise = np.random.default_rng(0).random((300, 300)) < 0.4, normal(1, (300, 300))
+    assert hidden_for(noise * np.exp(1.2 * normal(2, noise.shape))) > 2 * hidden_for(noise)

@@ -11,6 +11,7 @@ _FOLDS = 10
 _STREAKY = 1.5  # times the length that runs of gaps have by chance
 _ALIKE, _CHANCE = 0.6, 5.0  # a correlation of two lines' gaps, and its least multiple of what chance gives
 _MOST_COMPARED = 2500  # lines
+_MILD_KURTOSIS = 50.0  # with 20,000 cells, it gives a standard error of 0.2 dB
 _ORDINARY = 2.5  # standard deviations, within which a line's number of gaps is taken for chance
 
 
@@ -27,7 +28,7 @@ class Folds(NamedTuple):
     pieces: float
     pattern: str
 
-    def enough(self, cells: int, pieces: int = 0, most: int = 2 * _FOLDS) -> int:
+    def enough(self, cells: float, pieces: float = 0, most: int = 2 * _FOLDS) -> int:
         """The number of folds that holds this many cells and pieces."""
         return min(math.ceil(max(cells / self.held.shape[1], pieces / self.pieces)), most, len(self.held))
 
@@ -42,10 +43,13 @@ class Folds(NamedTuple):
     def for_tuning(self) -> np.ndarray:
         return self.held[: self.enough(2000, 60)]
 
-    @property
-    def for_validation(self) -> np.ndarray:
-        """From the other end, so that a large table is not judged on the cells that tuned its fit."""
-        return self.held[::-1][: self.enough(20_000, 400)]
+    def for_validation(self, kurtosis: float) -> np.ndarray:
+        """From the other end, so that a large table is not judged on the cells that tuned its fit.
+
+        The variance of a mean square grows with the `kurtosis` of the errors, so heavy tails take more folds.
+        """
+        more = max(kurtosis / _MILD_KURTOSIS, 1)
+        return self.held[::-1][: self.enough(20_000 * more, 400 * more)]
 
 
 def cut(order: np.ndarray, unknowns: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxlr._error_model import unknowns
-from jaxlr._recover.cells import Cells, ratio
+from jaxlr._recover.cells import Cells, energy, ratio
 from jaxlr._recover.fits import BAYES, Fit, Recipe
 from jaxlr._recover.holdout import Folds, folds_of
 from jaxlr._recover.result import Recovery
@@ -17,6 +17,7 @@ from jaxlr._status import Status
 from jaxlr.metrics import in_decibels
 
 _TIGHT = 0.4
+_PRECISE = 1e-8  # of the energy
 _AXIS_NAMES = {axis: name for name, axis in AXES.items()}
 
 
@@ -37,12 +38,16 @@ def fill(
         notes.append(f"Observed entries outside the bounds: {outside}. They are fitted as they are.")
     folds = folds_of(cells, unknowns(cells.shape, wishes.rank or 0), random)
     recipe, fit = _best_fit(cells, folds, wishes, bounds)
+    factors = fit.units.restore(fit.factors)
+    misfits = ratio(cells.values - cells.read(*factors), np.linalg.norm(cells.values))
 
     errors, status = None, Status.UNDERDETERMINED
     if len(folds.held):
         # With few cells to spare, the loss of a tenth would make the figure 2 dB too gloomy.
         is_tight = recipe.solver == BAYES and unknowns(cells.shape, fit.rank) > _TIGHT * len(cells)
-        trial = Trial(cells, (folds.halved() if is_tight else folds).for_validation, bounds)
+        trial = Trial(
+            cells, (folds.halved() if is_tight else folds).for_validation(_kurtosis(misfits)), bounds
+        )
         fold_fits = [wishes.fit(kept, recipe, "validating") for kept in trial.kept]
         errors = trial.errors(fold_fits)
         wishes.tell("checking the mask")
@@ -54,7 +59,6 @@ def fill(
             f"Of the {wishes.rank} components, {fit.rank} stand out of the noise; the rest are zero."
         )
 
-    factors = fit.units.restore(fit.factors)
     left, right = (_spread(*parts) for parts in zip(factors, lines, source.cells.shape, strict=True))
     return Recovery(
         status=status,
@@ -67,9 +71,7 @@ def fill(
         centre=_AXIS_NAMES[recipe.centre],
         scale=_AXIS_NAMES[recipe.scale],
         count=len(cells),
-        residual=float(
-            ratio(np.linalg.norm(cells.values - cells.read(*factors)), np.linalg.norm(cells.values))
-        ),
+        residual=float(np.linalg.norm(misfits)),
         steps=fit.steps,
         notes=tuple(notes),
         wild=np.column_stack(wild.lines),
@@ -118,6 +120,12 @@ def _best_fit(cells: Cells, folds: Folds, wishes: Wishes, bounds: Bounds) -> tup
         if (fit := wishes.fit(cells, recipe, "fitting", is_final=True)).status is Status.OK:
             break
     return recipe, fit
+
+
+def _kurtosis(misfits: np.ndarray) -> float:
+    """Of every cell's misfit, since a few folds may hold none of the worst. Zero for an exact fit."""
+    squares = energy(misfits)
+    return float(len(squares) * np.sum(squares**2) / squares.sum() ** 2) if squares.sum() > _PRECISE else 0.0
 
 
 def _spread(factor: np.ndarray, lines: np.ndarray, size: int) -> np.ndarray:
