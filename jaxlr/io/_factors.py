@@ -4,7 +4,6 @@ import itertools
 from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxlr._atomic import atomic_write
@@ -43,7 +42,7 @@ def _columns(frame: Frame) -> Any:
         places = lines, np.arange(frame.size)
         return scipy.sparse.csc_array((np.ones(frame.size), places), shape=(frame.length, frame.size))
     _require_room((frame.length, frame.size))
-    return np.asarray(frame.synthesise(jnp.eye(frame.size)))
+    return np.asarray(frame.columns(float))
 
 
 def _require_room(shape: tuple[int, int]) -> None:

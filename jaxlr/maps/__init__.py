@@ -4,6 +4,7 @@ A map stands for the paper's p x MN matrix S, which acts on the stacked columns 
 """
 
 from jaxlr.maps._base import Map
+from jaxlr.maps._beams import Beams
 from jaxlr.maps._bilinear import Bilinear
 from jaxlr.maps._combined import Mixed, Stack, Weighted
 from jaxlr.maps._dense import Dense, gaussian
@@ -11,6 +12,7 @@ from jaxlr.maps._entries import Entries, entries, observed
 from jaxlr.maps._fast import Fast, fast
 
 __all__ = [
+    "Beams",
     "Bilinear",
     "Dense",
     "Entries",

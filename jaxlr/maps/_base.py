@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr._checks import Scalar, Shape, as_array, as_positive, check_finite
+from jaxlr._checks import Scalar, Shape, as_array, as_positive, check_finite, is_concrete
 from jaxlr._estimate import Factored, as_matrix
 from jaxlr._linalg import hermitian, matmul, real_dtype, vec
 from jaxlr._memory import require_memory
 from jaxlr._pytree import Pytree, static
+from jaxlr.maps._rank_one import split_rows
 
 
 class Map(Pytree):
@@ -58,6 +59,25 @@ class Map(Pytree):
         """S itself, (p, MN)."""
         require_dense(self.shape, self.count, self.dtype)
         return _to_dense(self)
+
+    def beams(self) -> tuple[Array, Array]:
+        """(M, p) `receive` and (N, p) `send`: reading i is receive[:, i]^H L send[:, i], gain included.
+
+        It raises for a map with a row of rank above one. A dense or mixed map, or one of your own, is
+        searched row by row, which cannot be traced.
+        """
+        size = sum(self.shape) * self.count * self.dtype.itemsize
+        require_memory(size, f"The beams of {self.count} measurements", "Take them from a smaller map.")
+        return self._beams()
+
+    def _beams(self) -> tuple[Array, Array]:
+        name = type(self).__name__
+        if not is_concrete(self):
+            raise TypeError(
+                f"whether a {name} map has beams depends on its values; ask for them outside jit."
+            )
+        with jax.ensure_compile_time_eval():
+            return split_rows(name, self._adjoint, self.count, self.dtype)
 
     @property
     def _is_mask(self) -> bool:

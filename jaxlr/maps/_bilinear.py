@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from jaxlr._checks import Scalar, Shape, as_array, as_indices, as_shape
 from jaxlr._estimate import Factored
-from jaxlr._linalg import matmul, squared, unvec, vec
+from jaxlr._linalg import matmul, real_dtype, squared, unvec, vec
 from jaxlr.maps._base import Map
 from jaxlr.maps._frames import Frame, Product, Selection, Vectors
 
@@ -55,6 +55,10 @@ class Bilinear(Map):
         return vec(
             squared(self.gain) * self._left.column_powers()[:, None] * self._right.column_powers()[None, :]
         )
+
+    def _beams(self) -> tuple[Array, Array]:
+        left, right = (side.columns(real_dtype(self.dtype)) for side in (self._left, self._right))
+        return jnp.tile(left, (1, self._right.size)), jnp.repeat(self.gain * right, self._left.size, axis=1)
 
     def _block(self, readings: Array) -> Array:
         return unvec(readings, (self._left.size, self._right.size))

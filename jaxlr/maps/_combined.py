@@ -43,6 +43,9 @@ class Stack(Map):
     def _entries(self) -> tuple[Array, Array, Array]:
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *(part._entries() for part in self.maps))
 
+    def _beams(self) -> tuple[Array, Array]:
+        return jax.tree.map(lambda *parts: jnp.hstack(parts), *(part._beams() for part in self.maps))
+
     def _apply(self, matrix: Array) -> Array:
         return jnp.concatenate([part._apply(matrix) for part in self.maps])
 
@@ -114,6 +117,10 @@ class Weighted(Processed):
         )
         return rows, columns, self._forward(gains)
 
+    def _beams(self) -> tuple[Array, Array]:
+        receive, send = self.inner._beams()
+        return jax.vmap(self._pick)(receive), jax.vmap(self._forward)(send)
+
     def _pick(self, readings: Array) -> Array:
         return readings if self.rows is None else jnp.take(readings, self.rows, fill_value=jnp.nan)
 
@@ -169,6 +176,10 @@ class OnColumns(Map):
     @property
     def row_powers(self) -> Array:
         return self.inner.row_powers
+
+    def _beams(self) -> tuple[Array, Array]:
+        receive, send = self.inner._beams()
+        return receive, self.frame.synthesise(send)
 
     def _apply(self, matrix: Array) -> Array:
         return self.inner._apply(self.frame.combine(matrix))

@@ -22,7 +22,7 @@ from jaxlr._checks import (
     is_concrete,
 )
 from jaxlr._estimate import Factored
-from jaxlr._linalg import picked_dots, squared
+from jaxlr._linalg import picked_dots, real_dtype, squared
 from jaxlr._memory import require_memory
 from jaxlr.maps._base import Map, unit_row_gain
 
@@ -67,6 +67,14 @@ class Entries(Map):
         )
         inside = jnp.clip(rows, 0, height - 1), jnp.clip(columns, 0, width - 1)
         return *inside, jnp.where((inside[0] == rows) & (inside[1] == columns), self.gain, jnp.nan)
+
+    def _beams(self) -> tuple[Array, Array]:
+        *places, gains = self._entries()
+        receive, send = (
+            (jnp.arange(size)[:, None] == lines[None, :]).astype(real_dtype(self.dtype))
+            for size, lines in zip(self.shape, places, strict=True)
+        )
+        return receive, send * gains[None, :]
 
     def _apply(self, matrix: Array) -> Array:
         return self.gain * matrix.at[self.rows, self.columns].get(mode="fill", fill_value=jnp.nan)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxlr._linalg import hartley, hermitian, matmul, reflect, reflectors_of, squared
 from jaxlr._pytree import Pytree, static
@@ -34,6 +35,10 @@ class Frame(Pytree):
         """coefficients F^H."""
         return hermitian(self.synthesise(hermitian(coefficients)))
 
+    def columns(self, dtype: DTypeLike) -> Array:
+        """F itself, at no less than this precision."""
+        return self.synthesise(jnp.eye(self.size, dtype=dtype))
+
     def column_powers(self) -> Array:
         """The squared norm of each column."""
         return jnp.full(self.size, 1.0)
@@ -53,6 +58,9 @@ class Vectors(Frame):
 
     def synthesise(self, coefficients: Array) -> Array:
         return matmul(self.vectors, coefficients)
+
+    def columns(self, dtype: DTypeLike) -> Array:
+        return self.vectors.astype(jnp.result_type(self.vectors, dtype))
 
     def column_powers(self) -> Array:
         return jnp.sum(squared(self.vectors), axis=0)

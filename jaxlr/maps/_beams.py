@@ -1,0 +1,131 @@
+"""Maps whose every reading is a pair of beams."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxlr._checks import as_array, as_shape, is_concrete
+from jaxlr._estimate import Factored
+from jaxlr._hardware import PhaseShifters, check_hardware
+from jaxlr._linalg import epsilon, hermitian, matmul, squared
+from jaxlr._pytree import static
+from jaxlr.maps._base import Map
+from jaxlr.maps._bilinear import Bilinear
+
+
+class Beams(Map):
+    """Reading i is `receive[:, i]^H L send[:, i]`.
+
+    Args:
+        receive: (M, p).
+        send: (N, p).
+        hardware: The array that applies them, if the readings come in channel uses: each `chains` in a row
+            share a send beam. `simulate` then adds the noise where this hardware has it.
+    """
+
+    receive: Array
+    send: Array
+    hardware: PhaseShifters | None = static()
+
+    def __init__(self, receive: ArrayLike, send: ArrayLike, *, hardware: PhaseShifters | None = None) -> None:
+        receive, send = as_array("receive", receive, 2), as_array("send", send, 2)
+        if receive.shape[1] != send.shape[1]:
+            raise ValueError(
+                f"receive has shape {receive.shape} and send {send.shape}; they must be (M, p) and (N, p), "
+                "a column for each reading. For every receive beam against every send beam, use Bilinear."
+            )
+        shape = as_shape((len(receive), len(send)))
+        if hardware is not None:
+            check_hardware(hardware, shape)
+            _check_uses(send, hardware.chains)
+        self._set(shape=shape, receive=receive, send=send, hardware=hardware)
+
+    @property
+    def count(self) -> int:
+        return self.send.shape[-1]
+
+    @property
+    def uses(self) -> int:
+        """The number of channel uses."""
+        return self.count // (self.hardware.chains if self.hardware else 1)
+
+    @property
+    def row_powers(self) -> Array:
+        return jnp.sum(squared(self.receive), axis=0) * jnp.sum(squared(self.send), axis=0)
+
+    def _beams(self) -> tuple[Array, Array]:
+        return self.receive, self.send
+
+    def _apply(self, matrix: Array) -> Array:
+        return jnp.sum(jnp.conj(self.receive) * matmul(matrix, self.send), axis=0)
+
+    def _adjoint(self, readings: Array) -> Array:
+        return matmul(self.receive * readings[None, :], hermitian(self.send))
+
+    def _through(self, matrix: Factored) -> tuple[Array, Array]:
+        """Each factor as its beams see it, both (k, p)."""
+        return matmul(hermitian(matrix.left), self.receive), matmul(matrix.right, self.send)
+
+    def _apply_factored(self, matrix: Factored) -> Array:
+        left, right = self._through(matrix)
+        return jnp.sum(jnp.conj(left) * right, axis=0)
+
+    def _adjoint_factored(self, readings: Array, at: Factored) -> Factored:
+        left, right = self._through(at)
+        return Factored(
+            matmul(self.receive * readings[None, :], hermitian(right)),
+            matmul(left * readings[None, :], hermitian(self.send)),
+        )
+
+    def _restrict(self, basis: Array) -> Array:
+        seen = matmul(hermitian(self.receive), basis)
+        return (self.send.T[:, :, None] * seen[:, None, :]).reshape(self.count, -1)
+
+
+class Swept(Bilinear):
+    """Every receive beam against each send beam in turn, on this `hardware`."""
+
+    hardware: PhaseShifters = static()
+
+    @property
+    def uses(self) -> int:
+        return self.count // self.hardware.chains
+
+
+def hardware_of(sensing: Map) -> PhaseShifters | None:
+    """The array that a map is meant for, if it names one."""
+    return sensing.hardware if isinstance(sensing, Beams | Swept) else None
+
+
+def spent_by(sensing: Map) -> Array:
+    """The map's power, as its hardware counts it."""
+    hardware = hardware_of(sensing)
+    return sensing.power / (1 if hardware is None else hardware._reuse_of_power)
+
+
+def check_grouping(sensing: Map, hardware: PhaseShifters | None) -> None:
+    """Raise unless the map says which readings share their noise, on hardware where some do."""
+    if hardware is not None and hardware.noise_before_combiner:
+        _check_uses(sensing.beams()[1], hardware.chains)
+
+
+def with_white_noise(sensing: Map, readings: Array, hardware: PhaseShifters | None) -> tuple[Map, Array]:
+    """A map and readings that say the same, in white noise."""
+    if hardware is None or not hardware.noise_before_combiner:
+        return sensing, readings
+    receive, send = sensing.beams()
+    return Beams(hardware._whitened(receive), send), hardware._whiten(receive, readings[:, None])[:, 0]
+
+
+def _check_uses(send: Array, chains: int) -> None:
+    if send.shape[1] % chains:
+        raise ValueError(f"{send.shape[1]} readings are no whole number of channel uses of {chains} chains.")
+    if is_concrete(send) and send.size:
+        by_use = np.asarray(send).reshape(len(send), -1, chains)
+        differs = abs(by_use - by_use[:, :, :1]).max(axis=(0, 2)) > 100 * epsilon(send) * abs(by_use).max()
+        for use in np.flatnonzero(differs)[:1]:
+            raise ValueError(
+                f"readings {use * chains} to {(use + 1) * chains - 1} are one use of {chains} chains, "
+                "so they must share a send beam, but they differ."
+            )
