@@ -1,6 +1,19 @@
 """Low-rank matrix recovery and measurement design in JAX."""
 
-from jaxlr import adaptive, design, io, maps, metrics, montecarlo, noise, optimize, solvers, synthetic, theory
+from jaxlr import (
+    adaptive,
+    beams,
+    design,
+    io,
+    maps,
+    metrics,
+    montecarlo,
+    noise,
+    optimize,
+    solvers,
+    synthetic,
+    theory,
+)
 from jaxlr._compare import Comparison, compare
 from jaxlr._environment import version_of as _version_of
 from jaxlr._estimate import Estimate, Factored
@@ -21,6 +34,7 @@ __all__ = [
     "Run",
     "Status",
     "adaptive",
+    "beams",
     "compare",
     "design",
     "io",

@@ -36,3 +36,8 @@ def orthonormalise(basis: Array) -> tuple[Array, Array]:
     """Gram-Schmidt on the columns, and whether they were independent."""
     orthonormal, triangle = qr(basis / jnp.max(jnp.abs(lax.stop_gradient(basis)), axis=0, keepdims=True))
     return orthonormal, is_full_rank(triangle)
+
+
+def padded_basis(vectors: Array, rank: Array | int) -> Array:
+    """An orthonormal basis of the first `rank` columns, with zeros in place of the others."""
+    return jnp.where(jnp.arange(vectors.shape[1])[None, :] < rank, qr(vectors)[0], 0)

@@ -6,6 +6,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxlr._checks import Scalar, Shape, as_array, as_positive, as_rank, as_shape, check_choice
 from jaxlr._error_model import METHODS, as_host_number, as_pilot_count, error_model, step_counts, unknowns
+from jaxlr._hardware import PhaseShifters, check_hardware
 from jaxlr._linalg import hermitian, left_singular, matmul, norm
 
 __all__ = ["count", "degrees_of_freedom", "error_bound", "floor", "predicted_mse", "wedin_bound"]
@@ -17,12 +18,24 @@ def degrees_of_freedom(shape: Shape, rank: int) -> int:
     return unknowns(shape, as_rank(rank, shape))
 
 
-def count(shape: Shape, rank: int, pilots: int, *, method: str = "two-step") -> int:
-    """The measurements of "two-step", mM + r(N - m), or of "three-step", which takes r(M - r) more."""
+def count(
+    shape: Shape, rank: int, pilots: int, *, method: str = "two-step", hardware: PhaseShifters | None = None
+) -> int:
+    """The measurements of "two-step", mM + r(N - m), or of "three-step", which takes r(M - r) more.
+
+    On `hardware`, three-step takes rM more, and the M or r readings of a send beam are rounded up to fill
+    the chains. Divide by the chains for the channel uses.
+    """
     check_choice("method", method, METHODS)
     shape = as_shape(shape)
     rank = as_rank(rank, shape)
-    return sum(step_counts(shape, rank, as_pilot_count(pilots, shape, rank), method))
+    pilots = as_pilot_count(pilots, shape, rank)
+    first, second, third = step_counts(shape, rank, pilots, method)
+    if hardware is None:
+        return first + second + third
+    check_hardware(hardware, shape)
+    whole = pilots + (rank if method == "three-step" and second + third else 0)
+    return whole * hardware._filling(shape[0]) + (shape[1] - pilots) * hardware._filling(rank)
 
 
 def floor(shape: Shape, rank: int, power: Scalar, noise: Scalar) -> Array:

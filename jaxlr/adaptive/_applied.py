@@ -16,6 +16,7 @@ from jaxlr.adaptive._machine import Machine
 from jaxlr.adaptive._result import AdaptiveEstimate
 from jaxlr.maps import Map, Stack
 from jaxlr.maps._base import as_readings
+from jaxlr.maps._beams import with_white_noise
 from jaxlr.solvers._error_bar import designed_error_bar, error_bar
 from jaxlr.solvers._gauss_newton import polish
 from jaxlr.solvers._least_squares import in_subspace
@@ -67,7 +68,8 @@ def _as_if_asked(asked: Map, applied: Map, readings: Array, guess: Factored) -> 
 
 def refit(machine: Machine, measured: Sequence[Map], readings: Sequence[Array]) -> AdaptiveEstimate:
     """The method's estimate, fitted to the maps that were really measured."""
-    guess, sensing = machine.estimate(), Stack(measured)
+    sensing: Map = Stack(measured)
+    guess = machine.estimate()
     y = as_readings("the readings", jnp.concatenate(readings), sensing.count)
     guess = guess._replace(count=jnp.asarray(sensing.count), power=at_precision(sensing.power, guess.dtype))
     if not is_concrete(guess.code) and machine.arguments().get("rank", 0) is None:
@@ -75,6 +77,7 @@ def refit(machine: Machine, measured: Sequence[Map], readings: Sequence[Array]) 
     if is_concrete(guess.code) and guess.status is Status.UNFINISHED:
         return guess
     _require_room(sensing, y)
+    sensing, y = with_white_noise(sensing, y, machine.limit)
     stated = machine.bench.noise
     noise = None if stated is None else noise_at(stated, jnp.arange(sensing.count))
 

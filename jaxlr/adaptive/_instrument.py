@@ -16,6 +16,7 @@ from jaxlr._linalg import real_dtype
 from jaxlr._pytree import Pytree, static
 from jaxlr.adaptive._machine import Bench
 from jaxlr.maps._base import Map, as_readings, check_map
+from jaxlr.maps._beams import hardware_of
 
 
 class Instrument(Pytree):
@@ -100,11 +101,17 @@ class Simulation(Instrument):
                 self._key, noise.shape[:1], jnp.result_type(clean, noise), _random.Stream.NOISE
             )
             return clean + colour(noise, whole)[slots]
-        own = noise_at(noise, jnp.arange(len(clean)))
-        return clean + colour(
-            own,
-            _random.normal(self._key, clean.shape, jnp.result_type(clean, own), _random.Stream.NOISE + step),
-        )
+        own, hardware = noise_at(noise, jnp.arange(len(clean))), hardware_of(sensing)
+
+        def draw(*shape: int) -> Array:
+            return _random.normal(self._key, shape, jnp.result_type(clean, own), _random.Stream.NOISE + step)
+
+        if hardware is None or not hardware.noise_before_combiner:
+            return clean + colour(own, draw(len(clean)))
+        if own.ndim:
+            raise ValueError(f"noise before the combiner must be one variance, got shape {noise.shape}.")
+        at_antennas = jnp.repeat(draw(self.shape[0], len(clean) // hardware.chains), hardware.chains, axis=1)
+        return clean + colour(own, jnp.sum(jnp.conj(sensing.beams()[0]) * at_antennas, axis=0))
 
 
 def simulate(

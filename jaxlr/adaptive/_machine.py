@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxlr._checks import Shape, is_positive
 from jaxlr._covariance import is_valid
+from jaxlr._hardware import PhaseShifters
 from jaxlr._pytree import Pytree, static
 from jaxlr._status import Status, first_fault
 from jaxlr.adaptive._result import AdaptiveEstimate
@@ -59,7 +60,7 @@ class Machine(Pytree):
     bench: Bench
 
     @classmethod
-    def begin(cls, bench: Bench, *arguments: Any, **keywords: Any) -> Self:
+    def begin(cls, bench: Bench, *arguments: Any, **keywords: Any) -> "Machine":
         """Check every argument of the method's function, and make the machine."""
         raise NotImplementedError
 
@@ -83,6 +84,11 @@ class Machine(Pytree):
     def estimate(self) -> AdaptiveEstimate:
         """What the readings so far say, once there are any."""
         raise NotImplementedError
+
+    @property
+    def limit(self) -> PhaseShifters | None:
+        """The hardware that it keeps to."""
+        return None
 
     @property
     def fixed_basis(self) -> Array | None:

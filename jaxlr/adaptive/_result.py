@@ -6,6 +6,8 @@ from jax import Array
 
 from jaxlr._checks import Shape
 from jaxlr._estimate import Estimate
+from jaxlr._hardware import PhaseShifters
+from jaxlr._pytree import static
 from jaxlr._status import Status
 
 NEGLIGIBLE = 1e-4  # of ||L||_F
@@ -24,6 +26,29 @@ class AdaptiveEstimate(Estimate):
     noise: Array
     predicted_mse: Array
     subspace_mse: Array
+
+    @property
+    def uses(self) -> Array:
+        """The number of channel uses: on `hardware` with K chains, one for every K measurements."""
+        return self.count
+
+
+class BeamEstimate(AdaptiveEstimate):
+    """An estimate from hardware with this many `chains`."""
+
+    chains: int = static()
+
+    @property
+    def uses(self) -> Array:
+        return -(-self.count // self.chains)
+
+
+def on_hardware(estimate: AdaptiveEstimate, hardware: PhaseShifters | None) -> AdaptiveEstimate:
+    """The estimate, with its cost counted as this hardware counts it."""
+    if hardware is None:
+        return estimate
+    power = estimate.power / hardware._reuse_of_power
+    return BeamEstimate._unchecked(**vars(estimate) | {"power": power, "chains": hardware.chains})
 
 
 def nothing_read(shape: Shape, dtype: np.dtype) -> AdaptiveEstimate:

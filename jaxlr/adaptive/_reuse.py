@@ -8,22 +8,31 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr._basis import as_basis, orthonormalise
+from jaxlr._basis import as_basis, orthonormalise, padded_basis
 from jaxlr._checks import Scalar, all_finite, as_positive, is_concrete
 from jaxlr._covariance import at_precision, mean_variance
 from jaxlr._estimate import Estimate, frobenius_norm
-from jaxlr._linalg import divide, qr, squared_norm
+from jaxlr._hardware import PhaseShifters
+from jaxlr._linalg import divide, squared_norm
 from jaxlr._pytree import static
 from jaxlr._status import Status, first_fault, spoil
 from jaxlr.adaptive._instrument import Instrument
 from jaxlr.adaptive._machine import Bench, Machine, bad_input
+from jaxlr.adaptive._phased.known import aim_in, coefficients_in
+from jaxlr.adaptive._phased.sweeps import check_bench
 from jaxlr.adaptive._reading import BlockQuestion, aim_block
 from jaxlr.adaptive._result import AdaptiveEstimate
 from jaxlr.adaptive._run import drive
 from jaxlr.maps._frames import Frame, Vectors
 
 
-def reuse(instrument: Instrument, earlier: Estimate | ArrayLike, *, power: Scalar) -> AdaptiveEstimate:
+def reuse(
+    instrument: Instrument,
+    earlier: Estimate | ArrayLike,
+    *,
+    power: Scalar,
+    hardware: PhaseShifters | None = None,
+) -> AdaptiveEstimate:
     """Sense new columns, or the next matrix, in the column space of an earlier one: r measurements a column.
 
     Nothing outside that space is read, so a drift of the subspace goes unseen. The predicted error carries
@@ -33,12 +42,16 @@ def reuse(instrument: Instrument, earlier: Estimate | ArrayLike, *, power: Scala
         instrument: Measures an M x N' matrix, in a single step.
         earlier: An estimate of an M x N matrix, or an (M, r) basis.
         power: The power of this step.
+        hardware: As for `two_step`. Such beams also catch some of what lies outside the column space.
     """
-    return drive(instrument, Reuse.begin, None, earlier=earlier, power=power)
+    return drive(instrument, Reuse.begin, None, earlier=earlier, power=power, hardware=hardware)
 
 
 class Reuse(Machine):
-    """One step in the `earlier` column space. `is_padded` if its rank is traced, and so under `width`."""
+    """One step in the `earlier` column space. `is_padded` if its rank is traced, and so under `width`.
+
+    `leak` is the share of the energy outside that space which the beams of the `hardware` take in.
+    """
 
     name: ClassVar[str] = "reuse"
     steps: ClassVar[int] = 1
@@ -46,35 +59,60 @@ class Reuse(Machine):
     width: int = static()
     is_padded: bool = static()
     power: Array
+    hardware: PhaseShifters | None
     basis: Any = None
     block: Any = None
+    leak: Any = 0
 
     @classmethod
-    def begin(cls, bench: Bench, key: None, *, earlier: Estimate | ArrayLike, power: Scalar) -> Self:
+    def begin(
+        cls,
+        bench: Bench,
+        key: None,
+        *,
+        earlier: Estimate | ArrayLike,
+        power: Scalar,
+        hardware: PhaseShifters | None,
+    ) -> Self:
+        if hardware is not None:
+            check_bench(bench, hardware)
         earlier = _as_earlier(earlier, bench.shape[0])
         is_padded = not is_concrete(earlier.rank)
         width = earlier.left.shape[1] if is_padded else int(earlier.rank)
         bench.check_run_length(width * bench.shape[1], exact=not is_padded)
-        return cls(bench, earlier, width, is_padded, as_positive("power", power))
+        return cls(bench, earlier, width, is_padded, as_positive("power", power), hardware)
 
     def arguments(self) -> dict[str, Any]:
-        return {"key": None, "earlier": self.earlier, "power": self.power}
+        given = {"key": None, "earlier": self.earlier, "power": self.power}
+        return given if self.hardware is None else given | {"hardware": self.hardware}
+
+    @property
+    def limit(self) -> PhaseShifters | None:
+        return self.hardware
 
     @property
     def fixed_basis(self) -> Array:
         return self.basis
 
     def aim(self, step: int) -> BlockQuestion:
-        (rows, columns), width = self.bench.shape, self.width
-        basis, active = qr(self.earlier.left[:, :width])[0], None
+        (rows, columns), basis, active = self.bench.shape, self._orthonormal(), None
+        power, rank = at_precision(self.power, basis.dtype), self.earlier.rank
+        if self.hardware is not None:
+            return aim_in(self.hardware, basis, rank, columns, power)
         if self.is_padded:
-            active = jnp.broadcast_to((jnp.arange(width) < self.earlier.rank)[:, None], (width, columns))
-            basis = jnp.where(active[:, :1].T, basis, 0)
-        power = at_precision(self.power, basis.dtype)
+            active = jnp.broadcast_to((jnp.arange(self.width) < rank)[:, None], (self.width, columns))
         return aim_block(self.bench, Vectors(rows, basis), Frame(columns), power, active=active)
 
     def absorb(self, step: int, question: Any, readings: Array) -> Self:
-        return self._replace(basis=question.left.vectors, block=question.decode(readings))
+        receive, block = question.left.vectors, question.decode(readings)
+        if self.hardware is None:
+            return self._replace(basis=receive, block=block)
+        basis = self._orthonormal()
+        block, leak = coefficients_in(self.hardware, basis, self.earlier.rank, receive, block)
+        return self._replace(basis=basis, block=block, leak=leak)
+
+    def _orthonormal(self) -> Array:
+        return padded_basis(self.earlier.left[:, : self.width], self.earlier.rank)
 
     def estimate(self) -> AdaptiveEstimate:
         return _assemble(self)
@@ -121,7 +159,7 @@ def _assemble(machine: Reuse) -> AdaptiveEstimate:
         noise = mean_variance(stated)
     noise = at_precision(noise, block.values.dtype)
     outside = spoil(code, leak * squared_norm(block.values))
-    predicted = noise * block.spread * block.count + outside
+    predicted = noise * block.spread * block.count + (1 + machine.leak) * outside
     rank = jnp.asarray(earlier.rank)
     return AdaptiveEstimate(
         basis, spoil(code, block.values), rank, block.count, block.power, code, noise, predicted, outside

@@ -15,8 +15,9 @@ from jaxlr._status import warn_unless_ok
 from jaxlr.adaptive import _applied
 from jaxlr.adaptive._instrument import Instrument, Simulation, bench_of
 from jaxlr.adaptive._machine import Machine, Question
-from jaxlr.adaptive._result import AdaptiveEstimate, nothing_read
+from jaxlr.adaptive._result import AdaptiveEstimate, nothing_read, on_hardware
 from jaxlr.maps._base import Map, as_readings, check_map
+from jaxlr.maps._beams import check_grouping
 
 
 class Round(Pytree):
@@ -140,10 +141,12 @@ class Run(Pytree):
     def _estimate(self) -> AdaptiveEstimate:
         if self._stored is not None:
             return self._stored
-        if not self._departed:
-            return self._guess()
-        measured = [past._measured for past in self.rounds]
-        return _applied.refit(self._machine, measured, [past.readings for past in self.rounds])
+        if self._departed:
+            measured = [past._measured for past in self.rounds]
+            found = _applied.refit(self._machine, measured, [past.readings for past in self.rounds])
+        else:
+            found = self._guess()
+        return on_hardware(found, self._machine.limit)
 
     def _guess(self) -> AdaptiveEstimate:
         """The method's own estimate, as if every map had been the one that it asked for."""
@@ -168,6 +171,7 @@ class Run(Pytree):
                 f"applied makes {applied.count} readings of shape {applied.shape}; it must make at least "
                 f"one, of the run's {self.shape} matrix."
             )
+        check_grouping(applied, self._machine.limit)
         noise, count = self._machine.bench.noise, self.ask().count
         if noise is not None and noise.ndim and applied.count != count:
             raise ValueError(

@@ -14,6 +14,7 @@ from jaxlr import _random
 from jaxlr._checks import Scalar, Shape, all_finite, as_count, as_key, as_positive, as_rank
 from jaxlr._covariance import at_precision, mean_variance, noise_at
 from jaxlr._error_model import TYPICAL_STRENGTH
+from jaxlr._hardware import PhaseShifters
 from jaxlr._linalg import (
     divide,
     epsilon,
@@ -62,6 +63,7 @@ def staircase(
     mixed: bool = False,
     schedule: Sequence[Shape] | None = None,
     split: Scalar | None = None,
+    hardware: PhaseShifters | None = None,
 ) -> AdaptiveEstimate:
     """The recommended method: near the floor with any number of measurements from dof = r(M + N - r) up.
 
@@ -81,8 +83,9 @@ def staircase(
         schedule: The (rows, columns) read so far after each round, as in `Plan.schedule`. A count past the
             end of a side reads its first lines again. By default it suits a wide range of matrices.
         split: The corner's share of the power. It goes with `schedule`.
+        hardware: Must be None: it does not work on phase shifters.
     """
-    options = {"rounds": rounds, "mixed": mixed, "schedule": schedule, "split": split}
+    options = {"rounds": rounds, "mixed": mixed, "schedule": schedule, "split": split, "hardware": hardware}
     return drive(instrument, Staircase.begin, key, rank=rank, budget=budget, power=power, **options)
 
 
@@ -136,7 +139,13 @@ class Staircase(Machine):
         mixed: bool,
         schedule: Sequence[Shape] | None,
         split: Scalar | None,
+        hardware: PhaseShifters | None,
     ) -> Self:
+        if hardware is not None:
+            raise ValueError(
+                "staircase does not work on phase shifters: its beams must be zero on the antennas that it "
+                "has not read yet. Use three_step with this hardware."
+            )
         if rank is None:
             raise TypeError("staircase needs the rank; three_step can estimate it from its pilots.")
         rank, budget = as_rank(as_count("rank", rank, 1), bench.shape), as_count("budget", budget)

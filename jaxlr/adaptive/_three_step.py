@@ -11,6 +11,7 @@ from jaxlr._checks import Scalar, as_key, as_positive
 from jaxlr._covariance import mean_variance
 from jaxlr._error_model import TYPICAL_STRENGTH, error_model, step_counts
 from jaxlr._estimate import Factored
+from jaxlr._hardware import PhaseShifters
 from jaxlr._linalg import (
     divide,
     epsilon,
@@ -27,6 +28,7 @@ from jaxlr._pytree import static
 from jaxlr.adaptive import _rank
 from jaxlr.adaptive._instrument import Instrument
 from jaxlr.adaptive._machine import Bench
+from jaxlr.adaptive._phased.steps import PhasedThreeStep
 from jaxlr.adaptive._pilots import Piloted, Settings, as_settings, check_counts
 from jaxlr.adaptive._reading import Block, BlockQuestion, aim_block
 from jaxlr.adaptive._result import NEGLIGIBLE, AdaptiveEstimate
@@ -50,6 +52,7 @@ def three_step(
     mixed: bool = False,
     rank_rule: str = "scaled",
     denoise: str | None = None,
+    hardware: PhaseShifters | None = None,
 ) -> AdaptiveEstimate:
     """`two_step`, then a reading of the row space outside the pilots' subspace.
 
@@ -62,9 +65,10 @@ def three_step(
             instrument's noise. Without it the split is the best for the size at an SNR of 20 dB.
         refine: Fit the factors to all the readings, each by its noise, and shrink weak directions.
             False gives the plain U Q + B V^H.
+        hardware: As for `two_step`. Step 3 then reads every receive beam, and takes rM measurements.
     """
     options: dict[str, Any] = {"split": split, "signal": signal, "refine": refine}
-    options |= {"mixed": mixed, "rank_rule": rank_rule, "denoise": denoise}
+    options |= {"mixed": mixed, "rank_rule": rank_rule, "denoise": denoise, "hardware": hardware}
     return drive(instrument, ThreeStep.begin, key, rank=rank, pilots=pilots, power=power, **options)
 
 
@@ -90,11 +94,18 @@ class ThreeStep(Piloted):
         split: Scalar | None,
         signal: Scalar | None,
         refine: bool,
+        hardware: PhaseShifters | None,
         **pilots: Any,
-    ) -> Self:
+    ) -> Piloted:
         settings, columns = as_settings(bench, **pilots)
         total = as_positive("power", power)
         split = _default_split(bench, settings, total, signal) if split is None else split
+        if hardware is not None:
+            if not refine:
+                raise ValueError(
+                    "with hardware, the estimate is always a fit to all the beams; leave refine out."
+                )
+            return PhasedThreeStep.of(bench, key, settings, columns, total, split, hardware)
         share = as_positive("split", split, below=1)
         has_later_steps = check_counts(bench, settings, cls.name)
         return cls(

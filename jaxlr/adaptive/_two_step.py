@@ -6,8 +6,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlr._checks import Scalar, as_key, as_positive
+from jaxlr._hardware import PhaseShifters
 from jaxlr.adaptive._instrument import Instrument
 from jaxlr.adaptive._machine import Bench
+from jaxlr.adaptive._phased.steps import PhasedTwoStep
 from jaxlr.adaptive._pilots import Piloted, as_settings, check_counts
 from jaxlr.adaptive._reading import Block, BlockQuestion
 from jaxlr.adaptive._result import AdaptiveEstimate
@@ -26,6 +28,7 @@ def two_step(
     mixed: bool = False,
     rank_rule: str = "scaled",
     denoise: str | None = None,
+    hardware: PhaseShifters | None = None,
 ) -> AdaptiveEstimate:
     """Read m pilot columns to learn the column space, then read only that subspace of the other columns.
 
@@ -44,8 +47,11 @@ def two_step(
             which leaves out their gain.
         denoise: Denoise the pilots by the nuclear norm (section 4.1), for "gaussian" or "sparse" errors.
             The second needs ten times as many pilots and rows as the rank.
+        hardware: Ask only for beams that these phase shifters can make, and fit the estimate to them. The
+            pilots are then m send beams, and each sweep of receive beams is rounded up to fill the chains.
     """
-    options = {"split": split, "mixed": mixed, "rank_rule": rank_rule, "denoise": denoise}
+    options: dict[str, Any] = {"split": split, "mixed": mixed, "rank_rule": rank_rule, "denoise": denoise}
+    options |= {"hardware": hardware}
     return drive(instrument, TwoStep.begin, key, rank=rank, pilots=pilots, power=power, **options)
 
 
@@ -58,8 +64,19 @@ class TwoStep(Piloted):
     second: Block | None = None
 
     @classmethod
-    def begin(cls, bench: Bench, key: Array, *, power: Scalar, split: Scalar, **pilots: Any) -> Self:
+    def begin(
+        cls,
+        bench: Bench,
+        key: Array,
+        *,
+        power: Scalar,
+        split: Scalar,
+        hardware: PhaseShifters | None,
+        **pilots: Any,
+    ) -> Piloted:
         settings, columns = as_settings(bench, **pilots)
+        if hardware is not None:
+            return PhasedTwoStep.of(bench, key, settings, columns, power, split, hardware)
         total, share = as_positive("power", power), as_positive("split", split, below=1)
         has_later_steps = check_counts(bench, settings, cls.name)
         return cls(bench, settings, as_key(key), columns, total, share if has_later_steps else None, None)

@@ -17,8 +17,11 @@ from jaxlr._atomic import PathLike, atomic_write
 from jaxlr._checks import float_dtype, is_concrete, is_key
 from jaxlr._estimate import Estimate, Factored
 from jaxlr.adaptive import AdaptiveEstimate, Plan, Round, Run
+from jaxlr.adaptive._result import BeamEstimate
 from jaxlr.adaptive._start import from_record, to_record
+from jaxlr.beams import PhaseShifters, Pursuit
 from jaxlr.maps import _frames
+from jaxlr.maps._beams import Swept
 from jaxlr.maps._combined import OnColumns
 from jaxlr.solvers import Solution
 
@@ -30,12 +33,17 @@ _TYPES: dict[str, tuple[Any, str]] = {
     "factored": (Factored, "left right"),
     "estimate": (Estimate, _ESTIMATE),
     "adaptive estimate": (AdaptiveEstimate, f"{_ESTIMATE} noise predicted_mse subspace_mse"),
+    "beam estimate": (BeamEstimate, f"{_ESTIMATE} noise predicted_mse subspace_mse chains"),
+    "pursuit": (Pursuit, f"{_ESTIMATE} atoms predicted_mse"),
     "solution": (Solution, f"{_ESTIMATE} steps residual weight _level"),
     "plan": (
         Plan,
         "method shape rank pilots count split power predicted_mse predicted_nmse floor_nmse schedule",
     ),
     "round": (Round, "step asked applied readings"),
+    "phase shifters": (PhaseShifters, "bits chains noise_before_combiner"),
+    "beams": (maps.Beams, "shape receive send hardware"),
+    "swept": (Swept, "shape _left _right gain hardware"),
     "bilinear": (maps.Bilinear, "shape _left _right gain"),
     "dense": (maps.Dense, "shape matrix"),
     "entries": (maps.Entries, "shape rows columns gain"),
@@ -166,6 +174,6 @@ def _decode(stored: Any, arrays: Arrays) -> Any:
             else array
         )
     kind, fields = _TYPES[stored["type"]]
-    return kind._unchecked(
+    return getattr(kind, "_unchecked", kind)(
         **{field: _decode(stored["fields"][field.lstrip("_")], arrays) for field in fields.split()}
     )

@@ -1,0 +1,1 @@
+"""Two-step, three-step and reuse on phase shifters."""

@@ -1,0 +1,141 @@
+"""The sweeps of beams that a method asks for, and the coordinates in which they are simple.
+
+Write Z = T L C, where C is the send codebook and T^H T is what the receive codebook sees. Then a sweep of the
+whole receive codebook reads whole columns of Z in white noise, as the paper's pilots read those of L.
+"""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlr import _random
+from jaxlr._checks import Shape
+from jaxlr._covariance import at_precision
+from jaxlr._estimate import Factored
+from jaxlr._hardware import PhaseShifters, check_hardware
+from jaxlr._linalg import divide, hermitian, matmul, qr, solve_triangular, squared_norm, unvec
+from jaxlr._pytree import Pytree, static
+from jaxlr.adaptive._machine import Bench
+from jaxlr.adaptive._reading import Block, BlockQuestion, at_precision_of, following
+from jaxlr.beams._codebook import codebook, inverse_codebook
+from jaxlr.maps._beams import Swept
+from jaxlr.maps._frames import Frame, Vectors
+
+
+def check_bench(bench: Bench, hardware: PhaseShifters) -> None:
+    """Raise, before anything is measured, unless the hardware suits the instrument."""
+    check_hardware(hardware, bench.shape)
+    if bench.noise is not None and bench.noise.ndim:
+        raise ValueError(
+            f"with hardware, the noise must be one variance or None, got shape {bench.noise.shape}. For "
+            "noise that the chains share, give its variance and PhaseShifters(..., noise_before_combiner=True)."
+        )
+
+
+class Sweep(BlockQuestion):
+    """Asks for every receive beam against each send beam. `undo` takes the readings to a block of Z."""
+
+    undo: Array
+
+    def decode(self, readings: Array, after: Block | None = None) -> Block:
+        return _decode(self, readings, after)
+
+
+@jax.jit
+def _decode(sweep: Sweep, readings: Array, after: Block | None) -> Block:
+    sensing = sweep.sensing
+    assert isinstance(sensing, Swept)
+    assert sweep.active is not None
+    values = jnp.where(
+        sweep.active, divide(unvec(readings, (sensing._left.size, sensing._right.size)), sensing.gain), 0
+    )
+    block = Block(matmul(sweep.undo, values), sweep.spread, jnp.sum(sweep.active), sensing.power)
+    return following(after, at_precision_of(block, readings))
+
+
+def sweep(hardware: PhaseShifters, receive: Array, send: Array, power: Array, right: Frame) -> Sweep:
+    """Beams of unit norm, or of zeros for padding, at one gain. The block is that of the whitened beams."""
+    active = jnp.any(receive != 0, axis=0)[:, None] & jnp.any(send != 0, axis=0)[None, :]
+    spread = divide(jnp.sum(active, dtype=power.dtype), power * hardware._reuse_of_power)
+    sides = {"_left": Vectors(len(receive), receive), "_right": Vectors(len(send), send)}
+    sensing = Swept._unchecked(
+        shape=(len(receive), len(send)), gain=jnp.sqrt(divide(1.0, spread)), hardware=hardware, **sides
+    )
+    undo = hardware._whiten(receive, jnp.eye(receive.shape[1], dtype=receive.dtype))
+    left = Vectors(len(receive), hardware._whitened(receive))
+    return Sweep(sensing, jnp.arange(active.size), left, right, spread, active, undo)
+
+
+class Codebooks(Pytree):
+    """The send codebook is the fixed one in this `order`, with each antenna given a `turn` of phase."""
+
+    hardware: PhaseShifters = static()
+    rows: int = static()
+    order: Array
+    turns: Array
+
+    @classmethod
+    def draw(cls, key: Array | None, hardware: PhaseShifters, shape: Shape, precision: np.dtype) -> Self:
+        """At random, so that no channel hides from the first few beams; with no key, the fixed one."""
+        width, dtype = shape[1], hardware._dtype(precision)
+        if key is None:
+            return cls(hardware, shape[0], jnp.arange(width), jnp.ones(width, dtype))
+        turns = hardware.round(_random.normal(key, (width,), dtype)) * width**0.5
+        return cls(hardware, shape[0], _random.choose(key, width, width), turns)
+
+    def _constant(self, values: np.ndarray) -> Array:
+        return jnp.asarray(values, self.turns.dtype)
+
+    @property
+    def send(self) -> Array:
+        """C."""
+        return (
+            self.turns[:, None] * self._constant(codebook(len(self.order), self.hardware.bits))[:, self.order]
+        )
+
+    @property
+    def unsend(self) -> Array:
+        """C^-1."""
+        inverse = self._constant(inverse_codebook(len(self.order), self.hardware.bits))
+        return inverse[self.order] * jnp.conj(self.turns)[None, :]
+
+    @property
+    def receive(self) -> Array:
+        """A few more beams than antennas, if that leaves no chain idle: a larger codebook, cut short."""
+        count = self.hardware._filling(self.rows)
+        return self._constant(codebook(count, self.hardware.bits)[: self.rows] * (count / self.rows) ** 0.5)
+
+    def _factors(self) -> tuple[Array, Array]:
+        """Q and T of the whitened receive codebook, scaled so that a perfect one has a unitary T."""
+        receive = self.receive
+        return qr(hermitian(self.hardware._whitened(receive)) * (self.rows / receive.shape[1]) ** 0.5)
+
+    def whole(self, send: Array, power: Array, right: Frame) -> Sweep:
+        """The sweep that reads Z `right`, where `send` is C `right`."""
+        plain, share = (
+            sweep(self.hardware, self.receive, send, power, right),
+            self.rows / self.receive.shape[1],
+        )
+        undo = matmul(hermitian(self._factors()[0]), plain.undo) * share**0.5
+        return plain._replace(left=Frame(self.rows), spread=plain.spread * share, undo=undo)
+
+    def to_antennas(self, left: Array) -> Array:
+        """T^-1 left: columns of Z as columns of L."""
+        return solve_triangular(self._factors()[1], left, lower=False)
+
+    def on_beams(self, receive: Array) -> Array:
+        """T^-H receive: the vectors that read of Z what these beams read of L."""
+        return solve_triangular(hermitian(self._factors()[1]), receive, lower=True)
+
+    def restore(self, found: Factored) -> Factored:
+        """L, from Z."""
+        both = self.to_antennas(found.left), matmul(found.right, self.unsend)
+        return Factored(*(at_precision(part, found.dtype) for part in both))
+
+    def noise_gains(self) -> tuple[Array, Array]:
+        """By how much `restore` amplifies white noise in a column, and in a row."""
+        on_columns = squared_norm(self.to_antennas(jnp.eye(self.rows, dtype=self.turns.dtype))) / self.rows
+        return on_columns, squared_norm(self.unsend) / len(self.order)

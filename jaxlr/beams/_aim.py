@@ -1,0 +1,58 @@
+"""Beams that the hardware can make, and that between them see all of a subspace."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlr._basis import padded_basis
+from jaxlr._hardware import PhaseShifters
+from jaxlr._linalg import hermitian, matmul, real_dtype, solve_semidefinite
+
+_SWEEPS, _ASCENTS = 2, 3
+_UNSEEN = 0.01  # of the gain that any beam has on a single antenna
+
+
+def aim(hardware: PhaseShifters, basis: Array, count: int, used: Array | int) -> Array:
+    """`count` beams W, zero from number `used` on, that make det(U^H W W^H U) large.
+
+    The columns of `basis` U are orthonormal or zero. Rounding each of them alone could give one beam twice.
+    So each beam in turn is chosen for the directions that the others see least.
+    """
+    size, width = basis.shape
+    if count == 0:
+        return jnp.zeros((size, 0), hardware._dtype(basis.dtype))
+    numbers, identity = jnp.arange(count), jnp.eye(width, dtype=basis.dtype)
+
+    def choose(turn: Array, beams: Array) -> Array:
+        is_other = (numbers != turn % count) & (numbers < jnp.minimum(turn, used))
+        seen = matmul(hermitian(basis), jnp.where(is_other[None, :], beams, 0))
+        emphasis = solve_semidefinite(
+            matmul(seen, hermitian(seen)) + _UNSEEN / size * identity, identity, 0.0
+        )
+
+        def ascend(_: Array, beam: Array) -> Array:
+            return hardware.round(matmul(basis, matmul(emphasis, matmul(hermitian(basis), beam))))
+
+        return beams.at[:, turn % count].set(lax.fori_loop(0, _ASCENTS, ascend, beams[:, turn % count]))
+
+    start = hardware.round(matmul(basis, _generic((width, count), basis.dtype)))
+    return jnp.where(numbers[None, :] < used, lax.fori_loop(0, _SWEEPS * count, choose, start), 0)
+
+
+def aim_receiver(hardware: PhaseShifters, basis: Array, rank: Array | int) -> Array:
+    """Receive beams for the first `rank` columns of an orthonormal `basis`, with one for every chain."""
+    (size, width), used = basis.shape, hardware._filling(rank)
+    count = hardware._filling(width)
+    if hardware.noise_before_combiner and hardware.chains > 1:
+        # A repeated beam would read the same noise again, so the spare chains look elsewhere.
+        numbers = jnp.arange(min(count, size))[None, :]
+        padded = jnp.pad(basis, ((0, 0), (0, numbers.size - width)))
+        basis = padded_basis(jnp.where(numbers < rank, padded, _generic(padded.shape, basis.dtype)), used)
+    return aim(hardware, basis, count, used)
+
+
+def _generic(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Fixed numbers in general position, which do not depend on the shape."""
+    rows, columns = np.indices(shape) + 1.0
+    values = np.exp(1j * (rows**2 * columns + rows * columns**3 * 2**0.5))
+    return jnp.asarray(values.real if dtype == real_dtype(dtype) else values, dtype)
