@@ -114,10 +114,14 @@ def minimise(
         found = _descend(on_pairs(loss), None if score is None else on_pairs(score), _split(start), search)
         return found._replace(parameters=_join(found.parameters, start))
 
-    keys = jax.random.split(key, search.starts)
+    return best_of(run, jax.random.split(key, search.starts))
+
+
+def best_of(run: Callable[[Any], Descent], starts: Any) -> Descent:
+    """The best descent from a stack of starts, with the history and steps of them all."""
     with jax.default_matmul_precision("highest"):  # for the products in optax and in a user's functions
         # Batched starts all wait for the slowest, which only an accelerator makes up for.
-        runs = lax.map(run, keys) if jax.default_backend() == "cpu" else jax.vmap(run)(keys)
+        runs = lax.map(run, starts) if jax.default_backend() == "cpu" else jax.vmap(run)(starts)
     winner = jnp.argmin(runs.loss)
     return jax.tree.map(lambda leaf: leaf[winner], runs)._replace(history=runs.history, steps=runs.steps)
 

@@ -10,24 +10,27 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxlr import design
 from jaxlr._checks import Scalar, as_key
+from jaxlr._hardware import PhaseShifters
 from jaxlr._linalg import real_dtype
 from jaxlr._pytree import Pytree
 from jaxlr._status import Checked, Status, first_fault, spoil
-from jaxlr.maps import Dense
+from jaxlr.maps import Beams, Dense
 from jaxlr.optimize._descent import Descent, Search, as_search, is_stuck, minimise, require_room, trimmed
+from jaxlr.optimize._design_beams import best_power, search_beams, suited, whitened
 from jaxlr.optimize._limits import Limit
 from jaxlr.optimize._objective import log_error
 from jaxlr.optimize._problem import Problem, as_problem, assess
 
-Objective = Callable[[Dense], Array]
+Objective = Callable[[Any], Array]
 
 
 class FoundDesign(Pytree, Checked):
     """The best map that a search found. It obeys its limit, and `mse` is true of it, converged or not.
 
     Attributes:
-        map: The map.
+        map: The map: a `maps.Dense`, or with `hardware` a `maps.Beams`.
         parameters: What the limit built it from.
         mse: Its tr((A^H C^-1 A)^-1).
         closed_form_mse: Lemma 2's bound, the least MSE at this power without the limit.
@@ -36,11 +39,11 @@ class FoundDesign(Pytree, Checked):
         converged: Whether the best start reached a minimum before `max_steps`. If not, the status is
             `NOT_CONVERGED`, or `BAD_GRADIENT` if it met a gradient that is not finite.
         history: (starts, steps + 1) MSE, or your objective, as in `Verification`. Its first column is
-            that of random maps under the same limit.
+            that of the starts: random maps under the same limit, but for the last with `hardware`.
         steps: (starts,) steps taken.
     """
 
-    map: Dense
+    map: Dense | Beams
     parameters: Any
     mse: Array
     closed_form_mse: Array
@@ -60,6 +63,7 @@ def design_map(
     noise: ArrayLike,
     *,
     limit: Limit | None = None,
+    hardware: PhaseShifters | None = None,
     objective: Objective | None = None,
     count: int | None = None,
     starts: int = 3,
@@ -72,11 +76,16 @@ def design_map(
     Args:
         limit: `ConstantModulus()`, `PowerCap(cap)` or `Parametrised(draw, build)`; by default, only the
             power budget.
-        objective: A real function of a `maps.Dense` to minimise in place of the MSE. Keep it of order one,
+        hardware: In place of a limit, design pairs of beams for these phase shifters, with a gain for each
+            channel use. The default count is that of `reuse`, whose beams are one of the starts. With a few
+            bits, `max_steps` is spent once on the phases and once on the gains, which decide `converged`.
+        objective: A real function of the map to minimise in place of the MSE. Keep it of order one,
             for instance by a logarithm, since `tolerance` then applies to its differences.
 
     The other arguments are those of `verify_design`.
     """
+    if isinstance(limit, PhaseShifters) or (limit is not None and hardware is not None):
+        raise TypeError("phase shifters are given as hardware=, and then there is no other limit.")
     limit = Limit() if limit is None else limit
     if not isinstance(limit, Limit):
         raise TypeError(
@@ -84,46 +93,65 @@ def design_map(
         )
     key, problem = as_key(key), as_problem(basis, columns, power, noise, count)
     search = as_search(starts, max_steps, optimizer, tolerance, problem.dtype)
-    require_room(search, problem.count, problem.entries, problem.dtype)
-    found, sensing, code = _search(key, problem, limit, search, objective)
-    return trimmed(_report(found, sensing, code, assess(sensing, problem).mse, problem.closed_form().mse))
+    if hardware is None:
+        require_room(search, problem.count, problem.entries, problem.dtype)
+        found, sensing, code = _search(key, problem, limit, search, objective)
+        error = assess(sensing, problem).mse
+    else:
+        problem = suited(problem, hardware, is_count_given=count is not None)
+        require_room(search, problem.count, problem.unknowns + sum(problem.shape), problem.dtype)
+        found, sensing, code = _search(key, problem, hardware, search, objective)
+        error = design.mse(whitened(sensing), problem.basis, problem.noise)
+        problem = problem._replace(power=best_power(problem, hardware))
+    return trimmed(_report(found, sensing, code, error, problem.closed_form().mse))
 
 
 @functools.partial(jax.jit, static_argnames="objective")
 def _search(
-    key: Array, problem: Problem, limit: Limit, search: Search, objective: Objective | None
-) -> tuple[Descent, Dense, Array]:
-    def loss(parameters: Any) -> Array:
-        matrix = limit._build(parameters, problem)
-        if objective is None:
-            return log_error(problem.restrict(matrix), problem.power, problem.factor)
-        value = jnp.asarray(objective(problem.as_map(matrix)))
+    key: Array, problem: Problem, limit: Limit | PhaseShifters, search: Search, objective: Objective | None
+) -> tuple[Descent, Dense | Beams, Array]:
+    def checked(sensing: Dense | Beams) -> Array:
+        assert objective is not None
+        value = jnp.asarray(objective(sensing))
         if value.ndim or jnp.iscomplexobj(value):
             raise TypeError(
                 f"objective must return one real number, got {value.dtype} of shape {value.shape}."
             )
         return value.astype(real_dtype(problem.dtype))
 
-    found = minimise(loss, lambda start: limit._draw(start, problem), key, search)
-    found = found._replace(settled=found.settled & ~is_stuck(loss, found, search))
-    with jax.default_matmul_precision("highest"):
-        sensing = problem.as_map(limit._build(found.parameters, problem))
+    run: Any = _search_dense if isinstance(limit, Limit) else search_beams
+    found, sensing = run(key, problem, limit, search, None if objective is None else checked)
     if objective is None:
         found = found._replace(history=problem.unit * jnp.exp(found.history))
     code = first_fault(
         (problem.code != Status.OK.value, problem.code),
-        (~limit._is_valid(), Status.BAD_POWER),
+        (isinstance(limit, Limit) and ~limit._is_valid(), Status.BAD_POWER),
         (~jnp.isfinite(found.loss), Status.UNDERDETERMINED if objective is None else Status.NOT_FINITE),
     )
     return found, sensing, code
 
 
+def _search_dense(
+    key: Array, problem: Problem, limit: Limit, search: Search, objective: Objective | None
+) -> tuple[Descent, Dense]:
+    def loss(parameters: Any) -> Array:
+        matrix = limit._build(parameters, problem)
+        if objective is None:
+            return log_error(problem.restrict(matrix), problem.power, problem.factor)
+        return objective(problem.as_map(matrix))
+
+    found = minimise(loss, lambda start: limit._draw(start, problem), key, search)
+    found = found._replace(settled=found.settled & ~is_stuck(loss, found, search))
+    with jax.default_matmul_precision("highest"):
+        return found, problem.as_map(limit._build(found.parameters, problem))
+
+
 @jax.jit
-def _report(found: Descent, sensing: Dense, code: Array, error: Array, bound: Array) -> FoundDesign:
+def _report(found: Descent, sensing: Dense | Beams, code: Array, error: Array, bound: Array) -> FoundDesign:
     code = first_fault((code != Status.OK.value, code), (jnp.isinf(error), Status.UNDERDETERMINED))
     error = spoil(code, error)
     return FoundDesign(
-        map=sensing._replace(matrix=spoil(code, sensing.matrix)),
+        map=jax.tree.map(functools.partial(spoil, code), sensing),
         parameters=found.parameters,
         mse=error,
         closed_form_mse=spoil(code, bound),

@@ -38,9 +38,10 @@ class Limit(Pytree):
 
 
 class ConstantModulus(Limit):
-    """Phase shifters: every entry of S has the modulus sqrt(P / (p MN)).
+    """Every entry of S has the modulus sqrt(P / (p MN)), as with a phase shifter for each entry of L.
 
-    The parameters are the (p, MN) phases, so the map is complex even for a real basis.
+    An antenna array cannot make such a map; for one, give `hardware`. The parameters are the (p, MN) phases,
+    so the map is complex even for a real basis.
     """
 
     def _draw(self, key: Array, problem: Problem) -> Array:
