@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlr import adaptive, maps, solvers, theory
+from jaxlr import adaptive, beams, maps, solvers, theory
 from jaxlr._compare.scene import Scene
 from jaxlr._estimate import Estimate
-from jaxlr.adaptive._plan import most_pilots
+from jaxlr.maps._beams import spent_by, with_white_noise
 from jaxlr.maps._fast import random_map_for
 from jaxlr.solvers._by_name import SOLVERS
 
@@ -38,18 +38,18 @@ def _default_trials(scene: Scene, is_iterative: bool) -> int:
 def _adaptive(
     method: Callable[..., Estimate], scene: Scene, is_iterative: bool = False, **settings: Any
 ) -> Contender:
-    recover = functools.partial(method, rank=scene.rank, power=scene.power, **settings)
+    limit = {} if scene.hardware is None else {"hardware": scene.hardware}
+    recover = functools.partial(method, rank=scene.rank, power=scene.power, **limit, **settings)
     return Contender(recover, settings, _default_trials(scene, is_iterative))
 
 
 def _two_step(scene: Scene, key: Array) -> Contender:
-    pilots = most_pilots(scene.shape, scene.rank, "two-step", scene.budget)
-    return _adaptive(adaptive.two_step, scene, pilots=pilots, split=0.5)
+    return _adaptive(adaptive.two_step, scene, pilots=scene.most_pilots("two-step", scene.budget), split=0.5)
 
 
 def _three_step(scene: Scene, key: Array) -> Contender:
-    least = theory.count(scene.shape, scene.rank, scene.rank, method="three-step")
-    pilots = most_pilots(scene.shape, scene.rank, "three-step", min(scene.budget, max(scene.count, least)))
+    least = theory.count(scene.shape, scene.rank, scene.rank, method="three-step", hardware=scene.hardware)
+    pilots = scene.most_pilots("three-step", min(scene.budget, max(scene.count, least)))
     split = adaptive.plan(**scene.planning(), method="three-step", pilots=pilots).split
     return _adaptive(adaptive.three_step, scene, pilots=pilots, split=split)
 
@@ -73,7 +73,7 @@ def _subspace_pursuit(scene: Scene, key: Array) -> Contender:
 
 def _subspace_aware(scene: Scene, key: Array) -> Contender:
     # The Gaussian step needs spare measurements as much as the pilots do, so they get half each.
-    pilots = (scene.rank + most_pilots(scene.shape, scene.rank, "two-step", scene.budget)) // 2
+    pilots = (scene.rank + scene.most_pilots("two-step", scene.budget)) // 2
     if pilots == scene.shape[1]:
         raise ValueError("subspace-aware needs a rank below the number of columns.")
     return _adaptive(adaptive.subspace_aware, scene, True, pilots=pilots, count=scene.count)
@@ -81,19 +81,37 @@ def _subspace_aware(scene: Scene, key: Array) -> Contender:
 
 def _on_random_map(solver: Callable[..., Estimate], scene: Scene, key: Array) -> Contender:
     """One map serves all the trials, as it would a user whose map is fixed."""
-    on_mask = solver is solvers.variable_projection
-    draw = maps.entries if on_mask else random_map_for(scene.shape, scene.count)
-    sensing = jax.jit(lambda key: draw(key, scene.shape, scene.count, scene.power, dtype=scene.dtype))(key)
+    name, sensing = _random_map(scene, key, on_mask=solver is solvers.variable_projection)
     # Through a random map, the energy beyond the rank acts as more noise; the solver is told so.
-    noise = scene.noise + scene.tail * scene.signal * scene.power / scene.count
+    noise = scene.noise + scene.tail * scene.signal * scene.planning()["power"] / scene.count
     options = (
         {"noise": scene.noise} if solver is solvers.nuclear_norm else {"noise": noise, "rank": scene.rank}
     )
 
     def recover(key: Array, instrument: adaptive.Instrument) -> Estimate:
-        return solver(sensing, instrument.measure(1, sensing), **options)
+        found = solver(*with_white_noise(sensing, instrument.measure(1, sensing), scene.hardware), **options)
+        return found if scene.hardware is None else found._replace(power=spent_by(sensing))
 
-    return Contender(recover, {"map": draw.__name__}, _default_trials(scene, True))
+    return Contender(recover, {"map": name}, _default_trials(scene, True))
+
+
+def _random_map(scene: Scene, key: Array, *, on_mask: bool = False) -> tuple[str, maps.Map]:
+    if scene.hardware is not None:
+        uses = scene.count // scene.hardware.chains
+        return "beams", beams.random(key, scene.shape, uses, scene.power, scene.hardware, dtype=scene.dtype)
+    draw = maps.entries if on_mask else random_map_for(scene.shape, scene.count)
+    drawn = jax.jit(lambda key: draw(key, scene.shape, scene.count, scene.power, dtype=scene.dtype))(key)
+    return draw.__name__, drawn
+
+
+def _matching_pursuit(scene: Scene, key: Array) -> Contender:
+    sensing = _random_map(scene, key)[1]
+
+    def recover(key: Array, instrument: adaptive.Instrument) -> Estimate:
+        readings = instrument.measure(1, sensing)
+        return beams.matching_pursuit(sensing, readings, noise=scene.noise, arrays=scene.arrays)
+
+    return Contender(recover, {"map": "beams"}, min(4 * _default_trials(scene, True), 100))
 
 
 METHODS: dict[str, Callable[[Scene, Array], Contender]] = {
@@ -103,5 +121,13 @@ METHODS: dict[str, Callable[[Scene, Array], Contender]] = {
     "subspace-aware": _subspace_aware,
     **{name: functools.partial(_on_random_map, solver) for name, solver in SOLVERS.items()},
     "staircase": _staircase,
+    "matching-pursuit": _matching_pursuit,
 }
 DEFAULT_METHODS = ("three-step", "two-step", "subspace-pursuit", "gauss-newton", "nuclear-norm", "staircase")
+DEFAULT_ON_HARDWARE = ("three-step", "two-step", "matching-pursuit", "nuclear-norm")
+_NEED_ANY_MAP = ("subspace-pursuit", "subspace-aware", "variable-projection", "staircase")
+
+
+def methods_for(hardware: beams.PhaseShifters | None) -> list[str]:
+    """The methods that work on this hardware, or without any."""
+    return [name for name in METHODS if name not in (_NEED_ANY_MAP if hardware else ["matching-pursuit"])]

@@ -12,10 +12,13 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy import special
 
+from jaxlr import theory
+from jaxlr._antennas import Arrays
 from jaxlr._checks import as_count, as_key, check_choice
-from jaxlr._compare.methods import DEFAULT_METHODS, METHODS, Contender
+from jaxlr._compare.methods import DEFAULT_METHODS, DEFAULT_ON_HARDWARE, METHODS, Contender, methods_for
 from jaxlr._compare.scene import Scene, set_scene
 from jaxlr._estimate import Estimate
+from jaxlr._hardware import PhaseShifters
 from jaxlr._status import Status
 from jaxlr.adaptive import Plan, plan, simulate
 from jaxlr.metrics import in_decibels, nmse
@@ -27,14 +30,16 @@ class Comparison:
     """What `compare` found.
 
     Attributes:
-        settings: The shape, rank, noise, power and budget, with the defaults filled in.
+        settings: The shape, rank, noise, power and budget, with the defaults filled in; and any hardware.
         results: A row for each method: its `method`, `count`, `power`, `nmse_db` with the 95% interval
             `low_db` to `high_db`, `median_db`, `trials`, `seconds_per_trial`, the numbers of trials that
-            were `flagged` and `nonfinite`, the commonest flag as `status`, and its `settings`.
+            were `flagged` and `nonfinite`, the commonest flag as `status`, and its `settings`. On
+            hardware it also has the channel `uses`.
         skipped: For each default method that does not fit the budget, why.
         best_rank_db: The NMSE of the truncated SVD, which no estimate of this rank can beat.
         floor_db: `theory.floor`, as an NMSE.
-        plan: What the planner would do within the budget, if the matrix were exactly of this rank.
+        plan: What the planner would do within the budget, if the matrix were exactly of this rank and any
+            map could be applied.
         device: The devices that ran the trials.
     """
 
@@ -63,6 +68,8 @@ def compare(
     power: float | None = None,
     methods: Sequence[str] | None = None,
     trials: int | None = None,
+    hardware: PhaseShifters | None = None,
+    arrays: Arrays | None = None,
 ) -> Comparison:
     """How well could this matrix be sensed with this many measurements, at this SNR?
 
@@ -73,8 +80,12 @@ def compare(
         budget: The most measurements; by default, what the planner would spend on three-step.
         power: By default 2MN, as in the paper.
         methods: Some of three-step, two-step, subspace-pursuit, subspace-aware, gauss-newton, nuclear-norm,
-            altmin, svp, niht, irls, variable-projection (which reads random entries) and staircase.
+            altmin, svp, niht, irls, variable-projection (which reads random entries), staircase, and on
+            hardware matching-pursuit.
         trials: By default up to 1000, and fewer for the costly methods.
+        hardware: Keep every method to these phase shifters; the solvers get random beams. With no matrix,
+            each trial draws a 32 x 128 channel of 4 paths, or of `rank`.
+        arrays: The antennas, as for `beams.matching_pursuit`. With no matrix, they set the size.
     """
     map_key, trial_key = jax.random.split(as_key(key))
     trials = None if trials is None else as_count("trials", trials, 1)
@@ -82,10 +93,13 @@ def compare(
         raise TypeError(f"methods must be a list of one or more names, got {methods!r}.")
     for name in methods or ():
         check_choice("each of methods", name, METHODS)
-    scene = set_scene(matrix, rank, snr_db, budget, power)
+        if name not in (possible := methods_for(hardware)):
+            why = "does not work on phase shifters" if hardware else "needs phase shifters"
+            raise ValueError(f"{name} {why}; choose from {', '.join(possible)}.")
+    scene = set_scene(matrix, rank, snr_db, budget, power, hardware, arrays)
 
     contenders, skipped = {}, {}
-    for name in methods or DEFAULT_METHODS:
+    for name in methods or (DEFAULT_ON_HARDWARE if hardware else DEFAULT_METHODS):
         try:
             contenders[name] = METHODS[name](scene, map_key)
         except ValueError as error:
@@ -104,11 +118,16 @@ def compare(
     def first_trial(name: str) -> tuple[Array, Estimate]:
         return jax.jit(functools.partial(_sense, scene, contenders[name]))(jax.random.fold_in(trial_key, 0))
 
-    planned = plan(**scene.planning(), budget=scene.budget)
+    least = theory.count(scene.shape, scene.rank, scene.rank)  # matching pursuit can do with less
+    planned = plan(**scene.planning(), budget=max(scene.budget, least))
     settings = {name: getattr(scene, name) for name in ("shape", "rank", "noise", "power", "budget")}
+    rows = [_row(name, contenders[name], summary) for name, summary in summaries.items()]
+    if hardware is not None:
+        settings |= {"hardware": dataclasses.asdict(hardware), "arrays": scene.arrays}
+        rows = [row | {"uses": row["count"] // hardware.chains} for row in rows]
     return Comparison(
         settings | {"snr_db": -in_decibels(scene.noise / scene.signal), "dtype": scene.dtype.name},
-        [_row(name, contenders[name], summary) for name, summary in summaries.items()],
+        rows,
         skipped,
         in_decibels(scene.tail),
         in_decibels(planned.floor_nmse),

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxlr._atomic import check_writable
 from jaxlr._checks import Shape, as_count
+from jaxlr.beams import PhaseShifters
 from jaxlr.io import Table, read_table
 
 
@@ -50,6 +51,36 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
     )
     for name, settings in _FILE_FLAGS.items():
         group.add_argument("--" + name.replace("_", "-"), **settings)
+
+
+HARDWARE_FLAGS = ("phase_bits", "chains", "noise_before_combiner")
+
+
+def add_hardware(parser: argparse.ArgumentParser) -> Any:
+    """The flags that describe phase shifters, and their group."""
+
+    def bits(text: str) -> int | str:
+        return text if text == "any" else int(text)
+
+    group = parser.add_argument_group("phase shifters: any of these keeps to the beams of analog arrays")
+    group.add_argument("--phase-bits", type=bits, metavar="B", help="of each phase, or any (default any)")
+    group.add_argument("--chains", type=int, metavar="K", help="readings in a channel use (default 1)")
+    group.add_argument(
+        "--noise-before-combiner",
+        action="store_true",
+        default=None,
+        help="the noise enters at the antennas, and only the sender's power counts",
+    )
+    return group
+
+
+def hardware_of(options: argparse.Namespace) -> PhaseShifters | None:
+    bits, chains, before = given = [getattr(options, name) for name in HARDWARE_FLAGS]
+    if all(value is None for value in given):
+        return None
+    return PhaseShifters(
+        None if bits == "any" else bits, 1 if chains is None else chains, noise_before_combiner=bool(before)
+    )
 
 
 def add_seed(parser: argparse.ArgumentParser) -> None:

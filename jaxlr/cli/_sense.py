@@ -1,6 +1,7 @@
 """Step an adaptive method through a folder: take the last readings, and write the next map."""
 
 import argparse
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,12 @@ from jaxlr.adaptive._start import to_record
 from jaxlr.cli import _options
 from jaxlr.cli._report import Report, table
 from jaxlr.io._factors import bilinear_of, factors_of, write_missing
+from jaxlr.maps._beams import Swept, spent_by
 from jaxlr.metrics import in_decibels
 
 _METHODS, _FORMATS = ("staircase", "three-step", "two-step"), ("mat", "csv", "npy")
 _KEYWORDS = ("rank", "budget", "pilots", "power", "rounds", "split", "mixed")
-_SETTINGS = ("shape", "method", "noise", "seed", *_KEYWORDS)
+_SETTINGS = ("shape", "method", "noise", "seed", *_KEYWORDS, *_options.HARDWARE_FLAGS)
 _LARGEST_MATRIX = 10**7  # entries; a larger estimate is written as its factors alone
 
 
@@ -28,7 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="holds the run, its maps and its estimate")
     first = parser.add_argument_group("to start a run; later calls may repeat them")
     first.add_argument("--shape", type=_options.shape, metavar="MxN")
-    first.add_argument("--method", choices=_METHODS, help="default staircase")
+    first.add_argument(
+        "--method", choices=_METHODS, help="default staircase, or on phase shifters three-step"
+    )
     first.add_argument("--rank", type=int, metavar="R", help="two-step and three-step can estimate it")
     first.add_argument("--budget", type=int, metavar="COUNT", help="staircase: the most measurements to take")
     first.add_argument("--rounds", type=int, metavar="K", help="staircase: the most rounds")
@@ -38,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     first.add_argument("--noise", metavar="VARIANCE|FILE", help="of the readings (default: estimated)")
     first.add_argument("--mixed", action="store_true", default=None, help="read mixtures of all the lines")
     first.add_argument("--seed", type=int, help="for the random numbers (default 0)")
+    _options.add_hardware(parser)
     later = parser.add_argument_group("to go on")
     later.add_argument("--readings", metavar="FILE", help="of the last map: a vector, or left' * L * right")
     later.add_argument("--step", type=int, metavar="K", help="the map that they belong to, as a check")
@@ -48,6 +53,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--format", choices=_FORMATS, help="of the files written (default: as before, or mat)"
     )
     parser.add_argument("--dense", action="store_true", help="also write the next map as a p x MN matrix")
+    parser.add_argument(
+        "--beams", action="store_true", help="also write it as a pair of beams for each reading"
+    )
     _options.add_file_flags(parser)
 
 
@@ -65,9 +73,8 @@ def run(options: argparse.Namespace) -> Report:
     written = [name for name in _FORMATS if any(folder.glob(f"map-1*.{name}"))]
     suffix = "." + (options.format or next(iter(written), "mat"))
     findings, rows, trusted = (_conclude if sensed.done else _ask)(sensed, options, suffix)
-    record = to_record(sensed)
     settings = {"folder": str(folder), "method": sensed.method, "shape": sensed.shape, "format": suffix[1:]}
-    settings |= {name: np.asarray(value).tolist() for name, value in record["keywords"].items()}
+    settings |= {name: np.asarray(value).tolist() for name, value in _keywords(sensed).items()}
     findings |= {
         "done": sensed.done,
         "rounds": len(sensed.rounds),
@@ -95,7 +102,9 @@ def _open(options: argparse.Namespace, files: _options.Files) -> Run:
             f"{folder} holds no run. Start one, without --readings: jaxlr sense {folder} --shape MxN "
             "--rank R --budget COUNT."
         )
-    if strays := [path for name in ("map-*", "dense-*", "estimate*") for path in folder.glob(name)]:
+    if strays := [
+        path for name in ("map-*", "dense-*", "beams-*", "estimate*") for path in folder.glob(name)
+    ]:
         raise FileExistsError(
             f"{strays[0]} is not from this run, and could pass for its own. Choose another folder."
         )
@@ -103,25 +112,35 @@ def _open(options: argparse.Namespace, files: _options.Files) -> Run:
 
 
 def _begin(options: argparse.Namespace, files: _options.Files) -> Run:
-    method = options.method or _METHODS[0]
+    hardware = _options.hardware_of(options)
+    method = options.method or ("staircase" if hardware is None else "three-step")
     keywords = {name: value for name in _KEYWORDS if (value := getattr(options, name)) is not None}
+    if hardware is not None and method == "staircase":
+        raise ValueError("staircase does not work on phase shifters; use --method three-step.")
     needed, foreign = (
         (("rank", "budget"), ("pilots",)) if method == "staircase" else (("pilots",), ("budget", "rounds"))
     )
     for name in (*needed, *foreign):
         if (name in keywords) != (name in needed):
             raise ValueError(f"{method} {'needs' if name in needed else 'does not take'} --{name}.")
-    keywords.setdefault("power", 2.0 * options.shape[0] * options.shape[1])
+    keywords = {"power": 2.0 * options.shape[0] * options.shape[1], "hardware": hardware} | keywords
     key = _options.key_of(argparse.Namespace(seed=options.seed or 0))
     return start(
         key, method, options.shape, None if options.noise is None else files.noise(options.noise), **keywords
     )
 
 
+def _keywords(sensed: Run) -> dict[str, Any]:
+    keywords = to_record(sensed)["keywords"]
+    return keywords | (
+        {"hardware": dataclasses.asdict(keywords["hardware"])} if "hardware" in keywords else {}
+    )
+
+
 def _is_same_start(*runs: Run) -> bool:
     def settings(sensed: Run) -> list[Any]:
         record = to_record(sensed)
-        kept = [record[name] for name in ("method", "shape", "noise", "keywords")]
+        kept = [record[name] for name in ("method", "shape", "noise")] + [_keywords(sensed)]
         return jax.tree.leaves([kept, jax.random.key_data(record["key"])], is_leaf=lambda leaf: leaf is None)
 
     first, second = map(settings, runs)
@@ -174,12 +193,22 @@ Outcome = tuple[dict[str, Any], list[tuple[str, Any]], bool]
 def _ask(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
     sensing, step = sensed.ask(), sensed.step
     paths = write_missing(options.folder / f"map-{step}", suffix, factors_of(sensing))
+    if options.beams:
+        pairs = dict(zip(("receive", "send"), map(np.asarray, sensing.beams()), strict=True))
+        paths += write_missing(options.folder / f"beams-{step}", suffix, pairs)
     if options.dense:
         paths += write_missing(
             options.folder / f"dense-{step}", suffix, {"matrix": np.asarray(sensing.to_dense())}
         )
-    rows = [("next", f"map {step}: {sensing.count} readings at power {float(sensing.power):.4g}")]
-    return {"step": step, "count": sensing.count, "power": float(sensing.power), "files": paths}, rows, True
+    findings = {"step": step, "count": sensing.count, "power": float(spent_by(sensing)), "files": paths}
+    findings |= {"uses": sensing.uses} if isinstance(sensing, Swept) else {}
+    return findings, [("next", f"map {step}: {_readings(findings)} at power {findings['power']:.4g}")], True
+
+
+def _readings(findings: dict[str, Any]) -> str:
+    return f"{findings['count']} readings" + (
+        f" ({findings['uses']} channel uses)" if "uses" in findings else ""
+    )
 
 
 def _conclude(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
@@ -192,10 +221,11 @@ def _conclude(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
         name: getattr(found, name).item()
         for name in ("ok", "rank", "count", "power", "noise", "predicted_mse")
     }
+    findings |= {"uses": int(found.uses)} if "hardware" in _keywords(sensed) else {}
     rows = [
         (
             "done",
-            f"{findings['count']} readings in {len(sensed.rounds)} rounds, at power {findings['power']:.4g}",
+            f"{_readings(findings)} in {len(sensed.rounds)} rounds, at power {findings['power']:.4g}",
         ),
         ("rank", findings["rank"]),
         ("NMSE", f"{predicted:.1f} dB predicted, at a noise variance of {findings['noise']:.4g}"),
