@@ -20,7 +20,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import jaxlr
-from jaxlr import adaptive, maps, solvers, theory
+from jaxlr import adaptive, beams, maps, solvers, theory
 
 SHAPES, RANK = {"dense": (24, 30), "mask": (40, 50)}, 3
 DTYPES = ("float32", "complex64", "float64", "complex128")
@@ -45,8 +45,15 @@ ADAPTIVE = (
     "subspace_pursuit",
     "subspace_aware",
 )
+ON_BEAMS = ("two_step, beams", "three_step, beams", "reuse, beams", "matching_pursuit")
+HARDWARE = {
+    1.1: beams.PhaseShifters(None, 1),
+    1.5: beams.PhaseShifters(1, 2),
+    2.5: beams.PhaseShifters(2, 4),
+    4.0: beams.PhaseShifters(3, 5, noise_before_combiner=True),
+}  # for each budget
 RANK_UNKNOWN = "three_step, rank unknown"  # every other method that takes a rank is given the true one
-METHODS = (*SOLVERS, *ADAPTIVE, RANK_UNKNOWN)
+METHODS = (*SOLVERS, *ADAPTIVE, *ON_BEAMS, RANK_UNKNOWN)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -189,13 +196,29 @@ def run_adaptive(name: str, random: np.random.Generator, setup: Setup, case: Cas
         return jax.random.key(random.integers(2**31))
 
     truth, power = left @ right, 2.0 * left.shape[0] * right.shape[1]
-    method = getattr(adaptive, "three_step" if name == "reuse" else name.split(",")[0])
     rank = None if name == RANK_UNKNOWN else RANK
-    estimate = method(new_key(), instrument(truth), rank, power=power, **adaptive_options(name, setup))
+    common = {"power": power} | ({"hardware": HARDWARE[setup.budget]} if name in ON_BEAMS else {})
+    name = name.split(",")[0]
+    method = getattr(adaptive, "three_step" if name == "reuse" else name)
+    estimate = method(new_key(), instrument(truth), rank, **common, **adaptive_options(name, setup))
     if name == "reuse":
         truth = left @ draw_factors(random, setup, case)[1]
-        estimate = jaxlr.reuse(instrument(truth), estimate, power=power)
+        estimate = jaxlr.reuse(instrument(truth), estimate, **common)
     return truth, estimate, estimate.predicted_mse
+
+
+def run_pursuit(name: str, random: np.random.Generator, setup: Setup, case: Case) -> tuple[Any, Any, Any]:
+    """On RANK paths, told of the noise. Spiky paths are clusters, and unequal arrays are uncalibrated."""
+    truth_key, beam_key, noise_key = jax.random.split(jax.random.key(random.integers(2**31)), 3)
+    faults = {"gain_error_db": 1.0 * case.unequal, "phase_error_degrees": 10.0 * case.unequal}
+    truth = jaxlr.synthetic.clustered_channel(
+        truth_key, setup.shape, RANK, spread_degrees=5.0 * case.spiky, **faults
+    )
+    hardware, noise = HARDWARE[setup.budget], 10 ** (2 - case.snr_db / 10)  # 20 dB more, which is its ground
+    sensing = beams.random(beam_key, setup.shape, setup.count // hardware.chains, 2.0 * truth.size, hardware)
+    y = jaxlr.simulate(noise_key, truth, noise).measure(1, sensing)
+    found = beams.matching_pursuit(sensing, y, noise=noise)
+    return np.asarray(truth), found, found.predicted_mse
 
 
 def run(name: str, setups: Iterable[Setup], seed: int, repeats: int) -> list[dict[str, Any]]:
@@ -208,6 +231,7 @@ def run(name: str, setups: Iterable[Setup], seed: int, repeats: int) -> list[dic
         for index, case in enumerate(draw_cases(np.random.default_rng(entropy), repeats)):
             with jax.enable_x64(setup.dtype in DTYPES[2:]):
                 runner = run_solver if name in SOLVERS else run_adaptive
+                runner = run_pursuit if name == "matching_pursuit" else runner
                 truth, estimate, bar = runner(name, np.random.default_rng([*entropy, index]), setup, case)
                 error = float(
                     np.sum(abs(np.asarray(estimate.left) @ np.asarray(estimate.right) - truth) ** 2)

@@ -81,13 +81,14 @@ class _Lines(NamedTuple):
         along = matmul(hermitian(self.directions), factor)
         return along, factor - matmul(self.directions, along)
 
-    def factor(self, along: Array, rest: Array, covariances: Array) -> "_Factor":
-        """From the parts that `apart` gives, and their (g + 1, r, r) covariances."""
+    def factor(self, mean: Array, covariances: Array) -> "_Factor":
+        """From its mean, and the (g + 1, r, r) covariances of the parts that `apart` gives."""
+        along, rest = self.apart(mean)  # anew, or a strong column's rounding would swamp a weak one's Gram
         ways = jnp.concatenate([jnp.ones_like(self.weights[:, :1]), self.weights], axis=1).T
         squares = jnp.conj(along)[:, :, None] * along[:, None, :]
         squares = jnp.concatenate([squares, matmul(hermitian(rest), rest)[None]])
         return _Factor(
-            matmul(self.directions, along) + rest,
+            mean,
             _combined(ways, squares),
             _combined(ways.at[:, -1].multiply(len(rest) - len(along)), covariances),
         )
@@ -126,7 +127,7 @@ def fit(readings: Readings, width: int, rank: Array) -> Fit:
     basis = jnp.where(jnp.arange(width)[None, :] < rank, left_singular(both)[0][:, :width], 0)
     seen = matmul(hermitian(basis), jnp.hstack([pilots.values * (length / count) ** 0.5, whole.values]))
     energy = jnp.broadcast_to(matmul(seen, hermitian(seen)), (3, width, width))
-    left = rows.factor(*rows.apart(basis), jnp.zeros((len(rows.weights), width, width), basis.dtype))
+    left = rows.factor(basis, jnp.zeros((len(rows.weights), width, width), basis.dtype))
     right = _Factor(
         jnp.zeros((length, width), basis.dtype), energy, 0 * energy
     )  # it only sets the first prior
@@ -189,7 +190,7 @@ def _given(sums: Array, lines: _Lines, other: _Factor, prior: Array) -> _Factor:
     covariances = jax.vmap(_inverse)(_combined(lines.weights, other.grams[1:]) + len(sums) * prior[None])
     along, rest = lines.apart(matmul(sums, other.mean))
     along = jnp.sum(along[:, :, None] * covariances[:-1], axis=1)
-    return lines.factor(along, matmul(rest, covariances[-1]), covariances)
+    return lines.factor(matmul(lines.directions, along) + matmul(rest, covariances[-1]), covariances)
 
 
 def _carried(left: _Factor, right: _Factor, rows: _Lines) -> Array:

@@ -31,7 +31,7 @@ def check_bench(bench: Bench, hardware: PhaseShifters) -> None:
     if bench.noise is not None and bench.noise.ndim:
         raise ValueError(
             f"with hardware, the noise must be one variance or None, got shape {bench.noise.shape}. For "
-            "noise that the chains share, give its variance and PhaseShifters(..., noise_before_combiner=True)."
+            "noise at the antennas, give one variance and PhaseShifters(..., noise_before_combiner=True)."
         )
 
 
