@@ -9,6 +9,7 @@ from jaxlr._hardware import PhaseShifters
 from jaxlr._linalg import hermitian, matmul, real_dtype, solve_semidefinite
 
 _SWEEPS, _ASCENTS = 2, 3
+_BETTER = 1.01  # so that rounding decides no tie
 _UNSEEN = 0.01  # of the gain that any beam has on a single antenna
 
 
@@ -30,12 +31,18 @@ def aim(hardware: PhaseShifters, basis: Array, count: int, used: Array | int) ->
             matmul(seen, hermitian(seen)) + _UNSEEN / size * identity, identity, 0.0
         )
 
-        def ascend(_: Array, beam: Array) -> Array:
-            return hardware.round(matmul(basis, matmul(emphasis, matmul(hermitian(basis), beam))))
+        def ascend(_: Array, pair: Array) -> Array:
+            return hardware.round(matmul(basis, matmul(emphasis, matmul(hermitian(basis), pair))))
 
-        return beams.at[:, turn % count].set(lax.fori_loop(0, _ASCENTS, ascend, beams[:, turn % count]))
+        # A beam that repeats another would never leave it, so one from the least seen direction competes.
+        fresh = hardware.round(matmul(basis, matmul(emphasis, matmul(emphasis, generic[:, turn % count]))))
+        pair = lax.fori_loop(0, _ASCENTS, ascend, jnp.stack([beams[:, turn % count], fresh], axis=1))
+        own = matmul(hermitian(basis), pair)
+        gains = jnp.sum(jnp.conj(own) * matmul(emphasis, own), axis=0).real
+        return beams.at[:, turn % count].set(pair[:, (gains[1] > _BETTER * gains[0]).astype(int)])
 
-    start = hardware.round(matmul(basis, _generic((width, count), basis.dtype)))
+    generic = _generic((width, count), basis.dtype)
+    start = hardware.round(matmul(basis, generic))
     return jnp.where(numbers[None, :] < used, lax.fori_loop(0, _SWEEPS * count, choose, start), 0)
 
 
