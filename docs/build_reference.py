@@ -10,8 +10,8 @@ from typing import Any
 
 import jaxlr
 
-MODULES = ("", "adaptive", "design", "io", "maps", "metrics", "montecarlo", "noise", "optimize", "plot")
-MODULES += ("solvers", "synthetic", "theory")
+MODULES = ("", "adaptive", "beams", "design", "io", "maps", "metrics", "montecarlo", "noise", "optimize")
+MODULES += ("plot", "solvers", "synthetic", "theory")
 
 
 def prose(docstring: str) -> str:

@@ -21,6 +21,7 @@ def test_a_chosen_spectrum(dtype):
         (lambda key: synthetic.low_rank(key, (8, 12), rank=3), 3),
         (lambda key: synthetic.low_rank(key, (8, 12), rank=3, dtype=complex), 3),
         (lambda key: synthetic.mmwave_channel(key, (8, 12), paths=3), 1),
+        (lambda key: synthetic.clustered_channel(key, (8, (3, 4)), 3, spread_degrees=0, gain_error_db=2), 1),
     ],
 )
 def test_rank_and_mean_power(draw, power):
@@ -33,6 +34,19 @@ def test_a_single_path_is_a_pair_of_steering_vectors():
     channel = np.asarray(synthetic.mmwave_channel(KEY, (4, 6), 1))
     np.testing.assert_allclose(channel[1:] / channel[:-1], channel[1, 0] / channel[0, 0])
     np.testing.assert_allclose(abs(channel), abs(channel[0, 0]))
+
+
+def test_antenna_errors_multiply_a_planar_channel_that_stays_the_same():
+    def draw(**errors):
+        return np.asarray(synthetic.clustered_channel(KEY, (2000, (3, 4)), 1, rays=1, **errors))
+
+    plane = draw()[0].reshape(3, 4)
+    np.testing.assert_allclose(plane[1:] / plane[:-1], plane[1, 0] / plane[0, 0])
+    np.testing.assert_allclose(plane[:, 1:] / plane[:, :-1], plane[0, 1] / plane[0, 0])
+    errors = draw(gain_error_db=1.0, phase_error_degrees=10.0) / draw()
+    assert np.linalg.matrix_rank(errors) == 1
+    assert np.std(20 * np.log10(abs(errors[:, 0]))) == pytest.approx(1, rel=0.05)
+    assert np.std(np.angle(errors[:, 0], deg=True)) == pytest.approx(10, rel=0.05)
 
 
 def test_rank_limits():

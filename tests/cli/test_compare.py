@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxlr._compare import METHODS
+from jaxlr._compare import METHODS, methods_for
 from jaxlr._compare.methods import DEFAULT_METHODS
 from jaxlr._compare.run import _sense
 from jaxlr._compare.scene import set_scene
@@ -51,13 +51,21 @@ def test_every_method_is_set_up_for_equal_count_and_power():
     assert (scene.count, scene.power, scene.noise) == (510, 2000, 0.1)
     assert set(DEFAULT_METHODS) < set(METHODS)
     key = jax.random.key(0)
-    for name, prepare in METHODS.items():
+    for name in methods_for(None):
 
-        def cost(key, prepare=prepare):
+        def cost(key, prepare=METHODS[name]):
             estimate = _sense(scene, prepare(scene, key), key)[1]
             return estimate.count, estimate.power
 
         assert jax.jit(cost)(key) == (510, pytest.approx(2000)), name
+
+
+def test_phase_shifters_get_equal_uses_and_power(jaxlr_command):
+    line = "compare --phase-bits 2 --chains 2 --noise-before-combiner --arrays 6,2x4 --rank 1 --trials 4"
+    record = jaxlr_command(f"{line} --budget 49 --methods three-step,omp,nuclear-norm --json")
+    assert record["settings"]["hardware"] == {"bits": 2, "chains": 2, "noise_before_combiner": True}
+    assert [(row["uses"], row["power"]) for row in record["results"]] == [(23, 96), (24, 96), (24, 96)]
+    assert all(record["floor_db"] - 3 < row["median_db"] < -10 for row in record["results"])
 
 
 def test_the_defaults_ignore_zero_rows_and_stay_within_the_entries():
@@ -74,6 +82,11 @@ def test_the_defaults_ignore_zero_rows_and_stay_within_the_entries():
         ("--budget 400 --methods three-step", "minimum of 468"),
         ("--rank 21", "from 0 to 20"),
         ("--methods magic", "two-step"),
+        ("--methods omp", "needs phase shifters"),
+        ("--phase-bits 2 --methods staircase", "does not work on phase shifters"),
+        ("--chains 33", "only 32 antennas"),
+        ("--chains 4 --budget 700 --methods three-step", "minimum of 752"),
+        ("--arrays 4,4", "give the hardware"),
         ("--trials 0", "at least 1"),
         ("--snr nan", "finite"),
         ("--seed -1", "--seed"),

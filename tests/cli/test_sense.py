@@ -9,6 +9,7 @@ import pytest
 import scipy.io
 
 import jaxlr
+from tests.beams.sounder import Sounder
 from tests.processes import start_python
 from tests.reference import low_rank, normal, relative_error
 
@@ -47,6 +48,19 @@ def test_a_loop_of_separate_processes(tmp_path, monkeypatch):
     assert (state["ok"], state["rounds"]) == (True, 3)
     assert relative_error(found["matrix"], run.estimate().matrix) < 1e-10
     assert relative_error(found["left"] @ found["right"], TRUTH) < 0.01
+
+
+def test_a_sounder_is_driven_by_files_of_beams(jaxlr_command):
+    sounder = Sounder(TRUTH, jaxlr.beams.PhaseShifters(2, 4), 1e-4)
+    line = "sense lab --shape 12x16 --rank 2 --pilots 5 --noise 1e-4 --phase-bits 2 --chains 4 --beams"
+    state = jaxlr_command(f"{line} --json")
+    assert "other settings" in jaxlr_command(line.replace("bits 2", "bits 3"), status=2)
+    while not state["done"]:
+        pairs = scipy.io.loadmat(f"lab/beams-{state['step']}.mat")
+        np.save("y.npy", sounder(pairs["receive"], pairs["send"]))
+        state = jaxlr_command(f"{line} --readings y.npy --json")
+    assert (state["ok"], state["uses"]) == (True, sounder.uses)
+    assert relative_error(scipy.io.loadmat("lab/estimate.mat")["matrix"], TRUTH) < 0.01
 
 
 def test_csv_files_and_a_dense_map(jaxlr_command):

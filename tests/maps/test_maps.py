@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxlr import Factored, maps
+from jaxlr.beams import PhaseShifters
 from tests.reference import normal, relative_error, tolerance, vec
 
 SHAPE = M, N = 4, 5
@@ -60,6 +61,12 @@ def mixed(dtype):
     return maps.Mixed(inner, mixing), mixing @ matrix
 
 
+def pairs(dtype):
+    receive, send = normal(1, (M, 6), dtype), normal(2, (N, 6), dtype)
+    rows = [np.kron(f, w.conj()) for w, f in zip(receive.T, send.T, strict=True)]
+    return maps.Beams(receive, send), np.array(rows)
+
+
 @jax.jit
 def exercise(sensing, factors, readings):
     gradients = sensing._adjoint_factored(readings, factors)
@@ -72,7 +79,7 @@ def exercise(sensing, factors, readings):
     [(np.float64, np.float64), (np.complex128, np.complex128), (np.float32, np.complex64)],
 )
 @pytest.mark.parametrize(
-    "build", [dense, pilots, two_sided, left_only, entries, fast, stack, weighted, mixed]
+    "build", [dense, pilots, two_sided, left_only, entries, fast, stack, weighted, mixed, pairs]
 )
 def test_a_map_equals_its_dense_formula(build, map_dtype, dtype):
     sensing, matrix = build(map_dtype)
@@ -86,6 +93,22 @@ def test_a_map_equals_its_dense_formula(build, map_dtype, dtype):
     assert np.vdot(readings, found[0]) == pytest.approx(np.vdot(found[2], left @ right), rel=tolerance(dtype))
     assert (sensing.count, sensing.shape) == (len(matrix), SHAPE)
     assert np.finfo(found[0].dtype).bits == np.finfo(found[2].dtype).bits == np.finfo(dtype).bits
+
+
+def test_beams_give_the_rows_of_every_map_that_has_them():
+    parts, matrices = zip(
+        *(build(complex) for build in (pilots, two_sided, entries, weighted, pairs)), strict=True
+    )
+    matrix = np.concatenate(matrices)
+    for receive, send in (jax.jit(lambda: maps.Stack(parts).beams())(), maps.Dense(matrix, SHAPE).beams()):
+        assert (
+            relative_error(np.einsum("mp,np->pnm", receive.conj(), send).reshape(-1, M * N), matrix) < 1e-14
+        )
+
+
+def test_beams_need_no_dense_map():
+    receive, send = maps.Bilinear((10**5, 10**6), left=np.ones((10**5, 2)), columns=[7], gain=3.0).beams()
+    assert (receive.shape, send.shape, send[7, 1]) == ((10**5, 2), (10**6, 2), 3)
 
 
 @settings(max_examples=4)
@@ -145,6 +168,12 @@ def test_integers_and_lists_equal_floats():
         (lambda: maps.Bilinear(SHAPE, columns=[1, 1]), "repeats"),
         (lambda: maps.Bilinear(SHAPE, left=np.ones((N, 2))), "4 rows"),
         (lambda: maps.Stack([dense(np.float64)[0], maps.Bilinear((2, 2))]), "one shape"),
+        (lambda: dense(np.float64)[0].beams(), "reading 0 is not of the form"),
+        (lambda: maps.Beams(np.ones((M, 2)), np.ones((N, 3))), "use Bilinear"),
+        (
+            lambda: maps.Beams(np.ones((M, 2)), np.eye(N, 2), hardware=PhaseShifters(2, 2)),
+            "share a send beam",
+        ),
         (lambda: maps.observed(np.full(SHAPE, np.nan)), "no observed entry"),
         (lambda: maps.observed([[1, np.inf]]), r"first at \(0, 1\)"),
     ],
