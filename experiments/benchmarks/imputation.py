@@ -136,7 +136,7 @@ def summarise(rows: list[dict[str, Any]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2, help="the method was tuned on 0 and 1")
     parser.add_argument("--cache", type=Path, default=Path("build/imputers"), help="keeps the peers' fills")
     options = parser.parse_args()
     options.cache.mkdir(parents=True, exist_ok=True)
