@@ -64,6 +64,7 @@ class Status(enum.IntEnum):
         24,
         "held-out readings are predicted no better than by a mean; the rank is wrong, or not low",
     )
+    COARSE_PILOTS = 25, "so few pilot beams may have missed a direction; read more pilots, or lower the rank"
 
 
 def first_fault(*faults: tuple[Array | bool, Status | Array]) -> Array:

@@ -42,7 +42,7 @@ def reuse(
         instrument: Measures an M x N' matrix, in a single step.
         earlier: An estimate of an M x N matrix, or an (M, r) basis.
         power: The power of this step.
-        hardware: As for `two_step`. Such beams also catch some of what lies outside the column space.
+        hardware: As for `two_step`. Such beams let in a little of what lies outside the space, as error.
     """
     return drive(instrument, Reuse.begin, None, earlier=earlier, power=power, hardware=hardware)
 

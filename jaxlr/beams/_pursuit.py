@@ -22,18 +22,19 @@ from jaxlr._linalg import (
     matmul,
     norm,
     solve_triangular,
+    sqrt,
     squared,
     squared_norm,
 )
 from jaxlr._memory import require_memory
 from jaxlr._status import Status, first_fault, spoil, warn_unless_ok
+from jaxlr.beams._diversity import is_short_of_beams
 from jaxlr.maps import Beams, Map
 from jaxlr.maps._base import as_readings, check_map
 from jaxlr.maps._beams import hardware_of, spent_by, with_white_noise
 
-_MOST_ATOMS = 64
+_MOST_ATOMS = 128
 _SURE = 3.5  # added to the log of the number of directions, for the threshold
-_BLIND = 0.01  # of the mean power that reaches a pair of angles, or an antenna
 _POOR = 4.0  # times the noise
 
 
@@ -60,8 +61,9 @@ def matching_pursuit(
 ) -> Pursuit:
     """Estimate a channel of a few paths: take the pair of angles that best fits the residual, and refit all.
 
-    It stops when no pair stands out of the residual. It needs no rank, but relies on calibrated arrays. A
-    status other than OK also gives a warning, outside a trace.
+    It stops when no pair stands out of the residual. It needs no rank, but relies on calibrated arrays. The
+    status is `POOR_FIT` if the paths leave far more than the noise, and `UNDERDETERMINED` if the beams are
+    too few or too alike to pin them down. Either also gives a warning, outside a trace.
 
     Args:
         sensing: Any map that has beams, as from `random`.
@@ -71,14 +73,14 @@ def matching_pursuit(
             half a wavelength apart. By default both are lines.
         oversampling: Grid points for each antenna along each axis. By default 8 for two lines, 4 for a line
             and a plane, and 3 for two planes.
-        max_atoms: By default 64, or a tenth of the readings if that is less.
+        max_atoms: By default 128, or a fifth of the readings if that is less.
     """
     check_map(sensing)
     layouts = layouts_for(sensing.shape, arrays)
     count = as_count("the number of readings", sensing.count, 1)
     readings, axes = as_readings("y", y, count), sum(size > 1 for size in sum(layouts, ()))
     finer = as_count("oversampling", {3: 4, 4: 3}.get(axes, 8) if oversampling is None else oversampling, 1)
-    most = max(min(_MOST_ATOMS, count // 10), 1) if max_atoms is None else max_atoms
+    most = max(min(_MOST_ATOMS, count // 5), 1) if max_atoms is None else max_atoms
     points = math.prod(sensing.shape) * finer**axes
     require_memory(64 * points, f"A grid of {points} pairs of angles", "Lower oversampling.")
 
@@ -118,7 +120,10 @@ def _pursue(
     unit = Beams(
         *(divide(part, gain).astype(dtype) for part, gain in zip(sensing.beams(), gains, strict=True))
     )
-    y, noise = (y / scale).astype(dtype), at_precision(noise, dtype) / scale / scale + (4 * epsilon(y)) ** 2
+    y, noise = (
+        (y / scale).astype(dtype),
+        (sqrt(at_precision(noise, dtype)) / scale) ** 2 + (4 * epsilon(y)) ** 2,
+    )
     grids = [tuple(size * finer if size > 1 else 1 for size in layout) for layout in layouts]
 
     def transform(columns: Array, side: int) -> Array:
@@ -170,8 +175,7 @@ def _pursue(
     variance = jnp.maximum(squared_norm(state.residual) / jnp.maximum(count - spent, count / 10), noise)
     unseen = count * (variance - noise) + variance * (spent + threshold + count**0.5)
     to_channel = divide(scale, gains[0] * gains[1])
-    at_antennas = [jnp.sum(squared(part), axis=1) for part in unit.beams()]
-    is_blind = jnp.stack([jnp.min(part) <= _BLIND * jnp.mean(part) for part in (powers, *at_antennas)]).any()
+    is_blind = is_short_of_beams(unit, powers, matrix, layouts, state.atoms)
     code = first_fault(
         (code != 0, code), (is_blind, Status.UNDERDETERMINED), (variance > _POOR * noise, Status.POOR_FIT)
     )

@@ -54,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--dense", action="store_true", help="also write the next map as a p x MN matrix")
     parser.add_argument(
-        "--beams", action="store_true", help="also write it as a pair of beams for each reading"
+        "--beams", action="store_true", help="also write each map as a pair of beams a reading"
     )
     _options.add_file_flags(parser)
 
@@ -122,7 +122,8 @@ def _begin(options: argparse.Namespace, files: _options.Files) -> Run:
     )
     for name in (*needed, *foreign):
         if (name in keywords) != (name in needed):
-            raise ValueError(f"{method} {'needs' if name in needed else 'does not take'} --{name}.")
+            which = ", the default on phase shifters," if hardware and not options.method else ""
+            raise ValueError(f"{method}{which} {'needs' if name in needed else 'does not take'} --{name}.")
     keywords = {"power": 2.0 * options.shape[0] * options.shape[1], "hardware": hardware} | keywords
     key = _options.key_of(argparse.Namespace(seed=options.seed or 0))
     return start(
@@ -193,7 +194,7 @@ Outcome = tuple[dict[str, Any], list[tuple[str, Any]], bool]
 def _ask(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
     sensing, step = sensed.ask(), sensed.step
     paths = write_missing(options.folder / f"map-{step}", suffix, factors_of(sensing))
-    if options.beams:
+    if options.beams or any(options.folder.glob("beams-1*")):
         pairs = dict(zip(("receive", "send"), map(np.asarray, sensing.beams()), strict=True))
         paths += write_missing(options.folder / f"beams-{step}", suffix, pairs)
     if options.dense:

@@ -21,7 +21,8 @@ class Beams(Map):
         receive: (M, p).
         send: (N, p).
         hardware: The array that applies them, if the readings come in channel uses: each `chains` in a row
-            share a send beam. `simulate` then adds the noise where this hardware has it.
+            share a send beam. `simulate` then adds the noise where this hardware has it. Moduli and phases
+            are not checked, so the beams may include an array's known errors.
     """
 
     receive: Array

@@ -42,12 +42,12 @@ def test_it_takes_the_atoms_of_the_textbook_algorithm(sensing):
     assert relative_error(found.matrix, (atoms()[:, taken] @ gains).reshape(SHAPE, order="F")) < 1e-10
 
 
-@pytest.mark.parametrize("scale", [1, 1e-9])
+@pytest.mark.parametrize("scale", [1, 1e-170])
 def test_paths_on_the_grid_are_recovered_exactly(sensing, scale):
     channel = (atoms()[:, [17, 200]] @ [scale, 0.5j * scale]).reshape(SHAPE, order="F")
     found = pursue(sensing, sensing(channel), noise=0.0)
     assert (found.ok, found.atoms) == (True, 2)
-    assert relative_error(found.matrix, channel) < 1e-12
+    assert relative_error(found.matrix / scale, channel / scale) < 1e-12
 
 
 def test_a_channel_that_is_not_sparse_and_an_antenna_that_is_not_read_are_flagged(sensing):
@@ -56,6 +56,14 @@ def test_a_channel_that_is_not_sparse_and_an_antenna_that_is_not_read_are_flagge
     deaf = maps.Beams(sensing.receive.at[0].set(0), sensing.send)
     with pytest.warns(UserWarning, match="too few"):
         assert pursue(deaf, deaf(np.ones(SHAPE, complex))).status is Status.UNDERDETERMINED
+
+
+def test_beams_that_are_repeated_or_mostly_faint_are_flagged(sensing):
+    channel, (receive, send) = synthetic.clustered_channel(KEY, ARRAYS, 2, rays=1), sensing.beams()
+    repeated = maps.Beams(np.tile(receive[:, :16:2], 10), np.tile(send[:, :16:2], 10))
+    for poor in (repeated, maps.Beams(receive, send * np.where(np.arange(80) % 10, 0.02, 1)[None, :])):
+        with pytest.warns(UserWarning, match="too few"):
+            assert pursue(poor, poor(channel)).status is Status.UNDERDETERMINED
 
 
 def test_it_wins_at_low_snr_but_only_on_a_calibrated_array():

@@ -1,5 +1,7 @@
 """The adaptive methods on phase shifters, against a sounder that takes nothing but pairs of beams."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -83,6 +85,21 @@ def test_too_low_a_rank_is_flagged():
         assert not jaxlr.three_step(KEY, sounder.instrument(), hardware=TWO_BITS, **SETTINGS).ok
 
 
+@pytest.mark.filterwarnings("ignore:jaxlr")
+def test_pilots_that_are_blind_to_a_direction_are_not_trusted():
+    channel = np.zeros(SHAPE, complex)
+    channel[0, 0] = channel[1, 16] = 10
+    runs = [
+        jaxlr.three_step(
+            key, Sounder(channel, AT_ANTENNAS, NOISE).instrument(), hardware=AT_ANTENNAS, **SETTINGS
+        )
+        for key in jax.random.split(KEY, 80)
+    ]
+    is_wrong = [jaxlr.nmse(found, channel) > 0.01 for found in runs]
+    assert any(is_wrong)
+    assert [not found.ok for found in runs] == is_wrong
+
+
 def test_two_bits_reach_the_reference_figures_under_jit_and_vmap():
     """Those are the medians of the plain rounded method, whose means are 3 to 11 dB worse."""
 
@@ -101,17 +118,19 @@ def test_two_bits_reach_the_reference_figures_under_jit_and_vmap():
 
 
 def test_float32_is_exact_at_a_condition_of_1e5_with_the_rank_estimated():
-    def trial(key, truth):
+    def trial(key, truth, noise):
         found = jaxlr.three_step(
-            key, jaxlr.simulate(key, truth, 0.0), pilots=5, power=POWER, hardware=TWO_BITS
+            key, jaxlr.simulate(key, truth, noise), pilots=7, power=POWER, hardware=TWO_BITS
         )
-        return jaxlr.nmse(found, truth), found.ok
+        return jaxlr.nmse(found, truth), found.ok, found.predicted_mse
 
     truths = np.stack([with_spectrum(2 * seed, SHAPE, [1, 3e-3, 1e-5], np.complex64) for seed in range(30)])
     with jax.enable_x64(False):
-        errors, ok = jax.jit(jax.vmap(trial))(jax.random.split(KEY, 30), truths)
+        trials = functools.partial(jax.jit(jax.vmap(trial, (0, 0, None))), jax.random.split(KEY, 30), truths)
+        (errors, ok, _), (lost, _, bars) = trials(0.0), trials(0.2)
     assert errors.max() < 1e-8
     assert ok.all()
+    assert (lost < 4 * bars).all(), "a channel under the noise must be within its bar"
 
 
 def test_the_60_ghz_channel(data_folder):

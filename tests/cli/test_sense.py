@@ -58,7 +58,7 @@ def test_a_sounder_is_driven_by_files_of_beams(jaxlr_command):
     while not state["done"]:
         pairs = scipy.io.loadmat(f"lab/beams-{state['step']}.mat")
         np.save("y.npy", sounder(pairs["receive"], pairs["send"]))
-        state = jaxlr_command(f"{line} --readings y.npy --json")
+        state = jaxlr_command("sense lab --readings y.npy --json")
     assert (state["ok"], state["uses"]) == (True, sounder.uses)
     assert relative_error(scipy.io.loadmat("lab/estimate.mat")["matrix"], TRUTH) < 0.01
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlr._checks import Shape
 from jaxlr._estimate import Factored
 from jaxlr._linalg import (
     cholesky,
@@ -109,13 +110,17 @@ class _Factor(NamedTuple):
         return self.known + self.spread
 
 
+def hidden_energy(variance: Array, shape: Shape, pilots: int) -> Array:
+    """A direction with less energy than this does not stand out of the noise of the pilots."""
+    return variance * (shape[0] * pilots) ** 0.5 * shape[1] / pilots
+
+
 def fit(readings: Readings, width: int, rank: Array) -> Fit:
     """Factors of this `width`, zero beyond `rank`."""
     pilots, whole = readings.pilots, readings.whole
     sums, rows, columns, shear = _separated(readings)
     (height, count), length = pilots.values.shape, len(readings.send)
-    # A direction with less energy than this does not stand out of the pilots' noise.
-    hidden = pilots.variance * (height * count) ** 0.5 * length / count
+    hidden = hidden_energy(pilots.variance, (height, length), count)
 
     def alternate(_: Array, state: tuple[_Factor, _Factor]) -> tuple[_Factor, _Factor]:
         left, right = state

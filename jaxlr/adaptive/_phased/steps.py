@@ -20,19 +20,21 @@ from jaxlr._linalg import (
     squared,
     squared_norm,
 )
+from jaxlr._status import Status, first_fault
 from jaxlr.adaptive import _rank
 from jaxlr.adaptive._machine import Bench
-from jaxlr.adaptive._phased.fit import Fit, Read, Readings, fit
+from jaxlr.adaptive._phased.fit import Fit, Read, Readings, fit, hidden_energy
 from jaxlr.adaptive._phased.known import unmixing
 from jaxlr.adaptive._phased.sweeps import Codebooks, Sweep, check_bench, sweep
 from jaxlr.adaptive._pilots import Piloted, Settings, check_counts
 from jaxlr.adaptive._reading import Block, at_precision_of
 from jaxlr.adaptive._result import NEGLIGIBLE, AdaptiveEstimate
-from jaxlr.adaptive._subspace import conclude, from_columns, from_pilots
+from jaxlr.adaptive._subspace import Subspace, conclude, from_columns, from_pilots
 from jaxlr.beams._aim import aim, aim_receiver
 from jaxlr.maps._frames import Selection, Vectors
 
 _DITHER = 4  # rounding units, below which no reading is believed
+_ALIKE = 0.02  # the chance of a miss that is put up with
 _UNLIKE = 8  # times a direction's energy in a pilot
 
 
@@ -150,6 +152,29 @@ def _aim_rows(machine: Phased) -> Sweep:
 
 @jax.jit
 def _assemble(machine: Phased) -> AdaptiveEstimate:
+    """The fit, with what the pilots may not have shown.
+
+    Beams of a few phases can all be blind to one direction, and so can those that are aimed by them. If the
+    pilots show fewer directions than the rank allows, the readings cannot rule that out.
+    """
+    found, subspace, settings = _fitted(machine), machine.subspace, machine.settings
+    if settings.rank is None:
+        variance = subspace.noise * subspace.pilots.spread
+        hidden = at_precision(hidden_energy(variance, found.shape, settings.pilots) / 2, found.dtype)
+        found = found._replace(
+            predicted_mse=found.predicted_mse + hidden, subspace_mse=found.subspace_mse + hidden
+        )
+    is_short = settings.rank is None or (settings.rank > 0 and _is_buried(subspace))
+    is_coarse = is_short & (machine.codebooks.share_alike(settings.pilots) > _ALIKE)
+    return found._replace(code=first_fault((found.code != 0, found.code), (is_coarse, Status.COARSE_PILOTS)))
+
+
+def _is_buried(subspace: Subspace) -> Array:
+    rows, count = subspace.pilots.values.shape
+    return _rank.is_buried(subspace.values, subspace.noise * subspace.pilots.spread, (rows, count))
+
+
+def _fitted(machine: Phased) -> AdaptiveEstimate:
     subspace, codebooks = machine.subspace, machine.codebooks
     left_gain, right_gain = codebooks.noise_gains()
     if machine.second is None or subspace.basis.shape[1] == 0:
@@ -219,5 +244,4 @@ def _missed(machine: Phased) -> Array:
     noise = subspace.noise * second.spread * others * jnp.sum(squared(undo), axis=1)
     excess = jnp.sum(squared(matmul(undo, second.values)), axis=1) - 2 * noise
     is_unlike = divide(excess * count, subspace.values**2 * others) > _UNLIKE
-    is_buried = _rank.is_buried(subspace.values, subspace.noise * subspace.pilots.spread, (rows, count))
-    return jnp.where(is_buried & is_unlike[-1], excess[-1] * (rows - subspace.rank), 0)
+    return jnp.where(_is_buried(subspace) & is_unlike[-1], excess[-1] * (rows - subspace.rank), 0)

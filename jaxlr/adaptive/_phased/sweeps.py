@@ -70,11 +70,12 @@ def sweep(hardware: PhaseShifters, receive: Array, send: Array, power: Array, ri
 
 
 class Codebooks(Pytree):
-    """The send codebook is the fixed one in this `order`, with each antenna given a `turn` of phase."""
+    """The send codebook is the fixed one in this `order`, on these `antennas`, with these `turns`."""
 
     hardware: PhaseShifters = static()
     rows: int = static()
     order: Array
+    antennas: Array
     turns: Array
 
     @classmethod
@@ -82,9 +83,10 @@ class Codebooks(Pytree):
         """At random, so that no channel hides from the first few beams; with no key, the fixed one."""
         width, dtype = shape[1], hardware._dtype(precision)
         if key is None:
-            return cls(hardware, shape[0], jnp.arange(width), jnp.ones(width, dtype))
+            return cls(hardware, shape[0], jnp.arange(width), jnp.arange(width), jnp.ones(width, dtype))
         turns = hardware.round(_random.normal(key, (width,), dtype)) * width**0.5
-        return cls(hardware, shape[0], _random.choose(key, width, width), turns)
+        order, antennas = (_random.choose(own, width, width) for own in jax.random.split(key))
+        return cls(hardware, shape[0], order, antennas, turns)
 
     def _constant(self, values: np.ndarray) -> Array:
         return jnp.asarray(values, self.turns.dtype)
@@ -92,15 +94,20 @@ class Codebooks(Pytree):
     @property
     def send(self) -> Array:
         """C."""
-        return (
-            self.turns[:, None] * self._constant(codebook(len(self.order), self.hardware.bits))[:, self.order]
-        )
+        fixed = self._constant(codebook(len(self.order), self.hardware.bits))
+        return self.turns[:, None] * fixed[self.antennas][:, self.order]
 
     @property
     def unsend(self) -> Array:
         """C^-1."""
         inverse = self._constant(inverse_codebook(len(self.order), self.hardware.bits))
-        return inverse[self.order] * jnp.conj(self.turns)[None, :]
+        return inverse[self.order][:, self.antennas] * jnp.conj(self.turns)[None, :]
+
+    def share_alike(self, count: int) -> Array:
+        """The share of the pairs of send antennas that the first `count` beams cannot tell apart."""
+        beams, width = self.send[:, :count], len(self.order)
+        alike = jnp.sum(abs(matmul(beams, hermitian(beams))) > 0.999 * count / width) - width
+        return alike / max(width * (width - 1), 1)
 
     @property
     def receive(self) -> Array:
