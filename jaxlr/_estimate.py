@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxlr._checks import Shape, as_array
 from jaxlr._linalg import matmul, norm, qr
@@ -16,7 +17,8 @@ from jaxlr._status import Checked
 class Factored(Pytree):
     """The matrix `left @ right`, with `left` (M, k) and `right` (k, N).
 
-    Maps, `simulate` and `nmse` take one in place of an array and do not multiply it out.
+    Maps, `simulate` and `nmse` take one in place of an array and do not multiply it out. `np.asarray`
+    gives the product.
     """
 
     left: Array
@@ -40,6 +42,9 @@ class Factored(Pytree):
         require_memory(size, f"A {rows} x {columns} matrix", "Use its factors .left and .right.")
         return matmul(self.left, self.right)
 
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return formed(self.matrix, dtype, copy)
+
 
 class Estimate(Factored, Checked):
     """A recovered matrix, kept as factors.
@@ -55,6 +60,13 @@ class Estimate(Factored, Checked):
     count: Array
     power: Array
     code: Array
+
+
+def formed(matrix: Any, dtype: DTypeLike | None, copy: bool | None) -> np.ndarray:
+    """`__array__` for a result whose matrix is multiplied out on request."""
+    if copy is False:
+        raise ValueError("the matrix is held as factors, so it cannot be given without a copy.")
+    return np.array(matrix, dtype)
 
 
 def as_matrix(name: str, value: Any, *, finite: bool = True) -> Array | Factored:

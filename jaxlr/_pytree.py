@@ -6,6 +6,8 @@ from typing import Any, Self, dataclass_transform
 
 import jax
 
+from jaxlr._printing import describe, public_fields
+
 
 def static(**options: Any) -> Any:
     """Declare a field that is part of the pytree's structure, such as a shape."""
@@ -17,7 +19,8 @@ class Pytree:
     """Subclasses list their fields, and may write an `__init__` that checks them and calls `_set`."""
 
     def __init_subclass__(cls) -> None:
-        record: Any = dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+        has_init = "__init__" in vars(cls)
+        record: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False, init=not has_init)(cls)
         fields = dataclasses.fields(record)
         statics = [field.name for field in fields if field.metadata.get("static")]
         children = [field.name for field in fields if field.name not in statics]
@@ -30,6 +33,12 @@ class Pytree:
             return cls._unchecked(**dict(zip(statics + children, [*structure, *values], strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __repr__(self) -> str:
+        # `_headlines` gives what to print first, and None for a field that it stands in for.
+        headlines = getattr(self, "_headlines", dict)()
+        shown = headlines | public_fields(self) | headlines
+        return describe(type(self).__name__, {name: text for name, text in shown.items() if text})
 
     @classmethod
     def _unchecked(cls, **fields: Any) -> Self:

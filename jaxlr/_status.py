@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlr._checks import is_concrete
+from jaxlr._printing import in_words
 
 
 class Status(enum.IntEnum):
@@ -94,6 +95,9 @@ class Checked:
     def status(self) -> Any:
         """A `Status`; under a trace or in a batch, an array of its codes."""
         return Status(int(self.code)) if is_concrete(self.code) and jnp.ndim(self.code) == 0 else self.code
+
+    def _headlines(self) -> dict[str, str | None]:
+        return {"status": in_words(Status, self.code), "code": None}
 
 
 def warn_unless_ok(result: Checked, stacklevel: int, detail: str = "") -> None:

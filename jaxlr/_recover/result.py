@@ -1,21 +1,23 @@
 """What `recover` gives."""
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from jaxlr._checks import Shape
+from jaxlr._estimate import formed
 from jaxlr._memory import require_memory
+from jaxlr._printing import describe, in_words, public_fields
 from jaxlr._recover.cells import read_at
 from jaxlr._recover.scoring import Bounds, clipped
 from jaxlr._recover.source import SIDES, Source
 from jaxlr._status import Status
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Recovery:
     """A filled table, in NumPy. Lines that were skipped are NaN.
 
@@ -51,12 +53,19 @@ class Recovery:
     residual: float
     steps: int
     notes: tuple[str, ...]
-    wild: np.ndarray = field(repr=False)
-    left: np.ndarray = field(repr=False)
-    right: np.ndarray = field(repr=False)
-    _bounds: Bounds = field(default=(-np.inf, np.inf), repr=False)
-    _source: Source | None = field(default=None, repr=False)
-    _keeps_observed: bool = field(default=False, repr=False)
+    wild: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    _bounds: Bounds = (-np.inf, np.inf)
+    _source: Source | None = None
+    _keeps_observed: bool = False
+
+    def __repr__(self) -> str:
+        words = {"status": in_words(Status, self.status), "notes": f"({len(self.notes)}, in .notes)"}
+        return describe("Recovery", public_fields(self) | words)
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return formed(self.matrix, dtype, copy)
 
     @property
     def ok(self) -> bool:

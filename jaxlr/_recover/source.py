@@ -10,7 +10,7 @@ import numpy as np
 from jaxlr._checks import as_numbers, as_shape, is_concrete
 from jaxlr._covariance import as_noise, variances_of
 from jaxlr._recover.cells import Cells
-from jaxlr.io import Table
+from jaxlr.io._table import Table, is_frame, values_of_frame
 from jaxlr.maps._entries import is_sparse, known_entries
 
 _NAMED = 5
@@ -58,9 +58,9 @@ def as_source(matrix: Any, missing: Any) -> Source:
         labels = matrix.row_labels, matrix.column_labels
         cells = _cells(matrix.values, missing)[0]
         source = Source(cells, cells.values.dtype, labels, origin=1)
-    elif "pandas" in sys.modules and isinstance(matrix, sys.modules["pandas"].DataFrame):
+    elif is_frame(matrix):
         frame, index, columns = sys.modules["pandas"].DataFrame, matrix.index, matrix.columns
-        cells, dtype = _cells(_values_of_frame(matrix), missing)
+        cells, dtype = _cells(values_of_frame(matrix), missing)
         source = Source(cells, dtype, (index, columns), wrap=lambda values: frame(values, index, columns))
     else:
         source = Source(*_cells(matrix, missing))
@@ -75,23 +75,6 @@ def as_source(matrix: Any, missing: Any) -> Source:
     if 0 < sizes.max() < 1 / _RANGE:
         raise ValueError(f"the largest value, {sizes.max():g}, is too small to fit. Rescale the table.")
     return source
-
-
-def _values_of_frame(frame: Any) -> np.ndarray:
-    columns = []
-    for name, column in frame.items():
-        kind = column.dtype.kind
-        try:
-            if kind in "mM" or column.dtype.name == "category":
-                raise TypeError
-            is_single = kind in "fc" and column.dtype.itemsize == (4 if kind == "f" else 8)
-            dtype = np.result_type(np.float32 if is_single else float, np.complex64 if kind == "c" else bool)
-            columns.append(column.to_numpy(dtype, na_value=np.nan))
-        except (TypeError, ValueError):
-            raise TypeError(
-                f"column {name!r} holds {column.dtype}, not numbers. If it is labels, use set_index."
-            ) from None
-    return np.column_stack(columns) if columns else np.zeros(frame.shape)
 
 
 def _cells(matrix: Any, missing: Any) -> tuple[Cells, np.dtype]:

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxlr._checks import Scalar, all_finite, as_count, as_positive
 from jaxlr._estimate import Factored, as_dense, as_matrix
 from jaxlr._linalg import epsilon, hermitian, left_singular, magnitude, matmul, qr
+from jaxlr._printing import brief, describe
 
 
 class Efficiency(NamedTuple):
@@ -19,6 +20,9 @@ class Efficiency(NamedTuple):
 
     achieved: Array
     perfect: Array
+
+    def __repr__(self) -> str:
+        return describe("Efficiency", {name: brief(value) for name, value in self._asdict().items()})
 
 
 def spectral_efficiency(

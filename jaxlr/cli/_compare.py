@@ -10,9 +10,10 @@ import numpy as np
 from jaxlr._atomic import check_writable
 from jaxlr._checks import Shape
 from jaxlr._compare import DEFAULT_METHODS, DEFAULT_ON_HARDWARE, METHODS, Comparison, compare, methods_for
+from jaxlr._printing import duration, table
 from jaxlr._spectrum import suggest_rank
 from jaxlr.cli import _options
-from jaxlr.cli._report import Report, duration, record, share_of_entries, table
+from jaxlr.cli._report import Report, record, share_of_entries
 from jaxlr.io import write_rows
 from jaxlr.io._records import write_json
 from jaxlr.metrics import in_decibels

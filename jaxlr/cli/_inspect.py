@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxlr import theory
 from jaxlr._compare.scene import suggest_budget
+from jaxlr._printing import table
 from jaxlr._spectrum import suggest_rank
 from jaxlr.adaptive._plan import SPARE_PILOTS
 from jaxlr.cli import _options
-from jaxlr.cli._report import Report, share_of_entries, table
+from jaxlr.cli._report import Report, share_of_entries
 from jaxlr.metrics import in_decibels
 
 _SHOWN = 12

@@ -5,9 +5,10 @@ from typing import Any
 
 from jaxlr._checks import as_array, as_positive
 from jaxlr._error_model import TYPICAL_SNR_DB
+from jaxlr._printing import table
 from jaxlr.adaptive._plan import PLANNED, SPARE_PILOTS, Plan, plan
 from jaxlr.cli import _options
-from jaxlr.cli._report import Report, share_of_entries, table
+from jaxlr.cli._report import Report, share_of_entries
 from jaxlr.metrics import in_decibels
 
 

@@ -11,10 +11,11 @@ import numpy as np
 
 from jaxlr import maps
 from jaxlr._atomic import check_writable
+from jaxlr._printing import table
 from jaxlr._recover import Recovery, recover
 from jaxlr._recover.run import SOLVER_NAMES, UNIT_CHOICES
 from jaxlr.cli import _options
-from jaxlr.cli._report import Report, table
+from jaxlr.cli._report import Report
 from jaxlr.io import Table, read_entries, write_matrix, write_rows
 from jaxlr.io._listed import check_factors_suffix, read_wanted, write_factors
 from jaxlr.io._numbers import parse

@@ -48,25 +48,6 @@ def show(report: Report, options: argparse.Namespace) -> None:
         print(*(f"note: {note}" for note in report.notes), *report.lines, sep="\n", flush=True)
 
 
-def table(rows: Sequence[Sequence[Any]], right: Sequence[int] = ()) -> list[str]:
-    """Aligned lines, with the columns numbered in `right` set flush right."""
-    cells = [[str(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return [
-        "  ".join(
-            (str.rjust if k in right else str.ljust)(cell, widths[k]) for k, cell in enumerate(row)
-        ).rstrip()
-        for row in cells
-    ]
-
-
 def share_of_entries(count: int, shape: Sequence[int]) -> str:
     """A count, with its share of the matrix."""
     return f"{count} ({count / math.prod(shape):.1%} of the entries)"
-
-
-def duration(seconds: float) -> str:
-    """A time in the unit that suits it."""
-    if seconds < 1e-3:
-        return f"{seconds * 1e6:.0f} us"
-    return f"{seconds * 1e3:.1f} ms" if seconds < 1 else f"{seconds:.1f} s"

@@ -11,11 +11,12 @@ import numpy as np
 from jaxlr import io, maps
 from jaxlr._checks import as_count
 from jaxlr._estimate import frobenius_norm
+from jaxlr._printing import table
 from jaxlr.adaptive import Run, start
 from jaxlr.adaptive._applied import is_same
 from jaxlr.adaptive._start import to_record
 from jaxlr.cli import _options
-from jaxlr.cli._report import Report, table
+from jaxlr.cli._report import Report
 from jaxlr.io._factors import bilinear_of, factors_of, write_missing
 from jaxlr.maps._beams import Swept, spent_by
 from jaxlr.metrics import in_decibels

@@ -10,8 +10,9 @@ from jax import Array
 from jaxlr import maps, noise, optimize, synthetic
 from jaxlr._checks import as_count, as_positive, float_dtype
 from jaxlr._memory import require_memory
+from jaxlr._printing import table
 from jaxlr.cli import _options
-from jaxlr.cli._report import Report, table
+from jaxlr.cli._report import Report
 from jaxlr.optimize._descent import as_tolerance
 
 _BUILT_IN = ("white", "diagonal", "ar1", "random")

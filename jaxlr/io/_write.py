@@ -5,23 +5,23 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxlr._atomic import PathLike, atomic_write
+from jaxlr._status import Status
 from jaxlr.io._arrays import NUMERIC_KINDS, Variable, as_floats, format_shape
 from jaxlr.io._cells import csv_text
 from jaxlr.io._matlab import write_mat
 from jaxlr.io._numbers import format_number, parse
-from jaxlr.io._table import TEXT_MARK, Layout, Table, protect
+from jaxlr.io._table import TEXT_MARK, Layout, Table, is_frame, protect, table_of_frame
 from jaxlr.io._text import parse_text
 
 
 def write_matrix(
     path: PathLike,
-    values: ArrayLike,
+    values: Any,
     *,
     like: Table | None = None,
     force: bool = False,
@@ -29,13 +29,16 @@ def write_matrix(
 ) -> None:
     """Write `values` at full precision as .npy, .mat or .csv, according to the suffix of `path`.
 
-    A .mat or .csv file keeps the labels of `like`. Only `force` replaces an existing file.
+    `values` is an array, an estimate, what `recover` gives, a `Table` or a DataFrame. It warns of a result
+    that is not `ok`, since the file will not say so. A .mat or .csv file keeps the labels of `like`, or else
+    those of `values`. Only `force` replaces an existing file.
 
     With `keep_layout`, a .csv file has the titles, header rows, label columns, delimiter and decimal mark of
     the file that `like` was read from. It then reads back with the options that that file needed.
     """
     writer = _WRITERS[check_suffix(path)]
-    array = np.asanyarray(values)
+    values, own_labels = _with_labels(values, path)
+    array, like = np.asanyarray(values), like or own_labels
     if array.dtype.kind not in NUMERIC_KINDS or array.ndim not in (1, 2) or array.size == 0:
         raise ValueError(
             f"{path}: the values are {Variable.of(array.shape, array.dtype)}. Give a numeric matrix."
@@ -54,6 +57,15 @@ def write_matrix(
         )
     with atomic_write(path, force=force) as file:
         writer(file, table)
+
+
+def _with_labels(values: Any, path: PathLike) -> tuple[Any, Table | None]:
+    if isinstance(getattr(values, "status", None), Status):
+        if not values.ok:
+            warnings.warn(f"jaxlr: the matrix for {path} is not to be trusted: {values.status}", stacklevel=3)
+        values = values.matrix
+    values = table_of_frame(values) if is_frame(values) else values
+    return (values.values, values) if isinstance(values, Table) else (values, None)
 
 
 def check_suffix(path: PathLike) -> str:

@@ -70,6 +70,12 @@ class Map(Pytree):
         require_memory(size, f"The beams of {self.count} measurements", "Take them from a smaller map.")
         return self._beams()
 
+    def _headlines(self) -> dict[str, str | None]:
+        try:
+            return {"count": str(self.count)}
+        except (AttributeError, IndexError, NotImplementedError, TypeError):  # its arrays are placeholders
+            return {}
+
     def _beams(self) -> tuple[Array, Array]:
         name = type(self).__name__
         if not is_concrete(self):

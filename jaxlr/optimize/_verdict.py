@@ -9,6 +9,7 @@ from jax import Array
 from jaxlr._checks import is_concrete
 from jaxlr._covariance import eigenvalues_of
 from jaxlr._linalg import epsilon
+from jaxlr._printing import in_words
 from jaxlr._pytree import Pytree
 from jaxlr._status import Checked, Status, first_fault, spoil
 from jaxlr.optimize._descent import Descent
@@ -72,6 +73,9 @@ class Judged(Pytree, Checked):
         """A `Verdict`; under a trace or in a batch, an array of its codes."""
         code = self.verdict_code
         return Verdict(int(code)) if is_concrete(code) and jnp.ndim(code) == 0 else code
+
+    def _headlines(self) -> dict[str, str | None]:
+        return {"verdict": in_words(Verdict, self.verdict_code), "verdict_code": None} | super()._headlines()
 
 
 class Verification(Judged):

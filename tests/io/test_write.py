@@ -1,12 +1,15 @@
 import csv
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 from numpy.testing import assert_array_equal
 
+from jaxlr import Estimate, Status
 from jaxlr.io import Table, read_matrix, read_table, write_matrix, write_rows
 from jaxlr.io._records import json_text, write_json
 
@@ -98,3 +101,30 @@ def test_json_is_strict():
     record = {"a": np.array([1, np.nan]), "b": (np.int8(2), -np.inf, np.True_), "c": 1j, "d": Path("x")}
     expected = {"a": [1, None], "b": [2, None, True], "c": {"real": 0, "imag": 1}, "d": "x"}
     assert json.loads(json_text(record)) == expected
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".mat"])
+def test_a_data_frame_keeps_its_labels_and_gaps(tmp_path, suffix):
+    days = pd.date_range("2020-01-01", periods=3, name="day")
+    frame = pd.DataFrame({400: [1.5, 2.5, None], 410: pd.array([1, None, 3], "Int64")}, days)
+    write_matrix(tmp_path / f"a{suffix}", frame)
+    table = read_table(tmp_path / f"a{suffix}")
+    np.testing.assert_array_equal(table.values, [[1.5, 1], [2.5, np.nan], [np.nan, 3]])
+    assert table.column_labels == ("400", "410")
+    assert table.row_labels == ("2020-01-01", "2020-01-02", "2020-01-03")
+
+
+def test_a_frame_without_labels_gets_none_and_one_with_text_is_refused(tmp_path):
+    write_matrix(tmp_path / "a.csv", pd.DataFrame(np.eye(2)))
+    assert (tmp_path / "a.csv").read_text().split() == ["1.0,0.0", "0.0,1.0"]
+    with pytest.raises(TypeError, match=r"column 'name' holds .* set_index"):
+        write_matrix(tmp_path / "b.csv", pd.DataFrame({"name": ["x"], "value": [1.0]}))
+
+
+def test_an_estimate_is_written_as_its_matrix_with_a_warning_unless_it_is_ok(tmp_path):
+    left, right = np.arange(3.0)[:, None], np.arange(4.0)[None, :]
+    with warnings.catch_warnings(action="error"):
+        write_matrix(tmp_path / "a.npy", Estimate(left, right, 1, 6, 1.0, np.int32(Status.OK)))
+    np.testing.assert_array_equal(np.load(tmp_path / "a.npy"), left @ right)
+    with pytest.warns(UserWarning, match="not to be trusted: the iteration stalled"):
+        write_matrix(tmp_path / "b.npy", Estimate(left, right, 1, 6, 1.0, np.int32(Status.STALLED)))
