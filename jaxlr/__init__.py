@@ -14,9 +14,9 @@ from jaxlr import (
     synthetic,
     theory,
 )
-from jaxlr._compare import Comparison, compare
 from jaxlr._environment import version_of as _version_of
 from jaxlr._estimate import Estimate, Factored
+from jaxlr._experiments import Comparison, Curves, Sweep, compare, sweep
 from jaxlr._recover import Recovery, recover
 from jaxlr._status import Status
 from jaxlr.adaptive import Instrument, Run, plan, reuse, simulate, staircase, start, three_step, two_step
@@ -27,12 +27,14 @@ __version__ = _version_of("jaxlr")
 
 __all__ = [
     "Comparison",
+    "Curves",
     "Estimate",
     "Factored",
     "Instrument",
     "Recovery",
     "Run",
     "Status",
+    "Sweep",
     "adaptive",
     "beams",
     "compare",
@@ -52,6 +54,7 @@ __all__ = [
     "solvers",
     "staircase",
     "start",
+    "sweep",
     "synthetic",
     "theory",
     "three_step",

@@ -52,7 +52,7 @@ def as_numbers(name: str, value: Any) -> Any:
         raise ValueError(f"{name} is ragged; give rows of equal length.") from error
     if array.dtype.kind not in "biufc":
         remedy = (
-            "call its .toarray(), or maps.observed if it has gaps"
+            "call its .toarray(); or use maps.observed if it has gaps, and maps.linear if it is a map"
             if hasattr(value, "toarray")
             else "pass an array"
         )

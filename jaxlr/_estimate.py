@@ -62,7 +62,7 @@ class Estimate(Factored, Checked):
     code: Array
 
 
-def formed(matrix: Any, dtype: DTypeLike | None, copy: bool | None) -> np.ndarray:
+def formed(matrix: Any, dtype: Any, copy: bool | None) -> np.ndarray:
     """`__array__` for a result whose matrix is multiplied out on request."""
     if copy is False:
         raise ValueError("the matrix is held as factors, so it cannot be given without a copy.")

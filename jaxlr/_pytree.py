@@ -36,7 +36,7 @@ class Pytree:
 
     def __repr__(self) -> str:
         # `_headlines` gives what to print first, and None for a field that it stands in for.
-        headlines = getattr(self, "_headlines", dict)()
+        headlines: dict[str, str | None] = getattr(self, "_headlines", dict)()
         shown = headlines | public_fields(self) | headlines
         return describe(type(self).__name__, {name: text for name, text in shown.items() if text})
 

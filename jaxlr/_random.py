@@ -76,6 +76,11 @@ def _cosine(bits: Array, dtype: np.dtype) -> Array:
     return _odd_series(_SINE, 2 * math.pi * (jnp.abs(turns - 0.5) - 0.25))
 
 
+def fixed_key() -> Array:
+    """The key behind draws that need only be in general position, whatever JAX's default kind."""
+    return jax.random.key(0, impl="threefry2x32")
+
+
 @functools.partial(jax.jit, static_argnames=("shape", "dtype", "stream"))
 def normal(key: Array, shape: tuple[int, ...], dtype: np.dtype, stream: int = Stream.DEFAULT) -> Array:
     """Standard normal numbers by Box and Muller's method, each from 64 bits; none passes 6.7 in size.

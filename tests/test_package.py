@@ -14,7 +14,7 @@ from tests.processes import ROOT, start_python
 LAYERS = """
     _printing _pytree _checks _memory _atomic _environment _linalg _random _status _estimate _covariance
     _basis _spectrum _hardware _antennas noise maps metrics synthetic _allocation design _error_model theory
-    beams solvers adaptive optimize montecarlo _compare io _recover plot __init__ cli __main__
+    beams solvers adaptive optimize montecarlo _experiments io _recover plot __init__ cli __main__
 """.split()  # noqa: SIM905
 
 

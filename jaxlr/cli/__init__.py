@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -28,7 +29,7 @@ _COMMANDS = {
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 1 for a result that is not to be trusted, and 2 for bad input."""
-    options = _parser().parse_args(arguments)
+    options = _parser().parse_args(_with_signed_lists(sys.argv[1:] if arguments is None else arguments))
     try:
         _configure_jax()
         with warnings.catch_warnings():
@@ -44,6 +45,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0 if report.trusted else 1
+
+
+def _with_signed_lists(arguments: Sequence[str]) -> list[str]:
+    """argparse would take the list in `--snr -10,0,10` for a flag."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined[-1:] == ["--snr"] and re.match(r"-[\d.]", argument):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
 
 
 def _parser() -> argparse.ArgumentParser:

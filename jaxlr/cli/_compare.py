@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,27 +10,32 @@ import numpy as np
 
 from jaxlr._atomic import check_writable
 from jaxlr._checks import Shape
-from jaxlr._compare import DEFAULT_METHODS, DEFAULT_ON_HARDWARE, METHODS, Comparison, compare, methods_for
-from jaxlr._printing import duration, table
+from jaxlr._experiments import Comparison, Curves, compare
+from jaxlr._experiments.methods import DEFAULT_METHODS, DEFAULT_ON_HARDWARE, METHODS, methods_for
+from jaxlr._printing import table
 from jaxlr._spectrum import suggest_rank
 from jaxlr.cli import _options
 from jaxlr.cli._report import Report, record, share_of_entries
 from jaxlr.io import write_rows
 from jaxlr.io._records import write_json
-from jaxlr.metrics import in_decibels
 
 _OUTPUTS = ("compare.csv", "compare.json", "compare.png")
-_PAPER_NAMES = {"sp": "subspace-pursuit", "nnm": "nuclear-norm", "mf": "altmin", "omp": "matching-pursuit"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", nargs="?", metavar="FILE", help="the matrix (default: the paper's setting)")
     parser.add_argument("--rank", type=int, metavar="R", help="default: from the singular values")
     parser.add_argument(
-        "--snr", type=float, metavar="DB", help="mean |entry|^2 over noise variance (default 20)"
+        "--snr",
+        type=_one_or_more(float),
+        metavar="DB",
+        help="mean |entry|^2 over noise variance (default 20); 0,10,20 gives curves",
     )
     parser.add_argument(
-        "--budget", type=int, metavar="COUNT", help="measurements (default: from the planner)"
+        "--budget",
+        type=_one_or_more(int),
+        metavar="COUNT",
+        help="measurements (default: from the planner); 450,500,550 gives curves",
     )
     parser.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")
     parser.add_argument(
@@ -55,8 +61,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _methods(text: str) -> list[str]:
-    names = [name.strip().lower().replace("_", "-") for name in text.split(",")]
-    return [_PAPER_NAMES.get(name, name) for name in names]
+    return [name.strip().lower() for name in text.split(",")]
+
+
+def _one_or_more(kind: type) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            return [kind(part) for part in text.split(",")] if "," in text else kind(text)
+        except ValueError:
+            what = "a whole number" if kind is int else "a number"
+            raise argparse.ArgumentTypeError(
+                f"expected {what}, or several with commas, got {text!r}"
+            ) from None
+
+    return parse
 
 
 def _arrays(text: str) -> list[int | Shape]:
@@ -91,17 +109,27 @@ def run(options: argparse.Namespace) -> Report:
             )
 
     settings = {"file": options.file, **files.flags, **found.settings, "trials": options.trials}
-    findings = {name: getattr(found, name) for name in ("results", "skipped", "best_rank_db", "floor_db")}
-    lines = [*_heading(found, options), "", *_results(found)]
-    report = Report(settings, findings, lines, files.notes, device=found.device)
+    points = found.points if isinstance(found, Curves) else (found,)
+    lines = [*_heading(found.settings, points[0].device, options), "", str(found)]
+    report = Report(settings, _findings(found), lines, files.notes, device=points[0].device)
     if options.out is not None:
         _write(found, record(report, options), options.out, options.force)
         lines.append(f"Wrote {', '.join(_OUTPUTS)} in {options.out}.")
     return report
 
 
-def _heading(found: Comparison, options: argparse.Namespace) -> list[str]:
-    settings = found.settings
+def _findings(found: Comparison | Curves) -> dict[str, Any]:
+    if isinstance(found, Comparison):
+        return {name: getattr(found, name) for name in ("results", "skipped", "best_rank_db", "floor_db")}
+    points = [
+        {name: point.settings[name] for name in ("snr_db", "noise", "budget")}
+        | {"skipped": point.skipped, "floor_db": point.floor_db}
+        for point in found.points
+    ]
+    return {"results": found.results, "points": points, "best_rank_db": found.points[0].best_rank_db}
+
+
+def _heading(settings: dict[str, Any], device: str, options: argparse.Namespace) -> list[str]:
     (rows, columns), hardware = settings["shape"], settings.get("hardware")
     drawn = f"a channel of {settings['rank']} paths" if hardware else "the paper's setting"
     source = options.file or f"{drawn}, drawn anew for each trial"
@@ -109,18 +137,20 @@ def _heading(found: Comparison, options: argparse.Namespace) -> list[str]:
     def default(name: str) -> str:
         return f"(default; --{name})" if getattr(options, name) is None else ""
 
+    def each(name: str, spell: Callable[[Any], str]) -> str:
+        return ", ".join(map(spell, np.atleast_1d(settings[name]).tolist()))
+
+    snr, noise = each("snr_db", "{:.1f}".format), each("noise", "{:.4g}".format)
+    budget = each("budget", lambda count: share_of_entries(count, settings["shape"]))
     return table(
         [
             ("matrix", f"{rows} x {columns} {settings['dtype']}, {source}"),
             *([("hardware", _describe(settings["arrays"], **hardware))] if hardware else []),
             ("rank", f"{settings['rank']} {default('rank')}"),
-            ("SNR", f"{settings['snr_db']:.1f} dB, noise variance {settings['noise']:.4g} {default('snr')}"),
-            (
-                "budget",
-                f"{share_of_entries(settings['budget'], settings['shape'])} {default('budget')}",
-            ),
+            ("SNR", f"{snr} dB, noise variance {noise} {default('snr')}"),
+            ("budget", f"{budget} {default('budget')}"),
             ("power", f"{settings['power']:g} {default('power')}"),
-            ("device", f"{found.device}, seed {options.seed}"),
+            ("device", f"{device}, seed {options.seed}"),
         ]
     )
 
@@ -135,35 +165,6 @@ def _describe(arrays: list[Shape], bits: int | None, chains: int, noise_before_c
     )
 
 
-def _results(found: Comparison) -> list[str]:
-    unit = "uses" if "hardware" in found.settings else "count"
-    rows = [("method", unit, "power", "NMSE dB", "95% interval", "median", "trials", "time/trial")]
-    remarks = [f"{name} was skipped: {reason}" for name, reason in found.skipped.items()]
-    for row in found.results:
-        interval = "-" if math.isnan(row["high_db"]) else f"{row['low_db']:.1f} to {row['high_db']:.1f}"
-        scores = f"{row['nmse_db']:.1f}", interval, f"{row['median_db']:.1f}"
-        cost = row["method"], row[unit], f"{row['power']:g}"
-        rows.append((*cost, *scores, row["trials"], duration(row["seconds_per_trial"])))
-        if row["flagged"]:
-            remarks.append(f"{row['method']}, {row['flagged']} of {row['trials']} trials: {row['status']}")
-        if row["nonfinite"]:
-            remarks.append(
-                f"{row['method']}: {row['nonfinite']} trials were not finite, and are left out of its scores"
-            )
-    if unit == "count" and (plan := found.plan).count < 0.9 * max(row["count"] for row in found.results):
-        remarks.append(
-            f"The planner would take {plan.count} measurements ({plan.method}, {plan.pilots} pilots): "
-            f"{in_decibels(plan.predicted_nmse):.1f} dB on a matrix of exactly this rank."
-        )
-    best = "exact" if found.best_rank_db < -250 else f"{found.best_rank_db:.1f}"
-    for name, value in (
-        (f"best rank {found.settings['rank']}", best),
-        ("noise floor", f"{found.floor_db:.1f}"),
-    ):
-        rows.append((name, "", "", value, "", "", "", ""))
-    return table(rows, right=range(1, 8)) + ([""] if remarks else []) + remarks
-
-
 def _check_outputs(folder: Path, force: bool) -> None:
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir():
@@ -172,19 +173,22 @@ def _check_outputs(folder: Path, force: bool) -> None:
         check_writable(folder / name, force=force)
 
 
-def _write(found: Comparison, everything: dict[str, Any], folder: Path, force: bool) -> None:
+def _write(found: Comparison | Curves, everything: dict[str, Any], folder: Path, force: bool) -> None:
     from jaxlr import plot  # Matplotlib is slow to import
 
     table_path, json_path, picture_path = (folder / name for name in _OUTPUTS)
     folder.mkdir(parents=True, exist_ok=True)
-    rows = [
-        row | {"settings": " ".join(f"{k}={v}" for k, v in row["settings"].items())} for row in found.results
-    ]
-    write_rows(table_path, rows, force=force)
+    write_rows(table_path, found.results, force=force)
     write_json(json_path, everything, force=force)
+    plot.save(found.plot() if isinstance(found, Curves) else _example(found), picture_path, force=force)
+
+
+def _example(found: Comparison) -> Any:
+    from jaxlr import plot
+
     best = min(found.results, key=lambda row: (math.isnan(row["nmse_db"]), row["nmse_db"]))
     truth, estimate = found.example(best["method"])
     title = (
         f"{best['method']}: one trial of {best['count']} measurements (mean NMSE {best['nmse_db']:.1f} dB)"
     )
-    plot.save(plot.reconstruction(truth, estimate.matrix, title=title), picture_path, force=force)
+    return plot.reconstruction(truth, estimate.matrix, title=title)

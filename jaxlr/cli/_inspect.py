@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxlr import theory
-from jaxlr._compare.scene import suggest_budget
+from jaxlr._experiments.scene import suggest_budget
 from jaxlr._printing import table
 from jaxlr._spectrum import suggest_rank
 from jaxlr.adaptive._plan import SPARE_PILOTS

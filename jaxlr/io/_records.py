@@ -16,7 +16,10 @@ from jaxlr.io._write import csv_bytes
 
 
 def write_rows(path: PathLike, rows: Sequence[Mapping[str, Any]], *, force: bool = False) -> None:
-    """Write one CSV line a row, with a column for every key. None or an absent key is an empty cell."""
+    """Write one CSV line a row, with a column for every key. None or an absent key is an empty cell.
+
+    A dict within a row is written as `name=value` pairs.
+    """
     names = list(dict.fromkeys(name for row in rows for name in row))
     lines: list[list[Any]] = [names, *([row.get(name) for name in names] for row in rows)]
     with atomic_write(path, force=force) as file:
@@ -36,6 +39,8 @@ def json_text(record: Any) -> str:
 
 def _cell(value: Any) -> str:
     value = _unwrap(value)
+    if isinstance(value, Mapping):
+        value = " ".join(f"{name}={part}" for name, part in value.items())
     if isinstance(value, int | float | complex):
         return format_number(value)
     return "" if value is None else protect(str(value))

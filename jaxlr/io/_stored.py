@@ -1,4 +1,4 @@
-"""Runs, estimates, maps and plans as .npz files that later releases open. Nothing is pickled.
+"""Runs, estimates, maps, plans and sweeps as .npz files that later releases open. Nothing is pickled.
 
 The member `manifest` is JSON. It describes the value, and names each array by a digest of its contents.
 """
@@ -16,16 +16,21 @@ from jaxlr import maps
 from jaxlr._atomic import PathLike, atomic_write
 from jaxlr._checks import float_dtype, is_concrete, is_key
 from jaxlr._estimate import Estimate, Factored
+from jaxlr._experiments import Sweep
 from jaxlr.adaptive import AdaptiveEstimate, Plan, Round, Run
 from jaxlr.adaptive._result import BeamEstimate
 from jaxlr.adaptive._start import from_record, to_record
 from jaxlr.beams import PhaseShifters, Pursuit
+from jaxlr.io import _trials
 from jaxlr.maps import _frames
 from jaxlr.maps._beams import Swept
 from jaxlr.maps._combined import OnColumns
+from jaxlr.maps._sparse import Sparse
+from jaxlr.montecarlo import Summary, _checkpoint
 from jaxlr.solvers import Solution
 
 _FORMAT, _FORMAT_VERSION = "jaxlr", 1
+_NEWEST = {_FORMAT: _FORMAT_VERSION} | dict.fromkeys(_checkpoint.WRITERS, _checkpoint.VERSION)
 _ESTIMATE = "left right rank count power code"
 
 # These names and fields are the format: whatever the classes come to be called, they must still be read.
@@ -50,6 +55,7 @@ _TYPES: dict[str, tuple[Any, str]] = {
     "fast": (maps.Fast, "shape signs sampling"),
     "mixed": (maps.Mixed, "shape inner mixing"),
     "on columns": (OnColumns, "shape inner frame"),
+    "sparse": (Sparse, "shape inner values owners readings"),
     "stack": (maps.Stack, "shape maps"),
     "weighted": (maps.Weighted, "shape inner weights rows"),
     "identity": (_frames.Frame, "length"),
@@ -64,16 +70,18 @@ _NAMES = {kind: name for name, (kind, _) in _TYPES.items()}
 Arrays = dict[str, np.ndarray]
 
 
-def save(path: PathLike, value: Run | Factored | maps.Map | Plan, *, force: bool = False) -> None:
-    """Write a run, an estimate, a map or a plan to an .npz file, whole or not at all.
+def save(
+    path: PathLike, value: Run | Factored | maps.Map | Plan | Sweep | Summary, *, force: bool = False
+) -> None:
+    """Write a run, an estimate, a map, a plan, a sweep or a summary to an .npz file, whole or not at all.
 
     A run replaces an earlier state of itself. Any other existing file is replaced only with `force`.
-    A map of your own class is stored as a `Dense` one.
+    A map of your own class, or made from a function or an operator, is stored as a `Dense` one.
     """
-    if not isinstance(value, Run | Factored | maps.Map | Plan):
+    if not isinstance(value, Run | Factored | maps.Map | Plan | Sweep | Summary):
         raise TypeError(
-            f"save takes a path and then a run, an estimate, a map or a plan, got {type(value).__name__}; "
-            "for an array, use write_matrix."
+            "save takes a path and then a run, an estimate, a map, a plan, a sweep or a summary, got "
+            f"{type(value).__name__}; for an array use write_matrix, and for a table of results write_rows."
         )
     if Path(path).suffix.lower() != ".npz":
         raise ValueError(f"{path}: this writes a NumPy archive. End the name with .npz.")
@@ -87,36 +95,45 @@ def save(path: PathLike, value: Run | Factored | maps.Map | Plan, *, force: bool
 
 
 def load(path: PathLike) -> Any:
-    """What `save` wrote. A run that was done gives the estimate that it gave then."""
-    stored, arrays = _read(path)
+    """What `save` wrote, or the trials so far in a checkpoint of `monte_carlo` or `sweep`.
+
+    A run that was done gives the estimate that it gave then. A trial's outputs come back in dicts and tuples.
+    """
+    manifest, arrays = _read(path)
     try:
-        return _decode(stored, arrays)
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        if manifest["format"] != _FORMAT:
+            return _trials.from_checkpoint(manifest, arrays)
+        return _decode(manifest["value"], arrays)
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{path} is damaged ({error!r:.200}). Copy it again.") from error
 
 
 def _read(path: PathLike) -> tuple[Any, Arrays]:
+    """The manifest, or the header of a checkpoint, and the arrays."""
     with open(path, "rb") as file:
         try:
             with np.load(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
-            manifest = json.loads(str(arrays["manifest"]))
-            kind, version, stored = (manifest[name] for name in ("format", "format_version", "value"))
+            is_checkpoint = "manifest" not in arrays
+            manifest = json.loads(str(arrays["header" if is_checkpoint else "manifest"]))
+            version = manifest["version" if is_checkpoint else "format_version"]
+            newest = _NEWEST[manifest["format"]]
         except Exception as error:  # a damaged archive fails in a dozen ways
             raise ValueError(
-                f"{path} was not written by jaxlr.io.save, or is damaged. For a matrix, use read_matrix."
+                f"{path} is no checkpoint and no file of jaxlr.io.save, or is damaged. For a matrix, use "
+                "read_matrix."
             ) from error
-    if (kind, version) != (_FORMAT, _FORMAT_VERSION):
+    if version != newest:
         raise ValueError(
-            f"{path} has format version {version}, and this jaxlr reads {_FORMAT_VERSION}. Upgrade jaxlr."
+            f"{path} has format version {version}, and this jaxlr reads {newest}. Upgrade jaxlr."
         )
-    return stored, arrays
+    return manifest, arrays
 
 
 def _continues(stored: dict[str, Any], path: PathLike) -> bool:
     """Whether the file holds this same run, and no round that it lacks."""
     try:
-        new, old = stored["run"]["dict"], _read(path)[0]["run"]["dict"]
+        new, old = stored["run"]["dict"], _read(path)[0]["value"]["run"]["dict"]
     except (KeyError, OSError, ValueError):
         return False
     is_same = all(new[name] == old[name] for name in ("method", "shape", "key"))
@@ -132,6 +149,8 @@ def _encode(value: Any, arrays: Arrays) -> Any:
         return {"dict": {name: _encode(part, arrays) for name, part in value.items()}}
     if isinstance(value, Run):
         return {"run": _encode(to_record(value), arrays)}
+    if isinstance(value, Sweep | Summary):
+        return {"trials": _encode(_trials.to_record(value), arrays)}
     if type(value) in _NAMES:
         fields = _TYPES[_NAMES[type(value)]][1].split()
         parts = {field.lstrip("_"): _encode(getattr(value, field), arrays) for field in fields}
@@ -152,15 +171,17 @@ def _encode(value: Any, arrays: Arrays) -> Any:
     return {"array": digest}
 
 
-def _decode(stored: Any, arrays: Arrays) -> Any:
+def _decode(stored: Any, arrays: Arrays, on_host: bool = False) -> Any:
     if isinstance(stored, list):
-        return tuple(_decode(part, arrays) for part in stored)
+        return tuple(_decode(part, arrays, on_host) for part in stored)
     if not isinstance(stored, dict):
         return stored
     if "dict" in stored:
-        return {name: _decode(part, arrays) for name, part in stored["dict"].items()}
+        return {name: _decode(part, arrays, on_host) for name, part in stored["dict"].items()}
     if "run" in stored:
         return from_record(_decode(stored["run"], arrays))
+    if "trials" in stored:
+        return _trials.from_record(_decode(stored["trials"], arrays, on_host=True))
     if "key" in stored:
         return jax.random.wrap_key_data(jnp.array(stored["key"], np.uint32), impl="threefry2x32")
     if "number" in stored:
@@ -168,11 +189,8 @@ def _decode(stored: Any, arrays: Arrays) -> Any:
     if "array" in stored:
         # What JAX would round at its present settings stays in NumPy, so that saving again loses nothing.
         array = arrays[stored["array"]]
-        return (
-            jnp.asarray(array)
-            if array.dtype == float_dtype(array.dtype) or array.dtype == np.int32
-            else array
-        )
+        is_exact = array.dtype == float_dtype(array.dtype) or array.dtype == np.int32
+        return jnp.asarray(array) if is_exact and not on_host else array
     kind, fields = _TYPES[stored["type"]]
     return getattr(kind, "_unchecked", kind)(
         **{field: _decode(stored["fields"][field.lstrip("_")], arrays) for field in fields.split()}

@@ -10,6 +10,7 @@ from jaxlr.maps._combined import Mixed, Stack, Weighted
 from jaxlr.maps._dense import Dense, gaussian
 from jaxlr.maps._entries import Entries, entries, observed
 from jaxlr.maps._fast import Fast, fast
+from jaxlr.maps._linear import linear
 
 __all__ = [
     "Beams",
@@ -24,5 +25,6 @@ __all__ = [
     "entries",
     "fast",
     "gaussian",
+    "linear",
     "observed",
 ]

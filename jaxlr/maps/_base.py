@@ -12,6 +12,7 @@ from jaxlr._checks import Scalar, Shape, as_array, as_positive, check_finite, is
 from jaxlr._estimate import Factored, as_matrix
 from jaxlr._linalg import hermitian, matmul, real_dtype, vec
 from jaxlr._memory import require_memory
+from jaxlr._printing import brief
 from jaxlr._pytree import Pytree, static
 from jaxlr.maps._rank_one import split_rows
 
@@ -72,7 +73,7 @@ class Map(Pytree):
 
     def _headlines(self) -> dict[str, str | None]:
         try:
-            return {"count": str(self.count)}
+            return {"count": brief(self.count)}
         except (AttributeError, IndexError, NotImplementedError, TypeError):  # its arrays are placeholders
             return {}
 
@@ -151,7 +152,8 @@ def check_map(sensing: Any, *, finite: bool = True) -> None:
     if not isinstance(sensing, Map):
         raise TypeError(
             f"sensing must be a map, got {type(sensing).__name__}; "
-            "wrap a (p, MN) array in maps.Dense(matrix, shape=(M, N))."
+            "wrap a (p, MN) array in maps.Dense(matrix, shape=(M, N)), and a sparse matrix, an operator or a "
+            "function in maps.linear."
         )
     for leaf in float_leaves(sensing) if finite else ():
         check_finite("the map", leaf)

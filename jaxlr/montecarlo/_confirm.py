@@ -5,9 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlr.montecarlo._checkpoint import Checkpoint
+from jaxlr.montecarlo._checkpoint import Record
 from jaxlr.montecarlo._program import Program
-from jaxlr.montecarlo._summary import Tally
 
 _TELLING_TRIALS = 8
 _SCATTER_MARGIN = 10  # a third rounding of a value may lie this much further off than the second did
@@ -17,28 +16,29 @@ _DIFFERS = (
 )
 
 
-def confirm(store: Checkpoint, tally: Tally, program: Program, compile_for: Callable[[int], Program]) -> None:
-    """Raise unless the trials, run again, give what the tally holds. `compile_for` takes a batch size."""
+def objection(record: Record, program: Program, compile_for: Callable[[int], Program]) -> str | None:
+    """What is wrong, unless the trials, run again, give what is stored. `compile_for` takes a batch size."""
+    tally = record.tally
     kept = [values[: tally.done] for values in tally.values]
     has_lost_evidence = tally.room < tally.done and any(moments.scatter.any() for moments in tally.moments)
-    if not store.is_same_program and has_lost_evidence and all(len(np.unique(each)) <= 1 for each in kept):
-        raise store.refusal("is from other library versions, and its first results are too alike to confirm")
+    if not record.is_same_program and has_lost_evidence and all(len(np.unique(each)) <= 1 for each in kept):
+        return "is from other library versions, and its first results are too alike to confirm"
 
-    chosen = _telling_trials(kept, program, is_suspect=store.calls_outside or not store.is_same_program)
+    chosen = _telling_trials(kept, program, is_suspect=record.calls_outside or not record.is_same_program)
     stored, fresh = [values[chosen] for values in kept], _run(program, chosen)
     if all(_agree(old, new).all() for old, new in zip(stored, fresh, strict=True)):
-        return
+        return None
     # The batch size changes the rounding, which is all there is to an output such as an exact fit's error.
     size = program.schedule.batch_size
-    other_size = store.batch_size if store.batch_size not in (None, size) else None
+    other_size = record.batch_size if record.batch_size not in (None, size) else None
     try:
         program = compile_for(other_size or (1 if size > 1 else 2))
-    except ValueError as error:  # that batch does not fit in memory
-        raise store.refusal(_DIFFERS) from error
+    except ValueError:  # that batch does not fit in memory
+        return _DIFFERS
     other = _run(program, chosen)
-    is_pure = not store.calls_outside  # or two runs could differ by more than rounding
-    if not all(_is_explained(*runs, is_pure) for runs in zip(stored, fresh, other, strict=True)):
-        raise store.refusal(_DIFFERS)
+    is_pure = not record.calls_outside  # or two runs could differ by more than rounding
+    is_explained = all(_is_explained(*runs, is_pure) for runs in zip(stored, fresh, other, strict=True))
+    return None if is_explained else _DIFFERS
 
 
 def _telling_trials(kept: list[np.ndarray], program: Program, is_suspect: bool) -> np.ndarray:

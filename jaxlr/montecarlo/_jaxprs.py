@@ -147,7 +147,9 @@ def uses_mesh(jaxpr: core.Jaxpr) -> bool:
 def calls_outside(jaxpr: core.Jaxpr) -> bool:
     """Whether results can come from Python or foreign code, of which the program holds only the name."""
     names = {equation.primitive.name for equation in _equations(jaxpr)}
-    return not names.isdisjoint({"pure_callback", "io_callback", "buffer_callback", "ffi_call"})
+    return not names.isdisjoint(
+        {"pure_callback", "io_callback", "buffer_callback", "ffi_call", "jaxlr_host_map"}
+    )
 
 
 def calls_lapack_unguarded(jaxpr: core.Jaxpr) -> bool:
@@ -204,6 +206,13 @@ def identity(jaxpr: core.Jaxpr) -> Hashable | None:
 
 def fingerprint(jaxpr: core.Jaxpr, constants: Sequence[Any]) -> str:
     """A digest of the program and its data, the same in every process that has the same libraries."""
+    text, nested = _as_text(jaxpr)
+    return text + digest([*constants, *nested])
+
+
+@functools.lru_cache(maxsize=8)  # the points of a sweep share their programs
+def _as_text(jaxpr: core.Jaxpr) -> tuple[str, list[Any]]:
+    """A digest of the program's text, and the constants inside it."""
     text = re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", str(jaxpr))  # addresses and source lines
     nested = (
         constant
@@ -211,7 +220,7 @@ def fingerprint(jaxpr: core.Jaxpr, constants: Sequence[Any]) -> str:
         for value in equation.params.values()
         for constant in getattr(value, "consts", ())
     )
-    return hashlib.sha256(text.encode()).hexdigest() + digest([*constants, *nested])
+    return hashlib.sha256(text.encode()).hexdigest(), list(nested)
 
 
 def digest(arrays: Sequence[Any]) -> str:

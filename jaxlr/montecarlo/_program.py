@@ -37,6 +37,14 @@ class Program:
     schedule: Schedule
     needs_x64: bool
 
+    def with_arguments(self, trial: Trial) -> "Program":
+        """The program for a trial that differs from its own only in the values of its arguments."""
+        (constants, key), count = self.inputs, len(trial.captured)
+        arguments = trial.constants()[count:]
+        with trial.settings():
+            placed = arguments if trial.mesh else _replicate(arguments, self.mesh)
+        return dataclasses.replace(self, inputs=([*constants[:count], *placed], key))
+
     def chunks(self, start: int, stop: int) -> Iterator[list[np.ndarray]]:
         """The outputs of trials `start` to `stop`, in order, a few calls being under way at a time."""
         threads, most_loops = self.schedule.threads, self.schedule.loops

@@ -1,11 +1,13 @@
 """Statistics over trials, kept in flat memory."""
 
 import dataclasses
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from scipy import special
 
 from jaxlr._pytree import Pytree, static
 
@@ -66,9 +68,9 @@ class Moments:
 class Tally:
     """All that is remembered of the first `done` trials."""
 
-    def __init__(self, outputs: Sequence[Any], trials: int) -> None:
+    def __init__(self, outputs: Sequence[Any], trials: int, most_bytes: int | None = None) -> None:
         size = sum(output.size * output.dtype.itemsize for output in outputs)
-        self.room = min(trials, max(_KEPT_BYTES // max(size, 1), 1))
+        self.room = min(trials, max(min(_KEPT_BYTES, most_bytes or _KEPT_BYTES) // max(size, 1), 1))
         self.done, self.nonfinite = 0, 0
         self.values = [np.zeros((self.room, *output.shape), output.dtype) for output in outputs]
         self.moments = [
@@ -90,16 +92,40 @@ class Tally:
         self.done += size
         self.nonfinite += size - int(sound.sum())
 
-    def summarise(self, structure: Any, seconds: float, batch_size: int, device: str) -> Summary:
-        """The statistics, arranged in the pytree `structure`."""
+    def summarise(
+        self, arrange: Callable[[Any], Any], seconds: float, batch_size: int, device: str
+    ) -> Summary:
+        """The statistics, each as the pytree that `arrange` makes of its leaves."""
         means = [np.where(part.count > 0, part.mean, np.nan)[()] for part in self.moments]
         pairs = [np.where(part.count > 1, part.count * (part.count - 1.0), np.nan) for part in self.moments]
         errors = [np.sqrt(part.scatter / pair)[()] for part, pair in zip(self.moments, pairs, strict=True)]
         mean, stderr, median, values = (
-            jax.tree.unflatten(structure, leaves)
-            for leaves in (means, errors, map(_median, self.values), self.values)
+            arrange(list(leaves)) for leaves in (means, errors, map(_median, self.values), self.values)
         )
         return Summary(mean, stderr, median, values, self.nonfinite, seconds, self.done, batch_size, device)
+
+
+def margin_of(stderr: Any, trials: Any) -> Any:
+    """Half the width of the 95% interval on a mean."""
+    return special.stdtrit(np.maximum(trials - 1, 1), 0.975) * stderr
+
+
+def warn_of_omissions(summaries: Sequence[Summary]) -> None:
+    """Tell the caller's caller what the statistics leave out."""
+    nonfinite, trials = (sum(getattr(each, name) for each in summaries) for name in ("nonfinite", "trials"))
+    if nonfinite:
+        message = (
+            f"{nonfinite} of {trials} trials gave NaN or infinity; "
+            "the mean leaves out both, and the median leaves out NaN"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    if (kept := min(each.kept for each in summaries)) < summaries[0].trials:
+        room = "16 MB" if len(summaries) == 1 else "16 MB a point and 128 MB in all"
+        message = (
+            f"the median and the values are those of the first {kept} of {summaries[0].trials} trials, "
+            f"since no more fit in {room}; the mean is of all. Return less from the trial to keep more"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 def _median(values: np.ndarray) -> Any:

@@ -17,7 +17,6 @@ from jaxlr.maps._base import Map, as_readings, check_map
 from jaxlr.maps._dense import Dense
 from jaxlr.solvers._factors import values_of
 from jaxlr.solvers._least_squares import in_subspace
-from jaxlr.solvers._loop import fixed_key
 from jaxlr.solvers._problem import Problem, normalise
 from jaxlr.solvers._solution import Solution
 from jaxlr.solvers._tangent import THOROUGH_STEPS, Tangent, fit_by_levels
@@ -67,7 +66,7 @@ def designed_error_bar(sensing: Map, y: Array, solution: Solution, noise: Array 
 
 
 def _draws(problem: Problem, probes: int) -> Array:
-    return _random.normal(fixed_key(), (probes, len(problem.y)), problem.y.dtype)
+    return _random.normal(_random.fixed_key(), (probes, len(problem.y)), problem.y.dtype)
 
 
 def _is_open(estimate: Estimate) -> Array:

@@ -73,15 +73,10 @@ def size(array: Array) -> Array:
     return jnp.sqrt(squared_norm(array))
 
 
-def fixed_key() -> Array:
-    """The key behind a solver's own draws, whatever JAX's default kind."""
-    return jax.random.key(0, impl="threefry2x32")
-
-
 def probe(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """Fixed numbers in general position, which spare the solvers a key."""
     if math.prod(shape) > _LARGEST_CONSTANT:
-        return _random.normal(fixed_key(), shape, real_dtype(dtype)).astype(dtype)
+        return _random.normal(_random.fixed_key(), shape, real_dtype(dtype)).astype(dtype)
     return jnp.asarray(np.random.default_rng(271828).standard_normal(shape).astype(real_dtype(dtype)), dtype)
 
 

@@ -17,7 +17,7 @@ from jaxlr.solvers._factors import balance
 from jaxlr.solvers._fixed_rank import Method, has_settled, noise_ridge, solve_at_rank
 from jaxlr.solvers._gauss_newton import descend
 from jaxlr.solvers._linearised import shorter_first
-from jaxlr.solvers._loop import Limits, Progress, either, fixed_key, in_turn, iterate, size
+from jaxlr.solvers._loop import Limits, Progress, either, in_turn, iterate, size
 from jaxlr.solvers._problem import Problem, Request
 from jaxlr.solvers._solution import Solution
 from jaxlr.solvers._verdict import negligible
@@ -150,7 +150,7 @@ def _search(
 
     def attempt(state: tuple[_Best, Array, Array]) -> tuple[_Best, Array, Array]:
         best, tried, _ = state
-        drawn = _random.normal(_random.fold_in(fixed_key(), tried), short.shape, short.dtype)
+        drawn = _random.normal(_random.fold_in(_random.fixed_key(), tried), short.shape, short.dtype)
         begin = either(tried == 0, (short, long), (drawn / len(short) ** 0.5, divide(long, size(long))))
         point, progress = _project(problem, begin[0], begin[1], ridge, limits)
         found = _Best(factors_of(problem, point.fit.short, point.fit.long), point.cost, progress)

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import pytest
 
-from jaxlr._compare import METHODS, methods_for
-from jaxlr._compare.methods import DEFAULT_METHODS
-from jaxlr._compare.run import _sense
-from jaxlr._compare.scene import set_scene
+from jaxlr._experiments import truth
+from jaxlr._experiments.compare import _sense
+from jaxlr._experiments.methods import DEFAULT_METHODS, METHODS, methods_for
+from jaxlr._experiments.scene import set_scenes
 from tests.processes import start_python
 from tests.reference import low_rank, normal
 
@@ -46,15 +46,34 @@ def test_a_file_gives_a_table_a_record_and_a_picture(jaxlr_command):
     assert jaxlr_command(line + " --force --json")["results"][0]["nmse_db"] == row["nmse_db"]
 
 
+def test_lists_give_curves_of_the_same_numbers(jaxlr_command):
+    np.save("a.npy", low_rank(0, (9, 14), 2))
+    line = "compare a.npy --methods two-step --trials 8"
+    single = jaxlr_command(f"{line} --budget 65 --snr 10 --json")["results"][0]
+    text = jaxlr_command(f"{line} --budget 65 --snr -10,10,inf --out curves")
+    assert "-10.0, 10.0, inf dB" in text
+    assert f"{single['nmse_db']:.1f}" in text
+    rows = list(csv.DictReader(Path("curves/compare.csv").read_text().splitlines()))
+    assert [float(row["snr_db"]) for row in rows] == [-10, 10, np.inf]
+    assert float(rows[1]["nmse_db"]) == single["nmse_db"]
+    assert json.loads(Path("curves/compare.json").read_text())["settings"]["snr_db"] == [-10, 10, None]
+    assert Path("curves/compare.png").read_bytes().startswith(b"\x89PNG")
+    by_budget = jaxlr_command(f"{line} --budget 63,65 --snr 10 --json")["results"]
+    assert [(row["budget"], row["nmse_db"]) for row in by_budget] == [
+        (b, single["nmse_db"]) for b in (63, 65)
+    ]
+
+
 def test_every_method_is_set_up_for_equal_count_and_power():
-    scene = set_scene(None, None, None, None, None)
+    scene = set_scenes(truth.of_the_paper(None))[0][0]
     assert (scene.count, scene.power, scene.noise) == (510, 2000, 0.1)
     assert set(DEFAULT_METHODS) < set(METHODS)
     key = jax.random.key(0)
     for name in methods_for(None):
 
-        def cost(key, prepare=METHODS[name]):
-            estimate = _sense(scene, prepare(scene, key), key)[1]
+        def cost(key, prepare=METHODS[name].prepare):
+            contender = prepare(scene, key)
+            estimate = _sense(scene, contender, key, scene.noise, contender.tune(scene))[1]
             return estimate.count, estimate.power
 
         assert jax.jit(cost)(key) == (510, pytest.approx(2000)), name
@@ -69,10 +88,10 @@ def test_phase_shifters_get_equal_uses_and_power(jaxlr_command):
 
 
 def test_the_defaults_ignore_zero_rows_and_stay_within_the_entries():
-    assert set_scene(low_rank(0, (12, 10), 8), None, None, None, None).budget == 120
+    assert set_scenes(truth.of_a_matrix(low_rank(0, (12, 10), 8)))[0][0].budget == 120
     matrix = normal(0, (12, 30))
     for form in (matrix, np.pad(matrix, 2)):
-        assert set_scene(form, None, None, None, None).rank == 3
+        assert set_scenes(truth.of_a_matrix(form))[0][0].rank == 3
 
 
 @pytest.mark.parametrize(
@@ -89,6 +108,10 @@ def test_the_defaults_ignore_zero_rows_and_stay_within_the_entries():
         ("--arrays 4,4", "give the hardware"),
         ("--trials 0", "at least 1"),
         ("--snr nan", "finite"),
+        ("--snr 0,nan", "finite"),
+        ("--snr 10,10", "repeats a value"),
+        ("--budget 383,500", "minimum of 384"),
+        ("--budget 400,450 --methods three-step", "minimum of 468"),
         ("--seed -1", "--seed"),
         ("absent.npy", "absent.npy"),
         ("gaps.npy", "row 1, column 2"),

@@ -1,5 +1,6 @@
 """A run for the tests to start in processes of its own. Usage: job.py MODE ARGUMENTS..."""
 
+import functools
 import json
 import os
 import signal
@@ -28,6 +29,7 @@ def decompose_stack(key):
     return jax.vmap(decompose)(jax.random.split(key, 8)).mean()
 
 
+GRID = {"scale": [1, 2.5], "size": [3, 5]}
 RUNS = {"sense": (sense, 1003), "decompose": (decompose, 301), "stack": (decompose_stack, 21)}
 
 
@@ -52,6 +54,13 @@ def report_in_mesh():
         print(json.dumps([jaxlr.monte_carlo(each, key, 5, args=(ones,)).values.tolist() for each in trials]))
 
 
+def swept(**options):
+    def trial(key, scale, size):
+        return {"mean": scale * jax.random.normal(key, (size,)).mean(), "flags": (scale > 1, jnp.arange(2))}
+
+    return jaxlr.sweep(trial, jax.random.key(SEED), 300, GRID, ["size"], batch_size=4, **options)
+
+
 def main(mode, *arguments):
     jax.config.update("jax_enable_x64", True)
     if mode == "devices":
@@ -67,12 +76,14 @@ def main(mode, *arguments):
     else:
         save = Checkpoint.save
 
-        def save_and_die(self, tally):
-            save(self, tally)
-            os.kill(os.getpid(), signal.SIGKILL)
+        def save_and_die(self):
+            save(self)
+            if sum(record.tally.done > 0 for record in self.records) > len(self.records) // 2:
+                os.kill(os.getpid(), signal.SIGKILL)
 
         Checkpoint.save = save_and_die
-        report(["sense"], checkpoint=arguments[0], checkpoint_seconds=0)
+        run = swept if mode == "killed sweep" else functools.partial(report, ["sense"])
+        run(checkpoint=arguments[0], checkpoint_seconds=0)
 
 
 if __name__ == "__main__":

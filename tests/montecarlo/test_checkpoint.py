@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxlr import monte_carlo
+from jaxlr import io, monte_carlo
+from jaxlr.beams import Efficiency
 from jaxlr.montecarlo import _summary
 
 KEY = jax.random.key(0)
@@ -82,6 +83,38 @@ def test_format_1_resumes_after_an_upgrade_if_its_trials_agree(tmp_path):
     write_format_1(path, whole.values[:30], version=2)
     with pytest.raises(ValueError, match="newer jaxlr"):
         run(path)
+
+
+def test_the_trials_of_format_1_load_without_the_trial(tmp_path):
+    values = np.random.default_rng(0).random(30)
+    write_format_1(tmp_path / "run.npz", values)
+    loaded = io.load(tmp_path / "run.npz")
+    np.testing.assert_array_equal(loaded.values, values)
+    expected = 30, values.mean(), values.std(ddof=1) / 30**0.5, np.median(values)
+    assert (loaded.trials, loaded.mean, loaded.stderr, loaded.median) == pytest.approx(expected)
+    write_format_1(tmp_path / "run.npz", values, version=2)
+    with pytest.raises(ValueError, match="Upgrade"):
+        io.load(tmp_path / "run.npz")
+
+
+def test_a_checkpoint_and_a_saved_summary_load_with_the_outputs_in_place(tmp_path):
+    def nested(key):
+        x = jax.random.normal(key, (2, 3), complex)
+        return {
+            "a'] [1": (x, [jnp.bfloat16(3), x[0, 0].real > 0]),
+            "pair": Efficiency(1, x[0]),
+            "z": {4: 2.0},
+        }
+
+    found = monte_carlo(nested, KEY, 5, checkpoint=tmp_path / "run.npz")
+    io.save(tmp_path / "summary.npz", found)
+    for loaded in map(io.load, (tmp_path / "run.npz", tmp_path / "summary.npz")):
+        for name in ("mean", "stderr", "median", "values"):
+            new, old = getattr(loaded, name), getattr(found, name)
+            np.testing.assert_array_equal(new["a'] [1"][0], old["a'] [1"][0])
+            np.testing.assert_array_equal(np.float64(new["a'] [1"][1]), np.float64(old["a'] [1"][1]))
+            np.testing.assert_array_equal(new["pair"]["perfect"], old["pair"].perfect)
+            np.testing.assert_array_equal(new["z"][4], old["z"][4])
 
 
 def edit_header(path, **changes):

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxlr import monte_carlo
+from jaxlr import io, monte_carlo
 from tests.montecarlo import job
 from tests.processes import start_python
 
@@ -75,3 +75,27 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     assert (resumed.mean, resumed.stderr, resumed.median) == pytest.approx(
         (whole.mean, whole.stderr, whole.median), rel=1e-12
     )
+
+
+def test_a_killed_sweep_resumes_to_the_same_result(tmp_path):
+    path, whole = tmp_path / "sweep.npz", job.swept()
+    process = start_python(job.__file__, "killed sweep", path)
+    process.communicate(timeout=120)
+    assert process.returncode == -signal.SIGKILL
+
+    so_far = io.load(path)
+    (done,) = so_far.done[0, 1:]
+    assert so_far.done.tolist() == [[300, done], [300, 0]]
+    assert 0 < done < 300
+    np.testing.assert_array_equal(so_far.values["mean"][0, 1, :done], whole.values["mean"][0, 1, :done])
+    assert np.isnan(so_far.values["mean"][0, 1, done:]).all()
+    assert np.isnan(so_far.mean["mean"][1, 1])
+
+    resumed = job.swept(checkpoint=path)
+    assert resumed.seconds[0, 0] == 0 < resumed.seconds[1, 1]
+    for found in (resumed, io.load(path)):
+        jax.tree.map(
+            np.testing.assert_array_equal, (found.values, found.median), (whole.values, whole.median)
+        )
+        np.testing.assert_allclose(found.mean["mean"], whole.mean["mean"], rtol=1e-12)
+        np.testing.assert_allclose(found.stderr["mean"], whole.stderr["mean"], rtol=1e-12)

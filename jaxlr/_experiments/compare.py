@@ -1,0 +1,291 @@
+"""`compare`: run each method on the same scenes, and score it."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxlr import theory
+from jaxlr._antennas import Arrays
+from jaxlr._checks import as_count, as_key, check_choice
+from jaxlr._estimate import Factored
+from jaxlr._experiments import truth as truths
+from jaxlr._experiments.comparison import Comparison, Curves
+from jaxlr._experiments.methods import (
+    DEFAULT_METHODS,
+    DEFAULT_ON_HARDWARE,
+    METHODS,
+    Contender,
+    Prepare,
+    canonical,
+    methods_for,
+)
+from jaxlr._experiments.own import Ledger, Meter, check_spending, name_of, prepare_own
+from jaxlr._experiments.scene import Scene, set_scenes
+from jaxlr._hardware import PhaseShifters
+from jaxlr._printing import brief
+from jaxlr._status import Status
+from jaxlr.adaptive import plan, simulate
+from jaxlr.metrics import in_decibels, nmse
+from jaxlr.montecarlo import Summary
+from jaxlr.montecarlo._cases import Case, run_cases, run_untraced
+from jaxlr.montecarlo._summary import margin_of
+
+_UNTRACED_TRIALS = 100
+
+
+def compare(
+    key: Array,
+    matrix: ArrayLike | Factored | truths.Draw | None = None,
+    *,
+    rank: int | None = None,
+    snr_db: float | Sequence[float] | None = None,
+    budget: int | Sequence[int] | None = None,
+    power: float | None = None,
+    methods: Sequence[Any] | Mapping[str, Any] | None = None,
+    trials: int | None = None,
+    hardware: PhaseShifters | None = None,
+    arrays: Arrays | None = None,
+) -> Any:
+    """How well could this matrix be sensed with this many measurements, at this SNR?
+
+    It gives a `Comparison`, or `Curves` for a list of SNRs or of budgets.
+
+    Args:
+        matrix: The truth, or a function that draws one from a key for each trial. None gives the paper's
+            setting: a new 20 x 50 matrix of rank 6 in each trial.
+        rank: By default, suggested by the singular values.
+        snr_db: 10 log10(mean |L_ij|^2 / sigma^2); by default 20, or sigma^2 = 0.1 in the paper's setting.
+        budget: The most measurements; by default, what the planner would spend on three-step.
+        power: By default 2MN, as in the paper.
+        methods: Some of three-step, two-step, subspace-pursuit, subspace-aware, gauss-newton, nuclear-norm,
+            altmin, svp, niht, irls, variable-projection (which reads random entries), staircase, and on
+            hardware matching-pursuit. One of your own is a function `(key, instrument, rank, budget, power)`
+            that returns a matrix or an estimate; a dict gives it a name. It is refused if it overspends.
+        trials: By default up to 1000, and fewer for the costly methods and your own.
+        hardware: Keep every method to these phase shifters; the solvers get random beams. With no matrix,
+            each trial draws a 32 x 128 channel of 4 paths, or of `rank`.
+        arrays: The antennas, as for `beams.matching_pursuit`. With no matrix, they set the size.
+    """
+    map_key, trial_key = jax.random.split(as_key(key))
+    trials = None if trials is None else as_count("trials", trials, 1)
+    entrants = _entrants(methods, hardware)
+    truth = _truth(matrix, rank, hardware, arrays, trial_key)
+    grid = set_scenes(
+        truth, rank, _listed("snr_db", snr_db), _listed("budget", budget), power, hardware, arrays
+    )
+    fields = [_set_up(entrants, scenes[0], map_key) for scenes in grid]
+    for name in entrants if methods is not None else ():
+        if all(name in skipped for _, skipped in fields):
+            raise ValueError(fields[-1][1][name])
+    tables = [
+        table
+        for scenes, (contenders, skipped) in zip(grid, fields, strict=True)
+        for table in _tables(scenes, contenders, skipped, trial_key, trials)
+    ]
+    return Curves(tuple(tables)) if _is_list(snr_db) or _is_list(budget) else tables[0]
+
+
+def _is_list(value: Any) -> bool:
+    return np.iterable(value) and not isinstance(value, str)
+
+
+def _listed(name: str, value: Any) -> list[Any]:
+    if not _is_list(value):
+        return [value]
+    values = np.asarray(list(value))
+    if values.ndim != 1 or not values.size or values.dtype.kind not in "iuf":
+        raise ValueError(f"{name} must be a number, or a list of one or more, got {brief(value)}.")
+    if np.unique(values).size < values.size:
+        raise ValueError(f"{name} repeats a value, got {values.tolist()}; give each once.")
+    return values.tolist()
+
+
+def _truth(
+    matrix: Any, rank: int | None, hardware: PhaseShifters | None, arrays: Arrays | None, key: Array
+) -> truths.Truth:
+    if hardware is None and arrays is not None:
+        raise ValueError("arrays describes the antennas behind phase shifters; give the hardware too.")
+    if matrix is None:
+        return truths.of_the_paper(rank) if hardware is None else truths.of_a_channel(rank, arrays)
+    if callable(matrix):
+        return truths.of_a_function(matrix, jax.jit(lambda index: _keys(jax.random.fold_in(key, index))[0]))
+    return truths.of_a_matrix(matrix)
+
+
+def _entrants(methods: Any, hardware: PhaseShifters | None) -> dict[str, Prepare]:
+    """How to set up each method, by the name that it has in the results."""
+    if methods is None:
+        methods = DEFAULT_ON_HARDWARE if hardware else DEFAULT_METHODS
+    given = list(_named(methods)) if _is_list(methods) else []
+    if not given:
+        raise TypeError(f"methods must be a list of one or more names or functions, got {brief(methods)}.")
+    entrants: dict[str, Any] = {}
+    for name, method in given:
+        if not callable(method):
+            check_choice("each of methods", method, METHODS)
+            if method not in (possible := methods_for(hardware)):
+                why = "does not work on phase shifters" if hardware else "needs phase shifters"
+                raise ValueError(f"{method} {why}; choose from {', '.join(possible)}.")
+        if entrants.setdefault(name, method) != method:
+            raise ValueError(
+                f"two methods are called {name!r}; name them in a dict, as in {{'mine': function}}."
+            )
+    return {
+        name: functools.partial(prepare_own, method) if callable(method) else METHODS[method].prepare
+        for name, method in entrants.items()
+    }
+
+
+def _named(methods: Any) -> Iterator[tuple[str, Any]]:
+    for entry in [methods] if isinstance(methods, Mapping) else methods:
+        if isinstance(entry, Mapping):
+            yield from ((str(name), method) for name, each in entry.items() for _, method in _named([each]))
+        elif callable(entry):
+            name = name_of(entry)
+            yield f"your {name}" if canonical(name) in METHODS else name, entry
+        else:
+            yield (canonical(entry),) * 2 if isinstance(entry, str) else ("", entry)
+
+
+def _set_up(
+    entrants: dict[str, Prepare], scene: Scene, key: Array
+) -> tuple[dict[str, Contender], dict[str, str]]:
+    """The methods that fit the budget, and for the others why not."""
+    contenders, skipped = {}, {}
+    for name, prepare in entrants.items():
+        try:
+            contenders[name] = prepare(scene, key)
+        except ValueError as error:
+            skipped[name] = str(error)
+    return contenders, skipped
+
+
+def _tables(
+    scenes: list[Scene],
+    contenders: dict[str, Contender],
+    skipped: dict[str, str],
+    key: Array,
+    trials: int | None,
+) -> Iterator[Comparison]:
+    """A comparison for each SNR at one budget."""
+    own_first = sorted(contenders, key=lambda name: not contenders[name].is_own)  # a mistake shows at once
+    runs = {name: _run(name, contenders[name], scenes, key, trials) for name in own_first}
+    for index, scene in enumerate(scenes):
+        least = theory.count(scene.shape, scene.rank, scene.rank)  # matching pursuit can do with less
+        planned = plan(**scene.planning(), budget=max(scene.budget, least))
+        settings = {name: getattr(scene, name) for name in ("shape", "rank", "noise", "power", "budget")}
+        if scene.hardware is not None:
+            settings |= {"hardware": dataclasses.asdict(scene.hardware), "arrays": scene.arrays}
+        yield Comparison(
+            settings | {"snr_db": scene.snr_db, "dtype": scene.dtype.name},
+            [runs[name][0][index] for name in contenders],
+            skipped,
+            in_decibels(scene.truth.tail(scene.rank)),
+            in_decibels(planned.floor_nmse),
+            planned,
+            next((device for _, device in runs.values()), "none"),
+            functools.partial(_first_trial, scene, contenders, key),
+        )
+
+
+def _run(
+    name: str, contender: Contender, scenes: list[Scene], key: Array, trials: int | None
+) -> tuple[list[dict[str, Any]], str]:
+    """A method's row at each SNR, and the device that it ran on."""
+    trial, tunings = functools.partial(_score, scenes[0], contender), list(map(contender.tune, scenes))
+    cases = [Case(trial, (scene.noise, tuning)) for scene, tuning in zip(scenes, tunings, strict=True)]
+    settings = contender.settings
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "jaxlr: ")  # the rows count the flags
+        try:
+            if _is_traceable(scenes[0], contender, key):
+                summaries = run_cases(cases, key, trials or contender.trials)
+            else:
+                count, settings = (
+                    trials or min(contender.trials, _UNTRACED_TRIALS),
+                    settings | {"compiled": False},
+                )
+                summaries = [run_untraced(case, key, count) for case in cases]
+        except Exception as error:
+            error.add_note(f"Raised while comparing the method {name!r}.")
+            raise
+    for summary in summaries if contender.is_own else ():
+        check_spending(name, scenes[0], summary)
+    rows = [
+        _row(name, summary, settings | tuning, scenes[0].hardware)
+        for summary, tuning in zip(summaries, tunings, strict=True)
+    ]
+    return rows, summaries[0].device
+
+
+def _is_traceable(scene: Scene, contender: Contender, key: Array) -> bool:
+    trial = functools.partial(_score, scene, contender)
+    return scene.truth.is_traceable and (
+        not contender.is_own or truths.can_trace(trial, key, scene.noise, {})
+    )
+
+
+def _first_trial(scene: Scene, contenders: dict[str, Contender], key: Array, name: str) -> tuple[Any, Any]:
+    def sense(key: Array) -> tuple[Any, Any]:
+        return _sense(scene, contenders[name], key, scene.noise, contenders[name].tune(scene))[:2]
+
+    return (jax.jit(sense) if _is_traceable(scene, contenders[name], key) else sense)(
+        jax.random.fold_in(key, 0)
+    )
+
+
+def _keys(key: Array) -> Array:
+    """Those of a trial's truth, its noise and its method."""
+    return jax.random.split(key, 3)
+
+
+def _sense(
+    scene: Scene, contender: Contender, key: Array, noise: Any, tuning: dict[str, Any]
+) -> tuple[Any, Any, dict[str, Array]]:
+    """The truth, the estimate and its cost."""
+    truth_key, noise_key, method_key = _keys(key)
+    truth = scene.truth.draw(truth_key)
+    instrument = simulate(noise_key, truth, noise)
+    if contender.is_own:
+        ledger = Ledger(scene)
+        return truth, contender.recover(method_key, Meter(instrument, ledger)), ledger.total()
+    estimate = contender.recover(method_key, instrument, **tuning)
+    return truth, estimate, {"count": estimate.count, "power": estimate.power}
+
+
+def _score(
+    scene: Scene, contender: Contender, key: Array, noise: Any, tuning: dict[str, Any]
+) -> dict[str, Any]:
+    truth, estimate, cost = _sense(scene, contender, key, noise, tuning)
+    code = jnp.int32(getattr(estimate, "status", Status.OK))  # a bare matrix makes no claim to flag
+    return cost | {"nmse": nmse(estimate, truth), "code": code, "ok": code == Status.OK.value}
+
+
+def _row(
+    name: str, summary: Summary, settings: dict[str, Any], hardware: PhaseShifters | None
+) -> dict[str, Any]:
+    mean, codes, count = summary.mean["nmse"], summary.values["code"], round(summary.mean["count"])
+    margin = margin_of(summary.stderr["nmse"], summary.trials - summary.nonfinite)
+    return {
+        "method": name,
+        "count": count,
+        "power": float(f"{summary.mean['power']:.{np.finfo(summary.values['power'].dtype).precision - 1}g}"),
+        "nmse_db": in_decibels(mean),
+        "low_db": in_decibels(mean - margin),
+        "high_db": in_decibels(mean + margin),
+        "median_db": in_decibels(summary.median["nmse"]),
+        "trials": summary.trials,
+        "seconds_per_trial": summary.seconds / summary.trials,
+        "flagged": round((1 - summary.mean["ok"]) * summary.trials),
+        "nonfinite": summary.nonfinite,
+        "status": str(Status(int(np.bincount(codes[codes > 0], minlength=1).argmax()))),
+        "settings": settings,
+    } | ({} if hardware is None else {"uses": count // hardware.chains})

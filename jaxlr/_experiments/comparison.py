@@ -1,0 +1,215 @@
+"""What `compare` gives: a table, or curves."""
+
+import collections
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlr._checks import check_choice
+from jaxlr._printing import duration, table
+from jaxlr.adaptive import Plan
+from jaxlr.metrics import in_decibels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_EXACT_DB = -250
+_AXES = ("snr_db", "budget")
+
+Row = dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Comparison:
+    """What `compare` found. It prints as the table of `jaxlr compare`.
+
+    Attributes:
+        settings: The shape, rank, noise, power and budget, with the defaults filled in; and any hardware.
+        results: A row for each method: its `method`, `count`, `power`, `nmse_db` with the 95% interval
+            `low_db` to `high_db`, `median_db`, `trials`, `seconds_per_trial`, the numbers of trials that
+            were `flagged` and `nonfinite`, the commonest flag as `status`, and its `settings`. On
+            hardware it also has the channel `uses`.
+        skipped: For each default method that does not fit the budget, why.
+        best_rank_db: The NMSE of the truncated SVD, which no estimate of this rank can beat.
+        floor_db: `theory.floor`, as an NMSE.
+        plan: What the planner would do within the budget, if the matrix were exactly of this rank and any
+            map could be applied.
+        device: The devices that ran the trials.
+    """
+
+    settings: dict[str, Any]
+    results: list[Row]
+    skipped: dict[str, str]
+    best_rank_db: float
+    floor_db: float
+    plan: Plan
+    device: str
+    _first_trial: Callable[[str], tuple[Any, Any]]
+
+    def example(self, method: str) -> tuple[Any, Any]:
+        """The truth and one method's estimate in the first trial."""
+        check_choice("method", method, [row["method"] for row in self.results])
+        return self._first_trial(method)
+
+    def __repr__(self) -> str:
+        unit = _unit(self.settings)
+        rows = [("method", unit, "power", "NMSE dB", "95% interval", "median", "trials", "time/trial")]
+        for row in self.results:
+            interval = "-" if math.isnan(row["high_db"]) else f"{row['low_db']:.1f} to {row['high_db']:.1f}"
+            scores = f"{row['nmse_db']:.1f}", interval, f"{row['median_db']:.1f}"
+            cost = row["method"], row[unit], f"{row['power']:g}"
+            rows.append((*cost, *scores, row["trials"], duration(row["seconds_per_trial"])))
+        rows += [(name, "", "", value, "", "", "", "") for name, value in self._bounds().items()]
+        remarks = [f"{name} was skipped: {reason}" for name, reason in self.skipped.items()]
+        remarks += _caveats(self.results)
+        most = max((row["count"] for row in self.results), default=0)
+        if unit == "count" and (plan := self.plan).count < 0.9 * most:
+            remarks.append(
+                f"The planner would take {plan.count} measurements ({plan.method}, {plan.pilots} pilots): "
+                f"{in_decibels(plan.predicted_nmse):.1f} dB on a matrix of exactly this rank."
+            )
+        return _text(rows, remarks)
+
+    def _bounds(self) -> dict[str, str]:
+        best = "exact" if self.best_rank_db < _EXACT_DB else f"{self.best_rank_db:.1f}"
+        return {f"best rank {self.settings['rank']}": best, "noise floor": f"{self.floor_db:.1f}"}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Curves:
+    """What `compare` found at several SNRs or budgets. It prints as a table of the mean NMSE.
+
+    Attributes:
+        points: The `Comparison` at each, by budget and then by SNR. A method is left out where it cannot
+            fit the budget.
+    """
+
+    points: tuple[Comparison, ...]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Those of a `Comparison`, with lists for `snr_db`, `noise` and `budget`."""
+        lists = {
+            name: list(dict.fromkeys(point.settings[name] for point in self.points))
+            for name in (*_AXES, "noise")
+        }
+        return self.points[0].settings | lists
+
+    @property
+    def results(self) -> list[Row]:
+        """The rows of every point, each with its `snr_db` and `budget`, for `io.write_rows` or pandas."""
+        return [
+            {name: point.settings[name] for name in _AXES} | row
+            for point in self.points
+            for row in point.results
+        ]
+
+    def plot(self, x: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
+        """Each method's mean NMSE with its 95% interval, above the floor. Call `savefig` on the figure.
+
+        Args:
+            x: "snr_db" or "budget"; by default the SNR, if there are several. Against the budget, each point
+                stands at the count that the method took.
+            ax: Matplotlib axes to draw on.
+        """
+        from jaxlr._experiments import drawing  # Matplotlib is slow to import
+
+        x, other = self._axes(x)
+        unit, curves = _unit(self.settings), []
+        for traits, rows in self._lines(other):
+            scores = np.array([[row[name] for row in rows] for name in ("nmse_db", "low_db", "high_db")])
+            places = [row[x if x == "snr_db" else unit] for row in rows]
+            curves.append(drawing.Curve(traits, places, scores, _shortfall(rows)))
+        xlabel = "SNR (dB)" if x == "snr_db" else "channel uses" if unit == "uses" else "measurements"
+        ax = drawing.draw(curves, xlabel, "mean NMSE (dB)", ax)
+        floors = sorted({(point.settings["snr_db"], point.floor_db) for point in self.points})
+        if x == "snr_db":
+            drawing.add_bound(ax, "noise floor", floors, "--")
+        for snr_db, floor in floors if x == "budget" else ():
+            drawing.add_bound(ax, "noise floor" + f", {snr_db:g} dB" * (len(floors) > 1), floor, "--")
+        if (best := self.points[0].best_rank_db) > ax.get_ylim()[0]:
+            drawing.add_bound(ax, f"best rank {self.settings['rank']}", best, ":")
+        return drawing.figure_of(ax)
+
+    def __repr__(self) -> str:
+        x, other = self._axes(None)
+        places, unit = self.settings[x], _unit(self.settings)
+        rows = [
+            ["NMSE dB at SNR" if x == "snr_db" else "NMSE dB at budget", *(f"{place:g}" for place in places)]
+        ]
+        for traits, line in self._lines(other):
+            cells = {row[x]: _cell(row, unit if x == "budget" else None) for row in line}
+            name = line[0]["method"] + (f", {unit} {line[0][unit]}" if x == "snr_db" else "")
+            name += f" of {traits[other]}" if other in traits else ""
+            rows.append([name, *(cells.get(place, "- ") for place in places)])
+        bounds = [point._bounds() for point in self.points[: len(places)]]
+        rows += [[name, *(f"{bound[name]} " for bound in bounds)] for name in bounds[0]]
+        rows[0][1:] = [f"{heading} " for heading in rows[0][1:]]
+        reasons = {name: reason for point in self.points for name, reason in point.skipped.items()}
+        remarks = [f"{name} was skipped: {reason}" for name, reason in reasons.items()]
+        return _text(rows, remarks + _caveats(self.results, mark="* "))
+
+    def _axes(self, x: str | None) -> tuple[str, str]:
+        """The one along the bottom, and the other."""
+        if x is None:
+            x = "budget" if len(self.settings["snr_db"]) == 1 < len(self.settings["budget"]) else "snr_db"
+        check_choice("x", x, _AXES)
+        return x, _AXES[x == "snr_db"]
+
+    def _lines(self, other: str) -> list[tuple[dict[str, Any], list[Row]]]:
+        """The rows of each method at each value of the other axis, with what tells them apart."""
+        lines: dict[tuple[str, Any], list[Row]] = {}
+        for row in self.results:
+            lines.setdefault((row["method"], row[other]), []).append(row)
+        order = list(dict.fromkeys(row["method"] for point in self.points[::-1] for row in point.results))
+        return [
+            ({"method": method} | ({other: level} if len(self.settings[other]) > 1 else {}), rows)
+            for (method, level), rows in sorted(lines.items(), key=lambda line: order.index(line[0][0]))
+        ]
+
+
+def _unit(settings: dict[str, Any]) -> str:
+    return "uses" if "hardware" in settings else "count"
+
+
+def _text(rows: Sequence[Sequence[Any]], remarks: list[str]) -> str:
+    return "\n".join(table(rows, right=range(1, len(rows[0]))) + ([""] if remarks else []) + remarks)
+
+
+def _cell(row: Row, unit: str | None) -> str:
+    cost = f"({row[unit]}) " if unit and row[unit] != row["budget"] else ""
+    return f"{cost}{row['nmse_db']:.1f}{'*' if row['flagged'] or row['nonfinite'] else ' '}"
+
+
+def _shortfall(rows: list[Row]) -> str:
+    nonfinite = sum(row["nonfinite"] for row in rows)
+    return f"{nonfinite} trials not finite" if nonfinite else ""
+
+
+def _caveats(rows: list[Row], mark: str = "") -> list[str]:
+    """What each method's scores do not show."""
+    remarks = []
+    for method in dict.fromkeys(row["method"] for row in rows):
+        own = [row for row in rows if row["method"] == method]
+        flagged, nonfinite, trials = (
+            sum(row[name] for row in own) for name in ("flagged", "nonfinite", "trials")
+        )
+        if flagged:
+            flags = sum(
+                (collections.Counter({row["status"]: row["flagged"]}) for row in own), collections.Counter()
+            )
+            remarks.append(f"{mark}{method}, {flagged} of {trials} trials: {flags.most_common(1)[0][0]}")
+        if nonfinite:
+            remarks.append(
+                f"{mark}{method}: {nonfinite} trials were not finite, and are left out of its scores"
+            )
+    untraced = dict.fromkeys(row["method"] for row in rows if row["settings"].get("compiled") is False)
+    if untraced and not mark:
+        remarks.append(
+            f"Run as plain Python, one trial at a time, and so more slowly: {', '.join(untraced)}."
+        )
+    return remarks

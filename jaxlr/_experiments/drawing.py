@@ -1,0 +1,180 @@
+"""Curves with error bars. A method keeps its colour from figure to figure, and no curve hides another."""
+
+import itertools
+import zlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
+from matplotlib.container import ErrorbarContainer
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from jaxlr._experiments.methods import METHODS, canonical
+
+# For names that are no method of ours. They are unlike those of the methods.
+_SPARE_LOOKS = (
+    ("#000000", "X"),
+    ("#d4008f", "*"),
+    ("#00786b", "P"),
+    ("#e0a800", "h"),
+    ("#22228f", "d"),
+    ("#8ac800", "8"),
+    ("#ff7f8f", "H"),
+    ("#5f3300", "p"),
+)
+_LINES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
+_MARKERS = "os^Dv<>p"
+_MORE_LOOKS = tuple(zip(map(to_hex, matplotlib.colormaps["tab20b"](range(20))), itertools.cycle(_MARKERS)))
+_CLOSE = 0.008  # of the height of the axes: about the width of a line
+_OURS = "jaxlr"
+
+
+class Curve(NamedTuple):
+    """`traits` are the settings that tell it from the others. `heights` are y and the ends of its bars."""
+
+    traits: dict[str, Any]
+    x: Sequence[Any]
+    heights: np.ndarray
+    remark: str = ""
+
+
+def draw(curves: Sequence[Curve], xlabel: str, ylabel: str, ax: Axes | None = None) -> Axes:
+    """Add the curves to the axes, or to those of a new figure."""
+    if ax is None:
+        ax = Figure(figsize=(7.5, 4.2), layout="constrained").add_subplot(gid=_OURS)
+        ax.grid(alpha=0.3)
+    earlier = len(_bars(ax))
+    for curve, style in zip(curves, _styles(curves, ax), strict=True):
+        _add(ax, curve, style)
+    if not earlier and _is_geometric([x for curve in curves for x in curve.x]):
+        ax.set_xscale("log")
+    elif all(type(x) is int for curve in curves for x in curve.x) and ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    _uncover(ax)
+    return ax
+
+
+def add_bound(ax: Axes, label: str, level: float | list[tuple[float, float]], dashes: str) -> None:
+    """A grey line beneath the curves: level, or through these points. Minus infinity is left out."""
+    style: dict[str, Any] = {
+        "color": "0.45",
+        "linewidth": 1,
+        "linestyle": dashes,
+        "label": label,
+        "zorder": 1.8,
+    }
+    if not isinstance(level, list):
+        if np.isfinite(level):
+            ax.axhline(level, **style)
+    elif all(np.isfinite(x) for x, _ in level):
+        ax.plot(*np.transpose(level), **style)
+
+
+def figure_of(ax: Axes) -> Any:
+    """The figure, with its legend up to date: beside axes of ours, where it covers nothing."""
+    if ax.get_legend_handles_labels()[0]:
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False}
+        ax.legend(fontsize="small", handlelength=3, **(beside if ax.get_gid() == _OURS else {}))
+    return ax.figure
+
+
+def _styles(curves: Sequence[Curve], ax: Axes) -> list[dict[str, Any]]:
+    """One trait gives the colour, a name if there is any, and the others give the dashes."""
+    levels = {
+        trait: list(dict.fromkeys(curve.traits[trait] for curve in curves)) for trait in curves[0].traits
+    }
+
+    def merit(trait: str) -> tuple[bool, bool, bool]:
+        names = [level for level in levels[trait] if isinstance(level, str)]
+        return any(canonical(name) in METHODS for name in names), bool(names), len(levels[trait]) > 1
+
+    main = max(levels, key=merit, default="")
+    looks = _looks(levels.get(main, [""]), ax)
+    rests = [tuple(level for trait, level in curve.traits.items() if trait != main) for curve in curves]
+    dashes = dict(zip(dict.fromkeys(rests), itertools.cycle(_LINES)))
+    return [
+        looks[curve.traits.get(main, "")] | {"linestyle": dashes[rest]}
+        for curve, rest in zip(curves, rests, strict=True)
+    ]
+
+
+def _looks(levels: list[Any], ax: Axes) -> dict[Any, dict[str, Any]]:
+    if not any(isinstance(level, str) for level in levels):
+        shades = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(levels)))
+        pairs = zip(levels, map(tuple, shades), itertools.cycle(_MARKERS))
+        return {level: {"color": shade, "marker": marker} for level, shade, marker in pairs}
+    taken = {line.get_gid(): (line.get_color(), line.get_marker()) for line in ax.lines if line.get_gid()}
+    for name in sorted(map(str, levels)):
+        if method := METHODS.get(canonical(name)):
+            taken[name] = method.colour, method.marker
+        elif name not in taken:
+            # The name chooses its look, so that it is the same in the next figure; or the next that is free.
+            first = zlib.crc32(name.encode()) % len(_SPARE_LOOKS)
+            choices = *_SPARE_LOOKS[first:], *_SPARE_LOOKS[:first], *_MORE_LOOKS
+            taken[name] = next((look for look in choices if look not in taken.values()), choices[0])
+    return {
+        level: {"color": taken[str(level)][0], "marker": taken[str(level)][1], "gid": str(level)}
+        for level in levels
+    }
+
+
+def _add(ax: Axes, curve: Curve, style: dict[str, Any]) -> None:
+    is_numeric = all(type(x) in (int, float) and np.isfinite(x) for x in curve.x)
+    order = np.argsort(curve.x) if is_numeric else np.arange(len(curve.x))
+    x = [curve.x[index] if is_numeric else str(curve.x[index]) for index in order]
+    heights = curve.heights[:, order]
+    y, low, high = np.where(np.isfinite(heights), heights, np.nan)
+    # An interval that reaches zero has no lower end in dB, so it is drawn as long as a few upper ones.
+    below = np.where(np.isneginf(heights[1]), 3 * (high - y), y - low)
+    names = [
+        level if isinstance(level, str) else f"{trait} = {_text(level)}"
+        for trait, level in curve.traits.items()
+    ]
+    gaps = int(np.isneginf(heights[0]).sum())
+    remarks = ", ".join(filter(None, (curve.remark, f"zero at {gaps} of its points" if gaps else "")))
+    label = " ".join(filter(None, (", ".join(names), remarks and f"({remarks})")))
+    label = (" " * label.startswith("_") + label) or "_nolegend_"  # Matplotlib skips an underscore
+    ax.errorbar(
+        x, y, np.abs([below, high - y]), label=label, capsize=2, elinewidth=1, fillstyle="none", **style
+    )
+
+
+def _text(level: Any) -> str:
+    return f"{level:g}" if isinstance(level, float) else str(level)
+
+
+def _is_geometric(xs: list[Any]) -> bool:
+    """Whether the values lie more evenly on a log scale, and span over a decade."""
+    if not all(type(x) in (int, float) and 0 < x < np.inf for x in xs) or len(set(xs)) < 3:
+        return False
+    values = np.unique(xs)
+    plain, logged = (np.diff(part).max() / np.ptp(part) for part in (values, np.log(values)))
+    return bool(values[-1] > 10 * values[0] and logged < plain)
+
+
+def _bars(ax: Axes) -> list[Line2D]:
+    return [part.lines[0] for part in ax.containers if isinstance(part, ErrorbarContainer) and part.lines[0]]
+
+
+def _uncover(ax: Axes) -> None:
+    """Where curves run together, widen those beneath, so that each shows as a border to the next."""
+    lines, tolerance = _bars(ax), _CLOSE * np.ptp(ax.get_ylim())
+    depths: dict[Line2D, int] = {}
+
+    def run_together(first: Line2D, second: Line2D) -> bool:
+        (x, y), (other_x, other_y) = (np.asarray(line.get_xydata()).T for line in (first, second))
+        is_close = abs(y - np.interp(x, other_x, other_y, np.nan, np.nan)) <= tolerance
+        return bool((is_close[1:] & is_close[:-1]).any() or is_close.all())
+
+    for index in reversed(range(len(lines))):
+        line = lines[index]
+        above = (
+            other for other in lines[index + 1 :] if run_together(line, other) or run_together(other, line)
+        )
+        depths[line] = depth = max((depths[other] + 1 for other in above), default=0)
+        line.set(linewidth=1.3 + 1.9 * depth, markersize=5.5 + 3 * depth, zorder=2.1 + index / 1000)

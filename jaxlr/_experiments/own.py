@@ -1,0 +1,137 @@
+"""A user's method in a comparison. It is not asked what it spent: its instrument counts."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import get_opaque_trace_state
+
+from jaxlr._experiments.methods import Contender, default_trials
+from jaxlr._experiments.scene import Scene
+from jaxlr._hardware import PhaseShifters
+from jaxlr._linalg import divide, sqrt, squared
+from jaxlr._pytree import static
+from jaxlr.adaptive import Instrument
+from jaxlr.maps._base import Map
+from jaxlr.maps._beams import hardware_of, spent_by
+from jaxlr.montecarlo import Summary
+
+_ROUNDING = 1e-3  # of the power, and of a beam
+
+
+def name_of(function: Callable[..., Any]) -> str:
+    """What to call a method that was given no name."""
+    while isinstance(function, functools.partial):
+        function = function.func
+    name = getattr(function, "__name__", type(function).__name__)
+    return "yours" if name == "<lambda>" else name
+
+
+def prepare_own(function: Callable[..., Any], scene: Scene, key: Array) -> Contender:
+    """The function gets those of the scene's limits that it has parameters for."""
+    if isinstance(
+        function, jax.stages.Wrapped
+    ):  # the meter cannot see through jit; the trial is compiled anyway
+        function = getattr(function, "__wrapped__", function)
+    limits: dict[str, Any] = {"rank": scene.rank, "budget": scene.count, "power": scene.power}
+    limits |= {} if scene.hardware is None else {"hardware": scene.hardware}
+    parameters = inspect.signature(function).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    bound = function.keywords if isinstance(function, functools.partial) else {}
+    told = {
+        name: value
+        for name, value in limits.items()
+        if (takes_any or name in parameters) and name not in bound
+    }
+    try:
+        inspect.signature(function).bind(key, "instrument", **told)
+    except TypeError as error:
+        raise TypeError(
+            f"{name_of(function)} must take (key, instrument) and any of {', '.join(limits)}, by those "
+            f"names: {error}. Set its other arguments with functools.partial."
+        ) from None
+    return Contender(functools.partial(function, **told), {}, default_trials(scene, True), is_own=True)
+
+
+class Ledger:
+    """What each map of one trial cost."""
+
+    def __init__(self, scene: Scene) -> None:
+        self.scene, self.trace = scene, get_opaque_trace_state()
+        self.costs: list[dict[str, Array]] = []
+
+    def charge(self, sensing: Map) -> None:
+        hardware = self.scene.hardware
+        if get_opaque_trace_state() != self.trace:
+            raise ValueError(
+                "the method measures inside a jit, vmap, scan or loop of its own, where its cost cannot be "
+                "counted. Measure in the method's own body; the rest of it may be transformed freely."
+            )
+        if hardware is not None and hardware_of(sensing) != hardware:
+            raise ValueError(
+                "on phase shifters, a method must measure maps that name the same hardware, such as "
+                "beams.random(..., hardware) or maps.Beams(receive, send, hardware=hardware)."
+            )
+        if hardware is None and sensing.dtype.kind == "c" and self.scene.dtype.kind != "c":
+            raise ValueError(
+                "the method measures a real matrix with a complex map, which reads two numbers for the price "
+                "of one. Use a real map, or make the matrix complex."
+            )
+        cost = {"count": jnp.count_nonzero(sensing.row_powers), "power": spent_by(sensing)}
+        self.costs.append(cost | {"misfit": _misfit(sensing, hardware) if hardware else jnp.zeros(())})
+
+    def total(self) -> dict[str, Array]:
+        if not self.costs:
+            raise ValueError("the method never called instrument.measure.")
+        return jax.tree.map(lambda *parts: sum(parts), *self.costs)
+
+
+class Meter(Instrument):
+    """An instrument that keeps a ledger. Each call gets fresh noise, whatever step it names."""
+
+    _inner: Instrument
+    _ledger: Ledger = static()
+
+    def __init__(self, inner: Instrument, ledger: Ledger) -> None:
+        self._set(shape=inner.shape, noise=inner.noise, traceable=True, _measure=None)
+        self._set(_inner=inner, _ledger=ledger)
+
+    @property
+    def _precision(self) -> np.dtype:
+        return self._inner._precision
+
+    def _read(self, step: int, sensing: Map, slots: Array | None) -> Array:
+        self._ledger.charge(sensing)
+        return self._inner._read(len(self._ledger.costs), sensing, slots)
+
+
+def _misfit(sensing: Map, hardware: PhaseShifters) -> Array:
+    """How far the worst beam is from one that the hardware can form. Receive beams have unit norm."""
+    receive, send = sensing.beams()
+    directions = receive, send * divide(1.0, sqrt(jnp.sum(squared(send), axis=0, keepdims=True)))
+    errors = sum(jnp.sum(squared(beams - hardware.round(beams)), axis=0) for beams in directions)
+    return sqrt(jnp.max(jnp.where(sensing.row_powers > 0, errors, 0)))
+
+
+def check_spending(name: str, scene: Scene, summary: Summary) -> None:
+    """Raise if any trial broke the limits that the other methods keep to."""
+    count, power, misfit = (
+        np.nanmax(summary.values[part], initial=0) for part in ("count", "power", "misfit")
+    )
+    if count > scene.budget:
+        raise ValueError(f"{name} took {count} measurements, but the budget is {scene.budget}.")
+    if power > scene.power * (1 + _ROUNDING):
+        raise ValueError(
+            f"{name} spent a power of {power:.6g}, but the limit is {scene.power:.6g} for all its maps "
+            "together; scale them so that their .power adds up to that."
+        )
+    if misfit > _ROUNDING:
+        raise ValueError(
+            f"{name} used beams that the phase shifters cannot form. Receive beams must be as hardware.round "
+            "gives them, and send beams the same times a positive gain."
+        )

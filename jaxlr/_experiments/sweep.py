@@ -1,0 +1,179 @@
+"""`sweep`: one trial over a grid of named settings."""
+
+import functools
+import itertools
+import os
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlr._checks import is_concrete, is_key
+from jaxlr._experiments.swept import COLUMNS, Sweep, gather
+from jaxlr._printing import brief
+from jaxlr.montecarlo._cases import Case, run_cases
+from jaxlr.montecarlo._checkpoint import name_point
+from jaxlr.montecarlo._summary import warn_of_omissions
+
+_LONGEST_LABEL = 70
+_NUMBERS = (bool, int, float, complex)  # each holds those before it
+
+
+class _Axis(NamedTuple):
+    labels: tuple[Any, ...]
+    values: list[Any]
+    is_static: bool
+
+
+def sweep(
+    trial: Callable[..., Any],
+    key: Array,
+    trials: int = 1000,
+    over: Mapping[str, Iterable[Any]] | None = None,
+    static: Collection[str] = (),
+    *,
+    batch_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 5.0,
+) -> Sweep:
+    """Run `trial(key, **settings)` many times at every point of a grid, as `monte_carlo` does at one.
+
+    Trial i has the same key at every point, so the differences between points are not those of chance.
+
+    Args:
+        trial: A pure function that returns the same names and shapes at every point.
+        trials: How many to run at each point.
+        over: The values of each setting: a list, or a dict from labels to values. The results have one axis
+            for each setting, in this order.
+        static: The settings that set shapes or choose branches, such as a rank. Each combination of them
+            compiles once. Text, None and functions are always static, and the rest is traced.
+        checkpoint: One file for the whole grid. It resumes a killed sweep, and one that has gained points.
+    """
+    axes = _as_axes(over, [static] if isinstance(static, str) else static)
+    labels = {name: axis.labels for name, axis in axes.items()}
+
+    @functools.cache
+    def trial_at(*places: tuple[str, int]) -> Callable[..., Any]:
+        return functools.partial(_call, trial, axes, dict(places))
+
+    cases = []
+    for indices in itertools.product(*(range(len(axis.values)) for axis in axes.values())):
+        places = dict(zip(axes, indices, strict=True))
+        traced = {
+            name: axes[name].values[index] for name, index in places.items() if not axes[name].is_static
+        }
+        fixed = trial_at(*(place for place in places.items() if place[0] not in traced))
+        cases.append(Case(fixed, (traced,), {name: labels[name][index] for name, index in places.items()}))
+    summaries = run_cases(
+        cases,
+        key,
+        trials,
+        batch_size=batch_size,
+        devices=devices,
+        progress=progress,
+        checkpoint=checkpoint,
+        checkpoint_seconds=checkpoint_seconds,
+        over=labels,
+    )
+    warn_of_omissions(summaries)
+    return gather(labels, summaries)
+
+
+def _call(
+    trial: Callable[..., Any],
+    axes: dict[str, _Axis],
+    places: dict[str, int],
+    key: Array,
+    traced: dict[str, Any],
+) -> Any:
+    try:
+        return trial(key, **{name: axes[name].values[index] for name, index in places.items()}, **traced)
+    except Exception as error:
+        if places:
+            point = {name: axes[name].labels[index] for name, index in places.items()}
+            error.add_note(f"Raised by the sweep's trial at {name_point(point)}.")
+        if traced and isinstance(error, TypeError | IndexError):
+            error.add_note(
+                f"The sweep traces {', '.join(traced)}. A setting that sets a shape, chooses a branch or "
+                f"goes into NumPy must be named in static, as in static={[_likeliest_static(traced)]}."
+            )
+        raise
+
+
+def _likeliest_static(traced: dict[str, Any]) -> str:
+    def is_whole(name: str) -> bool:
+        return any(not jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(traced[name]))
+
+    return max(traced, key=is_whole)
+
+
+def _as_axes(over: Any, static: Collection[str]) -> dict[str, _Axis]:
+    if not isinstance(over, Mapping) or not over or not all(isinstance(name, str) for name in over):
+        raise TypeError(
+            f"over must be a dict of one or more named settings, such as {{'noise': [1, 0.1]}}, got "
+            f"{brief(over)}."
+        )
+    for name in static:
+        if name not in over:
+            raise ValueError(f"static names {name!r}, but the settings in over are {', '.join(over)}.")
+    for name in COLUMNS:
+        if name in over:
+            raise ValueError(f"{name!r} names a column of the results; call the setting something else.")
+    return {name: _as_axis(name, given, name in static) for name, given in over.items()}
+
+
+def _as_axis(name: str, given: Any, is_static: bool) -> _Axis:
+    if isinstance(given, str | set) or not isinstance(given, Iterable) or getattr(given, "ndim", 1) == 0:
+        raise TypeError(f"over[{name!r}] must be a list of values, got {brief(given)}.")
+    values = [_plain(value) for value in (given.values() if isinstance(given, Mapping) else given)]
+    if not values:
+        raise ValueError(f"over[{name!r}] is empty; give at least one value.")
+    is_static = is_static or not all(map(_is_traceable, values))
+    if not is_static and all(type(value) in _NUMBERS for value in values):
+        widest = max(map(type, values), key=_NUMBERS.index)  # or 1 and 0.1 would each need a program
+        values = [widest(value) for value in values]
+    labels = _labels(list(map(_plain, given)) if isinstance(given, Mapping) else values)
+    for label in labels:
+        if labels.count(label) > 1:
+            raise ValueError(f"over[{name!r}] holds {label!r} more than once; give each value once.")
+    return _Axis(labels, values, is_static)
+
+
+def _plain(value: Any) -> Any:
+    """Python's own number, which can set a shape, and takes the precision of whatever it meets."""
+    is_number = isinstance(value, np.generic | np.ndarray | jax.Array) and value.ndim == 0
+    if is_number and is_concrete(value) and not is_key(value):
+        return value.item()
+    return tuple(map(_plain, value)) if type(value) is tuple else value
+
+
+def _is_traceable(value: Any) -> bool:
+    leaves = jax.tree.leaves(value)
+    return bool(leaves) and all(
+        type(leaf) in _NUMBERS
+        or isinstance(leaf, jax.Array)
+        or (isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc")
+        for leaf in leaves
+    )
+
+
+def _labels(values: list[Any]) -> tuple[Any, ...]:
+    """What stands for each value in a table or a file: itself, else its name, else its position."""
+
+    def is_plain(value: Any) -> bool:
+        parts = value if type(value) is tuple else (value,)
+        return all(part is None or type(part) in (bool, int, float, str) for part in parts)
+
+    if all(map(is_plain, values)):
+        return tuple(values)
+    labels = [
+        value if is_plain(value) else getattr(value, "__name__", None) or repr(value) for value in values
+    ]
+    texts = [label for label in labels if isinstance(label, str)]
+    is_unclear = any(len(text) > _LONGEST_LABEL or "\n" in text or " at 0x" in text for text in texts)
+    return tuple(range(len(values)) if is_unclear or len(set(labels)) < len(labels) else labels)
