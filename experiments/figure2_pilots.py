@@ -2,20 +2,14 @@
 
 from functools import partial
 
-from _common import NOISES, POWER, RANK, SHAPE, Chart, few, parse_options, score
+import jax
+from _common import few, parse_options, save
+from _paper import AXES, NOISES, POWER, RANK, trial
 
 import jaxlr
 
-
-def main() -> None:
-    options = parse_options(__doc__)
-    chart = Chart("figure2_pilots", "noise variance", "NMSE (dB)", log_x=True)
-    for pilots in few(options, (6, 9, 12, 15)):
-        method = partial(jaxlr.two_step, rank=RANK, pilots=pilots, power=POWER)
-        label = f"m = {pilots}, p = {jaxlr.theory.count(SHAPE, RANK, pilots)}"
-        chart.add_nmse(label, NOISES, [score(method, noise, options.trials) for noise in NOISES])
-    chart.save(options.out)
-
-
-if __name__ == "__main__":
-    main()
+options = parse_options(__doc__)
+two_step = partial(jaxlr.two_step, rank=RANK, power=POWER)
+over = {"noise": NOISES, "method": {"two-step": two_step}, "pilots": few(options, (6, 9, 12, 15))}
+swept = jaxlr.sweep(trial, jax.random.key(0), options.trials, over, static=["pilots"])
+save(options, "figure2_pilots", swept.plot(**AXES), swept.rows(db=True))

@@ -1,17 +1,15 @@
 """Figure 3: the averaged coherence of two-step's map and of a Gaussian one, against p."""
 
-from functools import partial
-
 import jax
-import numpy as np
-from _common import POWER, RANK, SHAPE, Chart, few, parse_options
+from _common import few, parse_options, save
+from _paper import POWER, RANK, SHAPE, two_step
 from jax import Array
 
 import jaxlr
 from jaxlr import maps
 
 
-def two_step_map(key: Array, pilots: int) -> maps.Map:
+def two_step_map(key: Array, p: int) -> maps.Map:
     """The maps that two-step asks an instrument for, stacked."""
     simulation, asked = jaxlr.simulate(key, jaxlr.synthetic.low_rank(key, SHAPE, RANK), 0.1), []
 
@@ -19,36 +17,19 @@ def two_step_map(key: Array, pilots: int) -> maps.Map:
         asked.append(sensing)
         return simulation.measure(step, sensing)
 
-    jaxlr.two_step(
-        key, jaxlr.Instrument(measure, SHAPE, 0.1, traceable=True), RANK, pilots=pilots, power=POWER
-    )
+    two_step(key, jaxlr.Instrument(measure, SHAPE, 0.1, traceable=True), p)
     return maps.Stack(asked)
 
 
-def trial(key: Array, pilots: int) -> dict[str, Array]:
-    designed = two_step_map(key, pilots)
-    both = {"two-step": designed, "Gaussian": maps.gaussian(key, SHAPE, designed.count, POWER)}
-    return {
-        name + suffix: jaxlr.metrics.coherence(sensing, printed=bool(suffix))
-        for name, sensing in both.items()
-        for suffix in ("", ", as printed")
-    }
+def trial(key: Array, p: int, formula: str) -> dict[str, Array]:
+    both = {"two-step": two_step_map(key, p), "Gaussian": maps.gaussian(key, SHAPE, p, POWER)}
+    printed = formula == "as printed"
+    return {name: jaxlr.metrics.coherence(sensing, printed=printed) for name, sensing in both.items()}
 
 
-def main() -> None:
-    options = parse_options(__doc__)
-    pilots = few(options, (6, 9, 12, 15))
-    counts = [jaxlr.theory.count(SHAPE, RANK, m) for m in pilots]
-    with jax.enable_x64(False):  # halves the time in the 1000 x 1000 Gram matrices
-        results = [
-            jaxlr.monte_carlo(partial(trial, pilots=m), jax.random.key(0), options.trials) for m in pilots
-        ]
-    chart = Chart("figure3_coherence", "measurements p", "averaged coherence")
-    for name in results[0].mean:
-        means, errors = np.array([(result.mean[name], result.stderr[name]) for result in results]).T
-        chart.add(name, counts, means, errors, linestyle=":" if "printed" in name else "-")
-    chart.save(options.out)
-
-
-if __name__ == "__main__":
-    main()
+options = parse_options(__doc__)
+over = {"p": few(options, (384, 426, 468, 510)), "formula": few(options, ("corrected", "as printed"))}
+with jax.enable_x64(False):  # halves the time in the 1000 x 1000 Gram matrices
+    swept = jaxlr.sweep(trial, jax.random.key(0), options.trials, over, static=["p"])
+figure = swept.plot("p", db=False, xlabel="measurements p", ylabel="averaged coherence")
+save(options, "figure3_coherence", figure, swept.rows())

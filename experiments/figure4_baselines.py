@@ -2,32 +2,16 @@
 
 from functools import partial
 
-from _common import NOISES, POWER, RANK, SHAPE, Chart, few, parse_options, score, score_solver
+import jax
+from _common import few, parse_options, save
+from _paper import AXES, NOISES, mf, nnm, sp, trial, two_step
 
 import jaxlr
-from jaxlr import solvers
 
-
-def main() -> None:
-    options = parse_options(__doc__)
-    chart = Chart("figure4_baselines", "noise variance", "NMSE (dB)", log_x=True)
-    noises = few(options, NOISES)
-    for pilots, line in few(options, ((6, ":"), (9, "--"), (12, "-"))):
-        count = jaxlr.theory.count(SHAPE, RANK, pilots)
-        scorers = {
-            "two-step": partial(score, partial(jaxlr.two_step, rank=RANK, pilots=pilots, power=POWER)),
-            "NNM": partial(score_solver, solvers.nuclear_norm, count),
-            "MF": partial(score_solver, solvers.altmin, count),
-        }
-        for index, (name, scorer) in enumerate(scorers.items()):
-            results = [scorer(noise, options.trials) for noise in noises]
-            chart.add_nmse(f"{name}, p = {count}", noises, results, color=f"C{index}", linestyle=line)
-    pursuit = partial(jaxlr.adaptive.subspace_pursuit, rank=RANK, pilots=7, rows=7, power=POWER)
-    chart.add_nmse(
-        "SP, p = 490", noises, [score(pursuit, noise, options.trials) for noise in noises], color="C3"
-    )
-    chart.save(options.out)
-
-
-if __name__ == "__main__":
-    main()
+options = parse_options(__doc__)
+sweep = partial(jaxlr.sweep, trial, jax.random.key(0), options.trials, static=["p"])
+noises, methods = few(options, NOISES), {"two-step": two_step, "NNM": nnm, "MF": mf}
+swept = sweep({"noise": noises, "method": methods, "p": few(options, (384, 426, 468))})
+pursuit = sweep({"noise": noises, "method": {"SP": sp}, "p": [490]})
+figure = pursuit.plot("noise", ax=swept.plot("noise").axes[0], **AXES)
+save(options, "figure4_baselines", figure, swept.rows(db=True) + pursuit.rows(db=True))

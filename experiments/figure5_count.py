@@ -2,40 +2,35 @@
 
 from functools import partial
 
-from _common import POWER, RANK, SHAPE, Chart, decibels, few, parse_options, score, score_solver
+import jax
+from _common import few, parse_options, save
+from _paper import POWER, RANK, SHAPE, gauss_newton, mf, nnm, sp, trial, two_step
+from jax import Array
 
 import jaxlr
-from jaxlr import solvers, theory
+from jaxlr import theory
 
 NOISE = 0.1
+PILOTS = {theory.count(SHAPE, RANK, pilots, method="three-step"): pilots for pilots in (6, 7, 9, 12)}
 
 
-def main() -> None:
-    options = parse_options(__doc__)
-    two, three, pursuit = (
-        partial(method, rank=RANK, power=POWER)
-        for method in (jaxlr.two_step, jaxlr.three_step, jaxlr.adaptive.subspace_pursuit)
-    )
-    counts = {theory.count(SHAPE, RANK, m): m for m in (6, 9, 15, 12)}
-    curves = {
-        "two-step": {count: partial(score, partial(two, pilots=m)) for count, m in counts.items()},
-        "NNM": {count: partial(score_solver, solvers.nuclear_norm, count) for count in counts},
-        "MF": {count: partial(score_solver, solvers.altmin, count) for count in counts},
-        "SP": {k * sum(SHAPE): partial(score, partial(pursuit, pilots=k, rows=k)) for k in (8, 7)},
-        "Gauss-Newton": {count: partial(score_solver, solvers.gauss_newton, count) for count in counts},
-        "three-step": {
-            theory.count(SHAPE, RANK, m, method="three-step"): partial(score, partial(three, pilots=m))
-            for m in (6, 7, 9, 12)
-        },
-    }
-    chart = Chart("figure5_count", "measurements p", "NMSE (dB)")
-    for name, scorers in curves.items():
-        points = sorted(few(options, scorers))  # a quick run takes those that figure 4 has compiled
-        chart.add_nmse(name, points, [scorers[count](NOISE, options.trials) for count in points])
-    floor = decibels(theory.floor(SHAPE, RANK, POWER, NOISE) / (RANK * SHAPE[0] * SHAPE[1]))
-    chart.add("floor", [384, 560], [floor, floor], color="black", linestyle="--")
-    chart.save(options.out)
+def three_step(key: Array, instrument: jaxlr.Instrument, p: int) -> jaxlr.Estimate:
+    return jaxlr.three_step(key, instrument, RANK, pilots=PILOTS[p], power=POWER)
 
 
-if __name__ == "__main__":
-    main()
+options = parse_options(__doc__)
+ax, rows = None, []
+for methods, counts in (
+    # A quick run takes the last count, which figure 4 has compiled.
+    ({"two-step": two_step, "NNM": nnm, "MF": mf, "Gauss-Newton": gauss_newton}, (384, 426, 510, 468)),
+    ({"SP": sp}, (560, 490)),
+    ({"three-step": three_step}, list(PILOTS)),
+):
+    over = {"method": methods, "p": sorted(few(options, counts))}
+    swept = jaxlr.sweep(partial(trial, noise=NOISE), jax.random.key(0), options.trials, over, ["p"])
+    (ax,) = swept.plot("p", ax=ax, xlabel="measurements p", ylabel="NMSE (dB)").axes
+    rows += swept.rows(db=True)
+floor = jaxlr.metrics.decibels(theory.floor(SHAPE, RANK, POWER, NOISE) / (RANK * SHAPE[0] * SHAPE[1]))
+ax.axhline(floor, color="0.45", linestyle="--", linewidth=1)
+ax.annotate("noise floor", (0.01, floor), xycoords=ax.get_yaxis_transform(), va="bottom", color="0.45")
+save(options, "figure5_count", ax.figure, rows)

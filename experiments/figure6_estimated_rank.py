@@ -2,7 +2,9 @@
 
 from functools import partial
 
-from _common import NOISES, POWER, RANK, Chart, few, parse_options, score
+import jax
+from _common import few, parse_options, save
+from _paper import AXES, NOISES, POWER, RANK, trial
 from jax import Array
 
 import jaxlr
@@ -14,19 +16,14 @@ def without_the_noise_level(key: Array, instrument: jaxlr.Instrument) -> jaxlr.E
     return two_step(key, jaxlr.Instrument(instrument.measure, instrument.shape, noise=None, traceable=True))
 
 
-def main() -> None:
-    options = parse_options(__doc__)
-    methods = {
-        "true rank": partial(two_step, rank=RANK),
-        "Remark 1, corrected": two_step,
-        "Remark 1, as printed": partial(two_step, rank_rule="printed"),
-        "noise level unknown": without_the_noise_level,
-    }
-    chart = Chart("figure6_estimated_rank", "noise variance", "NMSE (dB)", log_x=True)
-    for name in few(options, methods):
-        chart.add_nmse(name, NOISES, [score(methods[name], noise, options.trials) for noise in NOISES])
-    chart.save(options.out)
-
-
-if __name__ == "__main__":
-    main()
+methods = {
+    "true rank": partial(two_step, rank=RANK),
+    "Remark 1, corrected": two_step,
+    "Remark 1, as printed": partial(two_step, rank_rule="printed"),
+    "noise level unknown": without_the_noise_level,
+}
+options = parse_options(__doc__)
+swept = jaxlr.sweep(
+    trial, jax.random.key(0), options.trials, {"noise": NOISES, "method": few(options, methods)}
+)
+save(options, "figure6_estimated_rank", swept.plot(**AXES), swept.rows(db=True))

@@ -6,7 +6,7 @@ doi:10.4231/R7RX991C, CC BY 3.0), as shipped in the tensorly package.
 
 import jax
 import numpy as np
-from _common import Chart, few, parse_options
+from _common import few, parse_options, save
 
 import jaxlr
 
@@ -21,33 +21,14 @@ def indian_pines() -> np.ndarray:
     return cube.reshape(-1, cube.shape[2]).T
 
 
-def main() -> None:
-    options = parse_options(__doc__, takes_files=True)
-    matrices = {path.stem: jaxlr.io.read_matrix(path) for path in options.files} or {
-        "indian_pines": indian_pines()
-    }
-    for name, matrix in matrices.items():
-        pilots = few(options, [m for m in (6, 7, 9, 12, 18, 30) if m + RANK <= matrix.shape[1]])
-        budgets = [jaxlr.theory.count(matrix.shape, RANK, m, method="three-step") for m in pilots]
-        settings = {"rank": RANK, "snr_db": 20, "methods": METHODS, "trials": min(options.trials, 300)}
-        tables = [jaxlr.compare(jax.random.key(0), matrix, budget=budget, **settings) for budget in budgets]
-        chart = Chart(f"budget_{name}", "measurements (% of the entries)", "NMSE (dB)")
-        shares = 100 * np.array(budgets) / matrix.size
-        for index, method in enumerate(METHODS):
-            means, highs, medians = np.array(
-                [[table.results[index][k] for k in ("nmse_db", "high_db", "median_db")] for table in tables]
-            ).T
-            chart.add(method, shares, means, (highs - means) / 2, medians)
-        chart.add(
-            f"best rank {RANK}",
-            shares,
-            [table.best_rank_db for table in tables],
-            color="black",
-            linestyle="--",
-        )
-        chart.axes.set_title(name.replace("_", " "))
-        chart.save(options.out)
-
-
-if __name__ == "__main__":
-    main()
+options = parse_options(__doc__, takes_files=True)
+matrices = {path.stem: jaxlr.io.read_matrix(path) for path in options.files}
+for name, matrix in (matrices or {"indian_pines": indian_pines()}).items():
+    pilots = few(options, [m for m in (6, 7, 9, 12, 18, 30) if m + RANK <= matrix.shape[1]])
+    budgets = [jaxlr.theory.count(matrix.shape, RANK, m, method="three-step") for m in pilots]
+    settings = {"rank": RANK, "snr_db": 20, "methods": METHODS, "trials": min(options.trials, 300)}
+    curves = jaxlr.compare(jax.random.key(0), matrix, budget=budgets, **settings)
+    figure = curves.plot("budget")
+    figure.axes[0].set_title(f"{name.replace('_', ' ')}, {matrix.shape[0]} x {matrix.shape[1]}")
+    columns = ("method", "budget", "count", "nmse_db", "low_db", "high_db", "median_db")
+    save(options, f"budget_{name}", figure, ({key: row[key] for key in columns} for row in curves.results))
