@@ -25,11 +25,11 @@ lint: $(VENV)/installed-lint
 
 figures: $(VENV)/installed-experiments
 	$(BIN)/python experiments/all_figures.py --out docs/figures
-	$(BIN)/python docs/tutorials/beamforming.py docs/figures/beamforming.png
+	cd docs/figures && for script in ../tutorials/*.py; do $(abspath $(BIN))/python $$script || exit 1; done
+	sed -n '/^```python/,/^```$$/{/^```/!p;}' README.md | (cd docs/figures && $(abspath $(BIN))/python -)
 
 figures-quick: $(VENV)/installed-experiments
 	$(BIN)/python experiments/all_figures.py --quick
-	$(BIN)/python docs/tutorials/beamforming.py build/figures/beamforming.png 1
 
 benchmarks: $(VENV)/installed-experiments
 	@for script in experiments/benchmarks/*.py; do printf '\n%s\n\n' $$script; $(BIN)/python $$script || exit 1; done

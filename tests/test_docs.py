@@ -42,11 +42,21 @@ def run_at_defaults(tmp_path, monkeypatch):
     return run
 
 
-def test_python_examples_run(run_at_defaults):
+def test_python_examples_run(run_at_defaults, tmp_path):
     sources = {page.stem: "\n".join(blocks(page, "python")) for page in PAGES if blocks(page, "python")}
     assert "README" in sources
     assert all("assert " in source for source in sources.values()), "an example should show what to expect"
     run_at_defaults(sources)
+    assert (tmp_path / "README" / "nmse.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_tutorials_run_and_leave_their_pictures(run_at_defaults, tmp_path):
+    scripts = sorted((ROOT / "docs" / "tutorials").glob("*.py"))
+    assert len(scripts) == 5
+    few_trials = "import sys; sys.argv[1:] = ['4']\n"  # for the one that takes a number
+    run_at_defaults({script.stem: few_trials + script.read_text(encoding="utf-8") for script in scripts})
+    for script in scripts:
+        assert (tmp_path / script.stem / f"{script.stem}.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_command_examples_run(run_at_defaults, tmp_path):

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_EXACT_DB = -250
 _AXES = ("snr_db", "budget")
 
 Row = dict[str, Any]
@@ -75,7 +74,8 @@ class Comparison:
         return _text(rows, remarks)
 
     def _bounds(self) -> dict[str, str]:
-        best = "exact" if self.best_rank_db < _EXACT_DB else f"{self.best_rank_db:.1f}"
+        is_rounding = self.best_rank_db < in_decibels((100 * np.finfo(self.settings["dtype"]).eps) ** 2)
+        best = "exact" if is_rounding else f"{self.best_rank_db:.1f}"
         return {f"best rank {self.settings['rank']}": best, "noise floor": f"{self.floor_db:.1f}"}
 
 

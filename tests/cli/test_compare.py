@@ -10,6 +10,8 @@ from jaxlr._experiments import truth
 from jaxlr._experiments.compare import _sense
 from jaxlr._experiments.methods import DEFAULT_METHODS, METHODS, methods_for
 from jaxlr._experiments.scene import set_scenes
+from jaxlr.adaptive._start import MACHINES
+from jaxlr.solvers._by_name import SOLVERS
 from tests.processes import start_python
 from tests.reference import low_rank, normal
 
@@ -67,7 +69,7 @@ def test_lists_give_curves_of_the_same_numbers(jaxlr_command):
 def test_every_method_is_set_up_for_equal_count_and_power():
     scene = set_scenes(truth.of_the_paper(None))[0][0]
     assert (scene.count, scene.power, scene.noise) == (510, 2000, 0.1)
-    assert set(DEFAULT_METHODS) < set(METHODS)
+    assert set(DEFAULT_METHODS) < set(METHODS) == {*SOLVERS, *MACHINES, "matching-pursuit"} - {"reuse"}
     key = jax.random.key(0)
     for name in methods_for(None):
 

@@ -98,6 +98,15 @@ def test_estimates_maps_and_plans(tmp_path):
         jax.tree.map(np.testing.assert_array_equal, io.load(tmp_path / "value.npz"), value)
 
 
+def test_a_saved_estimate_is_reused_as_the_original_is(tmp_path):
+    estimate, instrument = finish(begin("two-step")).estimate(), jaxlr.simulate(KEY, TRUTH, NOISE)
+    io.save(tmp_path / "monday.npz", estimate)
+    new, old = (
+        jaxlr.reuse(instrument, each, power=100.0) for each in (io.load(tmp_path / "monday.npz"), estimate)
+    )
+    jax.tree.map(np.testing.assert_array_equal, new, old)
+
+
 def test_nothing_is_overwritten_that_holds_more(tmp_path):
     path, first = tmp_path / "run.npz", begin("two-step")
     io.save(path, step(first))
