@@ -129,13 +129,13 @@ def _of_solution(
         variances = jnp.mean(squared(draws), axis=0)
         validated = _left_out(problem, residual, variances, freedom) - variance * jnp.sum(variances)
         error = jnp.maximum(error, validated)
-    if sensing._is_mask:
-        # Shrinkage hides how little a mask may say of a spiky matrix, so the plain fit's error counts too.
+    if validates or sensing._is_mask:
+        # Shrinkage hides how little a mask says of a spike, or a blur of detail: the plain fit counts too.
         steps = jnp.where(ridge > 0, THOROUGH_STEPS, 0)
         spread, _, _, bias = linearised(is_alive & (values > 2 * ridge), 0 * ridge, 0 * residual, steps)
         error = jnp.maximum(error, variance * spread + bias)
     # An error beyond all the energy that the readings show is too large for a linearisation to tell.
-    is_unbounded = (_is_open(solution) & (sensing._is_mask | (ridge == 0))) | (error > 1)
+    is_unbounded = _is_open(solution) | (error > 1)
     return spoil(solution.code, jnp.where(is_unbounded, jnp.inf, error * (problem.unit / problem.gain) ** 2))
 
 

@@ -22,6 +22,7 @@ _BURIED = 10.0  # a component under this many times the error of the whole fit m
 _WEAK = 20.0  # and one under this many may be that of a local minimum
 _UNSEEN = 0.7  # of the map's mean gain
 _LARGE, _USELESS = 1.1, 0.2  # a fit's energy and its error, over the energy that the readings show
+_ROOM = 3.0  # times the spectral norm of the noise
 _SWAMPED = 0.5  # the error of a fit without shrinkage, beyond which the readings say too little
 _ROUGH = 0.01  # an error at which a fit needs as many spare readings as unknowns
 _FEW_SPARE = 0.4  # of the unknowns: what a finer fit needs if the noise is not known
@@ -61,11 +62,17 @@ def judge_fit(request: Request, problem: Problem, found: Factored, ridge: Array)
         is_poor |= exceeds_noise(size(residual), problem.deviation, len(residual))
     doubt = _judge_residual(problem, tangent, rest, ridge, request.knows_noise)
     is_open = _is_ambiguous(tangent, spare) | ~_is_determined(request, problem, tangent)
+    # A component that is absent, or no more than noise, leaves room for an offset that no reading sees.
+    has_room = ~tangent.kept.all() | (values[-1] < _ROOM * problem.spectral_norm(_typical(rest)))
+    is_open |= has_room & _hides_an_offset(problem, rest)
     return first_fault(
         (is_stalled, Status.STALLED),
         (request.knows_noise & is_poor, Status.POOR_FIT),
         (doubt == Status.RUNAWAY.value, doubt),
-        (is_open | _is_swamped(problem, tangent, residual), Status.UNDERDETERMINED),
+        (
+            is_open | (problem.sensing._is_mask and _is_swamped(problem, tangent, residual)),
+            Status.UNDERDETERMINED,
+        ),
         (True, doubt),
     )
 
@@ -78,10 +85,8 @@ def _is_determined(
     return tangent.through(sensing).is_determined(is_wanted)
 
 
-def _is_swamped(problem: Problem, tangent: Tangent, residual: Array) -> Array | bool:
-    """Whether a mask says so little of this matrix that noise, or the shrinkage, decides the fit."""
-    if not problem.sensing._is_mask:
-        return False
+def _is_swamped(problem: Problem, tangent: Tangent, residual: Array) -> Array:
+    """Whether the map says so little of this matrix that noise, or the shrinkage, decides the fit."""
 
     def error() -> Array:
         readings = residual + problem.deviation * problem.shares * probe(residual.shape, residual.dtype)
@@ -89,6 +94,22 @@ def _is_swamped(problem: Problem, tangent: Tangent, residual: Array) -> Array | 
         return squared_norm(tangent.plain(fit_by_levels(problem, tangent, readings, steps)))
 
     return lax.cond(problem.deviation > 0, error, lambda: jnp.zeros_like(problem.deviation)) > _SWAMPED
+
+
+def _hides_an_offset(problem: Problem, residual: Array) -> Array | bool:
+    """Whether a constant could be added to L unseen, as under a derivative or a high-pass filter.
+
+    Many maps miss some matrix of rank one, as a mask misses a spike. This is the one that data do hold.
+    """
+    if problem.sensing._is_mask:
+        return False
+    down, across = (jnp.full(side, side**-0.5, problem.y.dtype) for side in problem.sensing.shape)
+    gain = size(problem.sensing._apply_factored(Factored(down[:, None], across[None, :])))
+    return gain < negligible(gain) + _typical(residual)
+
+
+def _typical(residual: Array) -> Array:
+    return size(residual) / len(residual) ** 0.5
 
 
 def _is_ambiguous(tangent: Tangent, spare: Array) -> Array:
@@ -149,8 +170,9 @@ def judge_convex(request: Request, problem: Problem, found: Factored, is_clear: 
     outgrows = (tangent.dimension > count) | (
         claims_exact & _is_ambiguous(tangent, count - tangent.dimension)
     )
-    is_wanted, residual = ~outgrows & (claims_exact | problem.sensing._is_mask), problem.residual(found)
-    is_open = outgrows | ~_is_determined(request, problem, tangent, is_wanted)
+    residual = problem.residual(found)
+    is_open = outgrows | ~_is_determined(request, problem, tangent, ~outgrows)
+    is_open |= is_free & _hides_an_offset(problem, residual)
     # Beside a weight of the user's own, the noise may be given only for its shape.
     is_swamped = request.weight is None and _is_swamped(problem, tangent, residual)
     return first_fault(

@@ -1,14 +1,16 @@
 """A wrong answer is not `ok`."""
 
+import itertools
 import warnings
 
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 
 from jaxlr import Status, maps, solvers
 from tests.reference import low_rank, normal, relative_error, vec, with_spectrum
-from tests.solvers.cases import COUNT, FIXED_RANK, RANK, SOLVERS, dense, gaussian_case, solve
+from tests.solvers.cases import COUNT, FIXED_RANK, RANK, SHAPE, SOLVERS, dense, gaussian_case, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:jaxlr")
 
@@ -119,6 +121,43 @@ def test_repeated_readings_are_no_news(name):
     matrix, truth, _ = gaussian_case()
     matrix[COUNT // 2 :] = matrix[: COUNT // 2]
     assert solve(name, dense(matrix), matrix @ vec(truth)).status is Status.UNDERDETERMINED
+
+
+def test_noisy_readings_that_are_mostly_blank_do_not_make_the_nuclear_norm_ok():
+    matrix, truth, _ = gaussian_case()
+    matrix[16:] = 0
+    y = matrix @ vec(truth) + 1e-2 * normal(3, COUNT)
+    solution = solvers.nuclear_norm(dense(matrix), y, noise=1e-4)
+    assert solution.status is Status.UNDERDETERMINED
+    assert solvers.error_bar(dense(matrix), y, solution, noise=1e-4) == np.inf
+
+
+@pytest.mark.parametrize("name", ["gauss_newton", "altmin", "nuclear_norm"])
+@pytest.mark.parametrize("deviation", [0.0, 1e-2])
+def test_a_map_that_is_blind_to_an_offset_cannot_vouch_for_a_fit_with_room_for_one(name, deviation):
+    matrix, full, _ = gaussian_case()
+    matrix -= matrix.mean(axis=1, keepdims=True)
+
+    def recover(truth):
+        y = matrix @ vec(truth) + deviation * normal(3, COUNT)
+        return solve(name, dense(matrix), y, noise=deviation**2)
+
+    assert not recover(5 + low_rank(4, full.shape, 1)).ok
+    assert recover(full).ok == (name != "nuclear_norm")  # a known rank that is filled leaves no room
+
+
+@pytest.mark.parametrize("name", ["gauss_newton", "nuclear_norm"])
+def test_under_a_blur_a_result_is_flagged_or_within_its_error_bar(name):
+    outcomes = set()
+    for width, deviation, seed in itertools.product((0.6, 1, 2), (1e-4, 1e-2), range(3)):
+        down, across = (scipy.linalg.toeplitz(np.exp(-((np.arange(n) / width) ** 2) / 2)) for n in SHAPE)
+        matrix, truth = np.kron(across, down), low_rank(seed, SHAPE, RANK)
+        sensing, y = dense(matrix), matrix @ vec(truth) + deviation * normal(seed, truth.size)
+        solution = solve(name, sensing, y, noise=deviation**2)
+        bar = solvers.error_bar(sensing, y, solution, noise=deviation**2)
+        outcomes.add((bool(solution.ok), bool(np.sum((solution.matrix - truth) ** 2) < 10 * bar)))
+    assert (True, True) in outcomes
+    assert (True, False) not in outcomes
 
 
 @pytest.mark.parametrize("name", SOLVERS)
