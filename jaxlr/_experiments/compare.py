@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxlr import theory
 from jaxlr._antennas import Arrays
 from jaxlr._checks import as_count, as_key, check_choice
+from jaxlr._environment import describe_devices
 from jaxlr._estimate import Factored
 from jaxlr._experiments import truth as truths
 from jaxlr._experiments.comparison import Comparison, Curves
@@ -191,7 +192,7 @@ def _tables(
             in_decibels(scene.truth.tail(scene.rank)),
             in_decibels(planned.floor_nmse),
             planned,
-            next((device for _, device in runs.values()), "none"),
+            next((device for _, device in runs.values()), describe_devices()),
             functools.partial(_first_trial, scene, contenders, key),
         )
 
@@ -256,7 +257,9 @@ def _sense(
     instrument = simulate(noise_key, truth, noise)
     if contender.is_own:
         ledger = Ledger(scene)
-        return truth, contender.recover(method_key, Meter(instrument, ledger)), ledger.total()
+        found = contender.recover(method_key, Meter(instrument, ledger))
+        is_pair = isinstance(found, tuple) and len(found) == 2 and all(np.ndim(part) == 2 for part in found)
+        return truth, Factored(*found) if is_pair else found, ledger.total()
     estimate = contender.recover(method_key, instrument, **tuning)
     return truth, estimate, {"count": estimate.count, "power": estimate.power}
 

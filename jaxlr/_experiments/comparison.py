@@ -128,11 +128,11 @@ class Curves:
         ax = drawing.draw(curves, xlabel, "mean NMSE (dB)", ax)
         floors = sorted({(point.settings["snr_db"], point.floor_db) for point in self.points})
         if x == "snr_db":
-            drawing.add_bound(ax, "noise floor", floors, "--")
+            drawing.add_bound(ax, "noise floor", floors)
         for snr_db, floor in floors if x == "budget" else ():
-            drawing.add_bound(ax, "noise floor" + f", {snr_db:g} dB" * (len(floors) > 1), floor, "--")
+            drawing.add_level(ax, f"noise floor at an SNR of {snr_db:g} dB", floor)
         if (best := self.points[0].best_rank_db) > ax.get_ylim()[0]:
-            drawing.add_bound(ax, f"best rank {self.settings['rank']}", best, ":")
+            drawing.add_level(ax, f"best rank {self.settings['rank']}", best)
         return drawing.figure_of(ax)
 
     def __repr__(self) -> str:
@@ -142,9 +142,10 @@ class Curves:
             ["NMSE dB at SNR" if x == "snr_db" else "NMSE dB at budget", *(f"{place:g}" for place in places)]
         ]
         for traits, line in self._lines(other):
-            cells = {row[x]: _cell(row, unit if x == "budget" else None) for row in line}
-            name = line[0]["method"] + (f", {unit} {line[0][unit]}" if x == "snr_db" else "")
-            name += f" of {traits[other]}" if other in traits else ""
+            is_steady = x == "snr_db" and len({row[unit] for row in line}) == 1
+            cells = {row[x]: _cell(row, None if is_steady else unit) for row in line}
+            name = line[0]["method"] + (f", budget {traits[other]}" if other in traits else "")
+            name += f", {unit} {line[0][unit]}" if is_steady else ""
             rows.append([name, *(cells.get(place, "- ") for place in places)])
         bounds = [point._bounds() for point in self.points[: len(places)]]
         rows += [[name, *(f"{bound[name]} " for bound in bounds)] for name in bounds[0]]
@@ -186,8 +187,16 @@ def _cell(row: Row, unit: str | None) -> str:
 
 
 def _shortfall(rows: list[Row]) -> str:
-    nonfinite = sum(row["nonfinite"] for row in rows)
-    return f"{nonfinite} trials not finite" if nonfinite else ""
+    """What a legend must say of a curve."""
+    flagged, nonfinite, trials = _totals(rows)
+    remarks = [f"{flagged} of {trials} flagged"] * bool(flagged) + [f"{nonfinite} not finite"] * bool(
+        nonfinite
+    )
+    return ", ".join(remarks)
+
+
+def _totals(rows: list[Row]) -> list[int]:
+    return [sum(row[name] for row in rows) for name in ("flagged", "nonfinite", "trials")]
 
 
 def _caveats(rows: list[Row], mark: str = "") -> list[str]:
@@ -195,9 +204,7 @@ def _caveats(rows: list[Row], mark: str = "") -> list[str]:
     remarks = []
     for method in dict.fromkeys(row["method"] for row in rows):
         own = [row for row in rows if row["method"] == method]
-        flagged, nonfinite, trials = (
-            sum(row[name] for row in own) for name in ("flagged", "nonfinite", "trials")
-        )
+        flagged, nonfinite, trials = _totals(own)
         if flagged:
             flags = sum(
                 (collections.Counter({row["status"]: row["flagged"]}) for row in own), collections.Counter()

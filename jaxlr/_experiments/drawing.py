@@ -31,6 +31,7 @@ _MARKERS = "os^Dv<>p"
 _MORE_LOOKS = tuple(zip(map(to_hex, matplotlib.colormaps["tab20b"](range(20))), itertools.cycle(_MARKERS)))
 _CLOSE = 0.008  # of the height of the axes: about the width of a line
 _OURS = "jaxlr"
+_BOUND: dict[str, Any] = {"color": "0.45", "linewidth": 1, "linestyle": "--", "zorder": 1.8}
 
 
 class Curve(NamedTuple):
@@ -50,29 +51,31 @@ def draw(curves: Sequence[Curve], xlabel: str, ylabel: str, ax: Axes | None = No
     earlier = len(_bars(ax))
     for curve, style in zip(curves, _styles(curves, ax), strict=True):
         _add(ax, curve, style)
-    if not earlier and _is_geometric([x for curve in curves for x in curve.x]):
+    xs = [x for curve in curves for x in curve.x]
+    if not earlier and _is_geometric(xs):
         ax.set_xscale("log")
-    elif all(type(x) is int for curve in curves for x in curve.x) and ax.get_xscale() == "linear":
+    elif ax.get_xscale() == "log" and any(type(x) in (int, float) and x <= 0 for x in xs):
+        ax.set_xscale("linear")
+    if all(type(x) is int for x in xs) and ax.get_xscale() == "linear":
         ax.locator_params(axis="x", integer=True)
     ax.set(xlabel=xlabel, ylabel=ylabel)
     _uncover(ax)
     return ax
 
 
-def add_bound(ax: Axes, label: str, level: float | list[tuple[float, float]], dashes: str) -> None:
-    """A grey line beneath the curves: level, or through these points. Minus infinity is left out."""
-    style: dict[str, Any] = {
-        "color": "0.45",
-        "linewidth": 1,
-        "linestyle": dashes,
-        "label": label,
-        "zorder": 1.8,
-    }
-    if not isinstance(level, list):
-        if np.isfinite(level):
-            ax.axhline(level, **style)
-    elif all(np.isfinite(x) for x, _ in level):
-        ax.plot(*np.transpose(level), **style)
+def add_bound(ax: Axes, label: str, points: list[tuple[float, float]]) -> None:
+    """A grey line through these points."""
+    xs, ys = zip(*points, strict=True)
+    places, order = _along(xs)
+    ax.plot(places, np.array(ys)[order], label=label, **_BOUND)
+
+
+def add_level(ax: Axes, label: str, level: float) -> None:
+    """A grey line across the axes, with its name on it."""
+    if np.isfinite(level):
+        ax.axhline(level, **_BOUND)
+        where: dict[str, Any] = {"xy": (0.01, level), "xycoords": ax.get_yaxis_transform()}
+        ax.annotate(label, **where, va="bottom", color=_BOUND["color"], fontsize="small")
 
 
 def figure_of(ax: Axes) -> Any:
@@ -93,12 +96,12 @@ def _styles(curves: Sequence[Curve], ax: Axes) -> list[dict[str, Any]]:
         names = [level for level in levels[trait] if isinstance(level, str)]
         return any(canonical(name) in METHODS for name in names), bool(names), len(levels[trait]) > 1
 
-    main = max(levels, key=merit, default="")
-    looks = _looks(levels.get(main, [""]), ax)
+    main, unnamed = max(levels, key=merit, default=""), f"curve {len(_bars(ax))}"
+    looks = _looks(levels.get(main, [unnamed]), ax)
     rests = [tuple(level for trait, level in curve.traits.items() if trait != main) for curve in curves]
     dashes = dict(zip(dict.fromkeys(rests), itertools.cycle(_LINES)))
     return [
-        looks[curve.traits.get(main, "")] | {"linestyle": dashes[rest]}
+        looks[curve.traits.get(main, unnamed)] | {"linestyle": dashes[rest]}
         for curve, rest in zip(curves, rests, strict=True)
     ]
 
@@ -123,10 +126,15 @@ def _looks(levels: list[Any], ax: Axes) -> dict[Any, dict[str, Any]]:
     }
 
 
+def _along(xs: Sequence[Any]) -> tuple[list[Any], np.ndarray]:
+    """Numbers sorted, or anything else as text; and the order that they were put in."""
+    if all(type(x) in (int, float) and np.isfinite(x) for x in xs):
+        return sorted(xs), np.argsort(xs)
+    return list(map(_text, xs)), np.arange(len(xs))
+
+
 def _add(ax: Axes, curve: Curve, style: dict[str, Any]) -> None:
-    is_numeric = all(type(x) in (int, float) and np.isfinite(x) for x in curve.x)
-    order = np.argsort(curve.x) if is_numeric else np.arange(len(curve.x))
-    x = [curve.x[index] if is_numeric else str(curve.x[index]) for index in order]
+    x, order = _along(curve.x)
     heights = curve.heights[:, order]
     y, low, high = np.where(np.isfinite(heights), heights, np.nan)
     # An interval that reaches zero has no lower end in dB, so it is drawn as long as a few upper ones.

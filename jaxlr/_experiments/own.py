@@ -14,7 +14,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxlr._experiments.methods import Contender, default_trials
 from jaxlr._experiments.scene import Scene
 from jaxlr._hardware import PhaseShifters
-from jaxlr._linalg import divide, sqrt, squared
+from jaxlr._linalg import divide, sqrt, squared, squared_norm
 from jaxlr._pytree import static
 from jaxlr.adaptive import Instrument
 from jaxlr.maps._base import Map
@@ -34,10 +34,7 @@ def name_of(function: Callable[..., Any]) -> str:
 
 def prepare_own(function: Callable[..., Any], scene: Scene, key: Array) -> Contender:
     """The function gets those of the scene's limits that it has parameters for."""
-    if isinstance(
-        function, jax.stages.Wrapped
-    ):  # the meter cannot see through jit; the trial is compiled anyway
-        function = getattr(function, "__wrapped__", function)
+    function = _without_jit(function)
     limits: dict[str, Any] = {"rank": scene.rank, "budget": scene.count, "power": scene.power}
     limits |= {} if scene.hardware is None else {"hardware": scene.hardware}
     parameters = inspect.signature(function).parameters
@@ -56,6 +53,17 @@ def prepare_own(function: Callable[..., Any], scene: Scene, key: Array) -> Conte
             f"names: {error}. Set its other arguments with functools.partial."
         ) from None
     return Contender(functools.partial(function, **told), {}, default_trials(scene, True), is_own=True)
+
+
+def _without_jit(function: Any) -> Callable[..., Any]:
+    """The meter cannot see through `jit`, and the whole trial is compiled anyway."""
+    if isinstance(function, functools.partial):
+        return functools.partial(_without_jit(function.func), *function.args, **function.keywords)
+    if inspect.ismethod(function):
+        return functools.partial(_without_jit(function.__func__), function.__self__)
+    return (
+        getattr(function, "__wrapped__", function) if isinstance(function, jax.stages.Wrapped) else function
+    )
 
 
 class Ledger:
@@ -82,8 +90,10 @@ class Ledger:
                 "the method measures a real matrix with a complex map, which reads two numbers for the price "
                 "of one. Use a real map, or make the matrix complex."
             )
-        cost = {"count": jnp.count_nonzero(sensing.row_powers), "power": spent_by(sensing)}
-        self.costs.append(cost | {"misfit": _misfit(sensing, hardware) if hardware else jnp.zeros(())})
+        chains = 1 if hardware is None else hardware.chains  # a channel use is paid for whole
+        uses = (sensing.row_powers != 0).reshape(-1, chains).any(axis=1).sum()
+        misfit = jnp.zeros(()) if hardware is None else _misfit(sensing, hardware)
+        self.costs.append({"count": uses * chains, "power": spent_by(sensing), "misfit": misfit})
 
     def total(self) -> dict[str, Array]:
         if not self.costs:
@@ -115,16 +125,24 @@ def _misfit(sensing: Map, hardware: PhaseShifters) -> Array:
     receive, send = sensing.beams()
     directions = receive, send * divide(1.0, sqrt(jnp.sum(squared(send), axis=0, keepdims=True)))
     errors = sum(jnp.sum(squared(beams - hardware.round(beams)), axis=0) for beams in directions)
-    return sqrt(jnp.max(jnp.where(sensing.row_powers > 0, errors, 0)))
+    by_use = send.reshape(len(send), -1, hardware.chains)
+    unshared = divide(squared_norm(by_use - by_use[:, :, :1]), squared_norm(send))
+    return sqrt(jnp.max(jnp.where(sensing.row_powers > 0, errors, 0)) + unshared)
 
 
 def check_spending(name: str, scene: Scene, summary: Summary) -> None:
     """Raise if any trial broke the limits that the other methods keep to."""
+    scored = np.isfinite(summary.values["nmse"])  # a trial that failed outright may have made maps of NaN
     count, power, misfit = (
-        np.nanmax(summary.values[part], initial=0) for part in ("count", "power", "misfit")
+        summary.values[part][scored].max(initial=0) for part in ("count", "power", "misfit")
     )
-    if count > scene.budget:
-        raise ValueError(f"{name} took {count} measurements, but the budget is {scene.budget}.")
+    if count > scene.count:
+        raise ValueError(
+            f"{name} took {count} measurements, but of the budget of {scene.budget} the methods are held to "
+            f"{scene.count}. Give it a parameter `budget`, which is told that number."
+        )
+    if np.isnan(power):
+        raise ValueError(f"{name} measured a map whose power is NaN, such as one that is not linear.")
     if power > scene.power * (1 + _ROUNDING):
         raise ValueError(
             f"{name} spent a power of {power:.6g}, but the limit is {scene.power:.6g} for all its maps "
@@ -133,5 +151,6 @@ def check_spending(name: str, scene: Scene, summary: Summary) -> None:
     if misfit > _ROUNDING:
         raise ValueError(
             f"{name} used beams that the phase shifters cannot form. Receive beams must be as hardware.round "
-            "gives them, and send beams the same times a positive gain."
+            "gives them, and send beams the same times a positive gain. The readings of a channel use, "
+            "one for each chain in a row, must share their send beam."
         )

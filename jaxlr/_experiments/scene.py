@@ -80,18 +80,17 @@ def set_scenes(
     given, shape = [as_count("budget", each, 1) for each in budgets if each is not None], truth.shape
     if rank is None:
         is_guess = truth.shares is not None
-        rank = _affordable_rank(shape, truth.rank, min(given, default=None)) if is_guess else truth.rank
+        rank = _affordable_rank(shape, truth.rank, max(given, default=None)) if is_guess else truth.rank
     rank = checked_rank(rank, shape)
     power = float(as_positive("power", 2 * shape[0] * shape[1] if power is None else power))
     if hardware is not None:
         check_hardware(hardware, shape)
     layouts = None if hardware is None else layouts_for(shape, arrays)
     scenes = [Scene(truth, rank, *_noise(truth, snr), power, 0, hardware, layouts) for snr in snrs_db]
-    for budget in given:
-        if hardware is None:
-            scenes[0].most_pilots("two-step", budget)  # raises if no method fits
-        elif budget < hardware.chains:
-            raise ValueError(f"a budget of {budget} is under one channel use of {hardware.chains} chains.")
+    if given and hardware is None:
+        scenes[0].most_pilots("two-step", max(given))  # raises if no method fits any budget
+    elif given and hardware is not None and min(given) < hardware.chains:
+        raise ValueError(f"a budget of {min(given)} is under one channel use of {hardware.chains} chains.")
     return [
         [dataclasses.replace(scene, budget=budget) for scene in scenes]
         for budget in given or [max(map(_default_budget, scenes))]

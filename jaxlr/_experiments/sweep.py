@@ -1,13 +1,14 @@
 """`sweep`: one trial over a grid of named settings."""
 
+import contextlib
 import functools
 import itertools
 import os
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -26,6 +27,7 @@ class _Axis(NamedTuple):
     labels: tuple[Any, ...]
     values: list[Any]
     is_static: bool
+    is_whole: bool = False  # integers, held as floats
 
 
 def sweep(
@@ -91,25 +93,26 @@ def _call(
     key: Array,
     traced: dict[str, Any],
 ) -> Any:
+    fixed = {name: axes[name].values[index] for name, index in places.items()}
+    whole = [name for name in traced if axes[name].is_whole]
+    if whole:
+        with contextlib.suppress(
+            Exception
+        ):  # as floats, unless the trial needs integers, such as for an index
+            return trial(key, **fixed, **traced)
     try:
-        return trial(key, **{name: axes[name].values[index] for name, index in places.items()}, **traced)
+        return trial(key, **fixed, **traced | {name: traced[name].astype(int) for name in whole})
     except Exception as error:
         if places:
             point = {name: axes[name].labels[index] for name, index in places.items()}
             error.add_note(f"Raised by the sweep's trial at {name_point(point)}.")
-        if traced and isinstance(error, TypeError | IndexError):
+        if traced and re.search("trace[dr]|concrete", str(error), re.IGNORECASE):
+            suspects = [name for name in traced if name in str(error).split()[:1]] or whole or list(traced)
             error.add_note(
-                f"The sweep traces {', '.join(traced)}. A setting that sets a shape, chooses a branch or "
-                f"goes into NumPy must be named in static, as in static={[_likeliest_static(traced)]}."
+                f"The sweep traces the key and {', '.join(traced)}. A setting that sets a shape, chooses a "
+                f"branch or goes into NumPy must be named in static, as in static={suspects}."
             )
         raise
-
-
-def _likeliest_static(traced: dict[str, Any]) -> str:
-    def is_whole(name: str) -> bool:
-        return any(not jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(traced[name]))
-
-    return max(traced, key=is_whole)
 
 
 def _as_axes(over: Any, static: Collection[str]) -> dict[str, _Axis]:
@@ -134,14 +137,16 @@ def _as_axis(name: str, given: Any, is_static: bool) -> _Axis:
     if not values:
         raise ValueError(f"over[{name!r}] is empty; give at least one value.")
     is_static = is_static or not all(map(_is_traceable, values))
-    if not is_static and all(type(value) in _NUMBERS for value in values):
-        widest = max(map(type, values), key=_NUMBERS.index)  # or 1 and 0.1 would each need a program
-        values = [widest(value) for value in values]
     labels = _labels(list(map(_plain, given)) if isinstance(given, Mapping) else values)
     for label in labels:
         if labels.count(label) > 1:
             raise ValueError(f"over[{name!r}] holds {label!r} more than once; give each value once.")
-    return _Axis(labels, values, is_static)
+    if is_static or not all(type(value) in _NUMBERS for value in values):
+        return _Axis(labels, values, is_static)
+    widest = max(map(type, values), key=_NUMBERS.index)  # or 1 and 0.1 would each need a program
+    # JAX's integers silently overflow, and make 10 ** -k zero. Only those that a float would round stay.
+    is_whole = widest is int and all(int(np.float32(value)) == value for value in values)
+    return _Axis(labels, list(map(float if is_whole else widest, values)), False, is_whole)
 
 
 def _plain(value: Any) -> Any:
@@ -169,11 +174,11 @@ def _labels(values: list[Any]) -> tuple[Any, ...]:
         parts = value if type(value) is tuple else (value,)
         return all(part is None or type(part) in (bool, int, float, str) for part in parts)
 
-    if all(map(is_plain, values)):
-        return tuple(values)
-    labels = [
-        value if is_plain(value) else getattr(value, "__name__", None) or repr(value) for value in values
-    ]
-    texts = [label for label in labels if isinstance(label, str)]
-    is_unclear = any(len(text) > _LONGEST_LABEL or "\n" in text or " at 0x" in text for text in texts)
-    return tuple(range(len(values)) if is_unclear or len(set(labels)) < len(labels) else labels)
+    def is_clear(text: str) -> bool:
+        return len(text) <= _LONGEST_LABEL and not re.search(r"\n| at 0x|<lambda>", text)
+
+    names = [getattr(value, "__name__", None) or repr(value) for value in values]
+    return tuple(
+        value if is_plain(value) else name if is_clear(name) and names.count(name) == 1 else f"#{index}"
+        for index, (value, name) in enumerate(zip(values, names, strict=True))
+    )

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from jaxlr._experiments.drawing import Curve
+
 COLUMNS = ("output", "mean", "stderr", "median", "mean_db", "stderr_db", "median_db", "trials", "nonfinite")
 STATISTICS = ("mean", "stderr", "median", "values")
 _MOST_CURVES = 40
@@ -32,7 +34,8 @@ class _Output(NamedTuple):
     mean: np.ndarray
     stderr: np.ndarray
     median: np.ndarray
-    is_float: bool
+    nonfinite: np.ndarray
+    is_measure: bool
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -84,7 +87,7 @@ class Sweep:
             {name: labels[index] for (name, labels), index in zip(self.over.items(), place, strict=True)}
             | ({"output": output.name} if output.name else {})
             | {name + "_db" * db: getattr(output, name)[place].item() for name in STATISTICS[:3]}
-            | {"trials": int(self.done[place]), "nonfinite": int(self.nonfinite[place])}
+            | {"trials": int(self.done[place]), "nonfinite": int(output.nonfinite[place])}
             for place in np.ndindex(self.done.shape)
             for output in outputs
         ]
@@ -95,6 +98,7 @@ class Sweep:
         output: str | Sequence[str] | None = None,
         *,
         db: bool = True,
+        label: str | None = None,
         xlabel: str | None = None,
         ylabel: str | None = None,
         ax: "Axes | None" = None,
@@ -106,6 +110,7 @@ class Sweep:
                 curves.
             output: The names to draw, as in `rows`; by default all but those that are whole or boolean.
             db: Whether to take 10 log10 of the mean. Return plain ratios from the trial, not decibels.
+            label: A name for these curves in the legend.
             ax: Axes to draw on, such as those of an earlier figure.
         """
         from jaxlr._experiments import drawing  # Matplotlib is slow to import
@@ -116,21 +121,29 @@ class Sweep:
         others = {name: labels for name, labels in self.over.items() if name != x}
         if (count := len(outputs) * self.done.size // len(self.over[x])) > _MOST_CURVES:
             raise ValueError(f"that would be {count} curves; choose an output, or plot the rows yourself.")
-        curves = []
-        for each, place in itertools.product(outputs, np.ndindex(*map(len, others.values()))):
-            line = tuple(slice(None) if name == x else place[list(others).index(name)] for name in self.over)
-            traits = {
-                name: labels[index] for (name, labels), index in zip(others.items(), place, strict=True)
-            }
-            mean, left_out = _checked_mean(each, db)[line], int(self.nonfinite[line].sum())
-            margin = margin_of(each.stderr[line], (self.done - self.nonfinite)[line])
-            bounds = np.array([mean, mean - margin, mean + margin])
-            traits |= {"output": each.name} if len(outputs) > 1 else {}
-            remark = f"{left_out} trials not finite" if left_out else ""
-            curves.append(drawing.Curve(traits, self.over[x], _decibels(bounds) if db else bounds, remark))
+        curves = [
+            self._curve(each, x, dict(zip(others, place, strict=True)), db)
+            for each, place in itertools.product(outputs, np.ndindex(*map(len, others.values())))
+        ]
+        for curve in curves:
+            curve.traits.update({} if label is None else {"": label})
+            if len(outputs) == 1:
+                del curve.traits["output"]
         quantity = f"mean {outputs[0].name if len(outputs) == 1 else ''}".strip() + " (dB)" * db
         labels = x if xlabel is None else xlabel, quantity if ylabel is None else ylabel
         return drawing.figure_of(drawing.draw(curves, *labels, ax))
+
+    def _curve(self, output: _Output, x: str, places: dict[str, int], db: bool) -> "Curve":
+        from jaxlr._experiments.drawing import Curve
+
+        line = tuple(places.get(name, slice(None)) for name in self.over)
+        mean, nonfinite, done = _checked_mean(output, db)[line], output.nonfinite[line], self.done[line]
+        margin = margin_of(output.stderr[line], done - nonfinite)
+        heights = np.array([mean, mean - margin, mean + margin])
+        remarks = [f"{nonfinite.sum()} trials not finite"] * int(nonfinite.any())
+        remarks += ["unfinished"] * int(done.min() < self.trials)
+        traits = {name: self.over[name][index] for name, index in places.items()} | {"output": output.name}
+        return Curve(traits, self.over[x], _decibels(heights) if db else heights, ", ".join(remarks))
 
     def _likeliest_x(self) -> str:
         def merit(name: str) -> tuple[bool, bool]:
@@ -141,7 +154,7 @@ class Sweep:
     def _chosen(self, output: str | Sequence[str] | None) -> list[_Output]:
         outputs = list(self._outputs())
         if output is None:
-            return [each for each in outputs if each.is_float] or outputs
+            return [each for each in outputs if each.is_measure] or outputs
         names = [output] if isinstance(output, str) else list(output)
         for name in names or [""]:
             check_choice("output", name, dict.fromkeys(n for each in outputs for n in (each.leaf, each.name)))
@@ -153,8 +166,13 @@ class Sweep:
             leaf = ".".join(map(str, steps_of(path)))
             for entry in np.ndindex(mean.shape[len(self.over) :]):
                 name = leaf + (f"[{','.join(map(str, entry))}]" if entry else "")
-                parts = (part[(..., *entry)] for part in (mean, stderr, median))
-                yield _Output(name, leaf, next(parts), next(parts), next(parts), values.dtype.kind in "fc")
+                at = (..., *entry)
+                finite, kept = np.isfinite(values[at]), values[at].shape[-1]
+                # Beyond the kept trials, it is known only that some output was not finite.
+                nonfinite = np.where(self.done <= kept, self.done - finite.sum(axis=-1), self.nonfinite)
+                is_flag = (self.done < self.trials).any() and np.isin(values[at][finite], (0, 1)).all()
+                is_measure = values.dtype.kind in "fc" and not is_flag  # padding with NaN makes flags floats
+                yield _Output(name, leaf, mean[at], stderr[at], median[at], nonfinite, is_measure)
 
 
 def gather(over: Mapping[str, Sequence[Any]], summaries: Sequence[Summary | None], trials: int = 0) -> Sweep:

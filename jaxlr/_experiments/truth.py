@@ -17,6 +17,8 @@ from jaxlr._antennas import Arrays, as_layouts
 from jaxlr._checks import Shape, as_array, as_count, as_rank, float_dtype
 from jaxlr._estimate import Factored, as_matrix
 from jaxlr._spectrum import suggest_rank
+from jaxlr.montecarlo._jaxprs import fingerprint
+from jaxlr.montecarlo._trial import trace
 
 _PAPER_SHAPE, _PAPER_RANK, _PAPER_NOISE = (20, 50), 6, 0.1
 _CHANNEL_SHAPE, _CHANNEL_PATHS = (32, 128), 4
@@ -93,13 +95,16 @@ def of_a_function(function: Draw, key_of_trial: Callable[[int], Array]) -> Truth
     return dataclasses.replace(_surveyed(name, draw, first, others), is_traceable=is_traceable)
 
 
-def can_trace(function: Callable[..., Any], *arguments: Any) -> bool:
-    """Whether JAX can trace a user's function. One that is simply wrong will fail again when it is run."""
+def can_trace(trial: Callable[..., Any], key: Array, *arguments: Any) -> bool:
+    """Whether a user's function can be compiled. One that is simply wrong will fail again when it is run.
+
+    It must trace to the same program twice, or NumPy's random numbers would be frozen into it.
+    """
     try:
-        jax.eval_shape(lambda *given: function(*given), *arguments)
+        programs = [trace(trial, key, arguments, None) for _ in range(2)]
     except Exception:
         return False
-    return True
+    return len({fingerprint(program.jaxpr, program.captured) for program in programs}) == 1
 
 
 def checked_rank(rank: Any, shape: Shape) -> int:

@@ -23,7 +23,7 @@ def write_matrix(
     path: PathLike,
     values: Any,
     *,
-    like: Table | None = None,
+    like: Any = None,
     force: bool = False,
     keep_layout: bool = False,
 ) -> None:
@@ -37,8 +37,10 @@ def write_matrix(
     the file that `like` was read from. It then reads back with the options that that file needed.
     """
     writer = _WRITERS[check_suffix(path)]
+    if not (like is None or isinstance(like, Table) or is_frame(like)):
+        raise TypeError(f"like must be a Table or a DataFrame, for its labels, got {type(like).__name__}.")
     values, own_labels = _with_labels(values, path)
-    array, like = np.asanyarray(values), like or own_labels
+    array, like = np.asanyarray(values), own_labels if like is None else _with_labels(like, path)[1]
     if array.dtype.kind not in NUMERIC_KINDS or array.ndim not in (1, 2) or array.size == 0:
         raise ValueError(
             f"{path}: the values are {Variable.of(array.shape, array.dtype)}. Give a numeric matrix."
@@ -64,6 +66,7 @@ def _with_labels(values: Any, path: PathLike) -> tuple[Any, Table | None]:
         if not values.ok:
             warnings.warn(f"jaxlr: the matrix for {path} is not to be trusted: {values.status}", stacklevel=3)
         values = values.matrix
+    values = values.to_frame() if hasattr(values, "to_frame") and not is_frame(values) else values  # a Series
     values = table_of_frame(values) if is_frame(values) else values
     return (values.values, values) if isinstance(values, Table) else (values, None)
 

@@ -61,7 +61,13 @@ class HostAction:
 
     def _applied(self, vector: np.ndarray, adjoint: bool) -> np.ndarray:
         method = self.operator.rmatvec if adjoint else self.operator.matvec
-        result = np.asarray(method(vector.astype(self.native))).ravel()  # a copy, which it may overwrite
+        try:
+            result = np.asarray(method(vector.astype(self.native))).ravel()  # a copy, which it may overwrite
+        except TypeError as error:
+            error.add_note(
+                "Raised by the operator. In PyLops, each part of a complex one needs dtype=complex."
+            )
+            raise
         if result.size != self.length(adjoint):
             raise ValueError(
                 f"the operator's {'rmatvec' if adjoint else 'matvec'} gave {result.size} numbers, but its "

@@ -149,8 +149,11 @@ def _tried(action: Action, captured: tuple[Array, ...], kind: str) -> Map:
         # A new function each time, or JAX's cache would keep every operator alive.
         powers, errors = jax.jit(lambda: _survey(action, ()))()
         _refuse_unless_sound({name: float(error) for name, error in errors.items()}, tolerance, kind)
-        if not np.asarray(powers).any():
-            raise ValueError(f"the {kind} gives zero for every matrix, so it measures nothing.")
+        if not 0 < (power := float(powers.sum())) < np.inf:
+            raise ValueError(
+                f"the {kind} has a power of {power:g} in {powers.dtype}: it measures nothing, or its gain "
+                "is out of range. Rescale it, or turn on float64."
+            )
         sensing = Linear(action.shape, action, (), jnp.ones((), action.dtype), powers)
         return (None if action.is_real_only else _as_mask(sensing)) or sensing
 
@@ -182,11 +185,7 @@ def _survey(action: Action, captured: tuple[Array, ...]) -> tuple[Array, dict[st
     """The power of each row, and by how much the action breaks each law."""
     forward, backward = (functools.partial(act, captured) for act in (action.forward, action.backward))
     first, second = (_draw(index, action.shape, action.dtype) for index in (0, 1))
-    mixes: list[Any] = [(scale, -0.7 * scale) for scale in _SCALES] + [
-        (1, 0),
-        (0, 1),
-        (0, 0),
-    ]
+    mixes: list[Any] = [(scale, -0.7 * scale) for scale in _SCALES] + [(1, 0), (0, 1), (0, 0)]
     mixes += [(1j, 0)] * (action.dtype.kind == "c")
     readings = lax.map(lambda mix: forward(mix[0] * first + mix[1] * second), jnp.array(mixes, action.dtype))
     (of_first, of_second, of_zero, *of_turned), combined = readings[len(_SCALES) :], readings[: len(_SCALES)]

@@ -158,8 +158,9 @@ class Checkpoint:
 
 
 def key_of(point: Point) -> str:
-    """The same for a point and for its stored form."""
-    return json.dumps(point, sort_keys=True)
+    """The same for a point and for its stored form, and for 1 and 1.0."""
+    whole = {name: int(label) for name, label in point.items() if type(label) is float and label.is_integer()}
+    return json.dumps({**point, **whole}, sort_keys=True)
 
 
 def stored_runs(header: dict[str, Any], archive: Arrays) -> dict[str, Summary]:
@@ -188,11 +189,12 @@ def _runs_in(header: dict[str, Any]) -> Iterator[tuple[Point, dict[str, Any], st
 
 def _fill(tally: Tally, stored: dict[str, Any], archive: Arrays, prefix: str) -> None:
     tally.done, tally.nonfinite = int(stored["done"]), int(stored["nonfinite"])
+    tally.make_room(len(archive[f"{prefix}values_0"]))  # a grid that has grown would keep fewer
     for index, values in enumerate(tally.values):
         tally.moments[index] = Moments(
             *(archive[f"{prefix}{name}_{index}"].reshape(values.shape[1:]) for name in _MOMENTS)
         )
-        kept = archive[f"{prefix}values_{index}"][: tally.room]  # a grid that has grown keeps fewer
+        kept = archive[f"{prefix}values_{index}"]
         if kept.dtype.kind == "V":  # NumPy saves bfloat16 as plain bytes
             kept = kept.view(values.dtype)
         values[: tally.done] = kept.reshape(values[: tally.done].shape)

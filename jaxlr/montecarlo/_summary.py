@@ -80,6 +80,12 @@ class Tally:
             for shape, kind in ((output.shape, output.dtype.kind) for output in outputs)
         ]
 
+    def make_room(self, trials: int) -> None:
+        """Keep at least this many. Call it while the tally holds none."""
+        if trials > self.room:
+            self.room = trials
+            self.values = [np.zeros((trials, *values.shape[1:]), values.dtype) for values in self.values]
+
     def add(self, chunk: Sequence[np.ndarray]) -> None:
         """Take in the outputs of the next trials."""
         size = len(chunk[0])

@@ -112,7 +112,7 @@ def test_the_defaults_ignore_zero_rows_and_stay_within_the_entries():
         ("--snr nan", "finite"),
         ("--snr 0,nan", "finite"),
         ("--snr 10,10", "repeats a value"),
-        ("--budget 383,500", "minimum of 384"),
+        ("--budget 300,383", "minimum of 384"),
         ("--budget 400,450 --methods three-step", "minimum of 468"),
         ("--seed -1", "--seed"),
         ("absent.npy", "absent.npy"),

@@ -1,6 +1,7 @@
 """`compare` with the user's own methods, truths and lists."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +65,7 @@ def test_curves_meet_theory_and_compile_once(monkeypatch):
 
 
 def test_a_method_is_left_out_of_the_budgets_that_it_cannot_fit():
-    found = compare(MATRIX, budget=[26, 34], methods=["two-step", "sp"])
+    found = compare(MATRIX, budget=[20, 26, 34], methods=["two-step", "sp"])
     expected = [("two-step", 26), ("two-step", 34), ("subspace-pursuit", 34)]
     assert [(row["method"], row["budget"]) for row in found.results] == expected
     assert "subspace-pursuit was skipped: a budget of 26" in str(found)
@@ -72,7 +73,7 @@ def test_a_method_is_left_out_of_the_budgets_that_it_cannot_fit():
 
 
 def test_numpy_and_jitted_methods_give_the_same_numbers():
-    methods = {"plain": read_all, "numpy": read_all_in_numpy, "jit": jax.jit(read_all)}
+    methods = {"plain": read_all, "numpy": read_all_in_numpy, "jit": functools.partial(jax.jit(read_all))}
     found = compare(MATRIX, budget=ENTRIES, methods=methods)
     assert scores(found.results[0]) == scores(found.results[1]) == scores(found.results[2])
     assert "more slowly: numpy." in str(found)
@@ -80,13 +81,42 @@ def test_numpy_and_jitted_methods_give_the_same_numbers():
 
 
 def test_a_second_call_gets_fresh_noise_whatever_its_step():
-    def twice(key, instrument, power):
-        gain = (power / ENTRIES / 2) ** 0.5
-        first, second = (instrument.measure(1, every_entry(sign * gain)) for sign in (1, -1))
-        return (first - second).reshape(SHAPE) / (2 * gain)  # it would cancel noise that repeats
+    def halves(key, instrument):
+        rows, columns = np.indices(SHAPE).reshape(2, 2, -1)
+        return jnp.stack(
+            [instrument.measure(1, maps.Entries(*half, SHAPE)) for half in zip(rows, columns, strict=True)]
+        ).reshape(SHAPE)
 
-    (row,) = compare(MATRIX, snr_db=20, budget=2 * ENTRIES, methods=[twice], trials=400).results
-    assert (row["count"], row["nmse_db"]) == (2 * ENTRIES, pytest.approx(-23, abs=0.15))
+    truth, estimate = compare(MATRIX, budget=ENTRIES, methods=[halves]).example("halves")
+    assert abs(np.corrcoef(np.reshape(estimate - truth, (2, -1)))[0, 1]) < 0.7
+
+
+def test_numpys_random_numbers_are_drawn_anew_in_each_trial():
+    generator, drawn = np.random.default_rng(0), []
+
+    def with_own_map(key, instrument):
+        drawn.append(generator.normal(size=(ENTRIES, ENTRIES)) / 10)
+        return (np.linalg.inv(drawn[-1]) @ instrument.measure(1, maps.Dense(drawn[-1], SHAPE))).reshape(SHAPE)
+
+    (row,) = compare(MATRIX, budget=ENTRIES, methods=[with_own_map]).results
+    assert len(drawn) >= row["trials"]
+
+
+def test_curves_show_counts_that_vary_and_trials_that_are_flagged():
+    def thrifty(key, instrument):
+        is_read = jnp.arange(ENTRIES) < jnp.where(instrument.noise > 0.1, 20, ENTRIES)
+        y = instrument.measure(1, maps.Weighted(every_entry(1.0), is_read))
+        return jaxlr.Estimate(jnp.eye(6), y.reshape(SHAPE), 6, 0, 0, jnp.where(is_read.all(), 0, 7))
+
+    found = compare(MATRIX, budget=ENTRIES, snr_db=[0, 40, np.inf], methods=[thrifty])
+    assert re.search(r"thrifty +\(20\) -?[\d.]+\* +-\d", str(found))
+    labels = [text.get_text() for text in found.plot().axes[0].get_legend().texts]
+    assert sorted(labels) == ["noise floor", "thrifty (8 of 24 flagged)"]
+
+
+def not_linear(key, instrument):
+    gain = 100 + jax.random.uniform(key)
+    return instrument.measure(1, maps.linear(lambda matrix: gain * jnp.tanh(matrix), SHAPE)).reshape(SHAPE)
 
 
 def in_a_loop(key, instrument):
@@ -96,7 +126,9 @@ def in_a_loop(key, instrument):
 @pytest.mark.parametrize(
     ("method", "budget", "message"),
     [
-        (read_all, 53, "took 54 measurements, but the budget is 53"),
+        (read_all, 53, "took 54 measurements, but of the budget of 53"),
+        (functools.partial(jaxlr.two_step, pilots=4, power=108.0), 33, "held to 30"),
+        (not_linear, 54, "power is NaN"),
         (functools.partial(read_all, power=109.0), 54, "power of 109, but the limit is 108"),
         (lambda key, instrument: instrument.measure(1, every_entry(1j)), 54, "complex map"),
         (lambda key, instrument: jnp.zeros(SHAPE), 54, "never called"),
@@ -123,9 +155,12 @@ def test_on_phase_shifters_only_their_beams_are_allowed():
 
     (row,) = run(functools.partial(maps.Beams, hardware=hardware)).results
     assert (row["uses"], row["power"]) == (10, 108)
+    idle = np.arange(20)[None, :] % 2
+    (row,) = run(lambda receive, send: maps.Beams(idle * receive, send, hardware=hardware)).results
+    assert row["uses"] == 10
     with pytest.raises(ValueError, match="name the same hardware"):
         run(maps.Beams)
-    for left, right in ((0.5, 2), (1, np.exp(0.3j))):
+    for left, right in ((0.5, 2), (1, np.exp(0.3j)), (1, (-1) ** np.arange(20)[None, :])):
         with pytest.raises(ValueError, match="cannot form"):
             run(lambda receive, send, a=left, b=right: maps.Beams(a * receive, b * send, hardware=hardware))
 

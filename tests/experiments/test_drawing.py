@@ -78,3 +78,11 @@ def test_what_cannot_be_drawn_is_named():
     ):
         with pytest.raises(ValueError, match=message):
             swept.plot(**options)
+
+
+def test_a_second_sweep_on_the_same_axes_is_told_apart():
+    first, second = (sweep(lambda key, x: x + 1, KEY, 2, {"x": xs}) for xs in (NOISES, [0, 0.5]))
+    figure = second.plot(ax=first.plot().axes[0], label="later")
+    assert len({line.get_color() for line in lines_of(figure).values()}) == 2
+    assert "later" in lines_of(figure)
+    assert figure.axes[0].get_xscale() == "linear"

@@ -88,6 +88,15 @@ def test_a_setting_takes_the_precision_of_the_trial():
     assert swept.values.dtype == np.float32
 
 
+def test_whole_numbers_reckon_as_in_python_and_still_index():
+    found = sweep(lambda key, k: (10**-k, 1 / k**5), KEY, 2, {"k": [1, 3, 10**4]}).mean
+    np.testing.assert_allclose(found, [[0.1, 1e-3, 0], [1, 3.0**-5, 1e-20]])
+    assert sweep(lambda key, k: jnp.array([5, 6, 7])[k], KEY, 2, {"k": np.array([2, 0])}).mean.tolist() == [
+        7,
+        5,
+    ]
+
+
 def test_rows_are_tidy(tmp_path):
     swept = run(function=lambda key, scale, size: {"sum": trial(key, scale, size), "pair": jnp.ones(2)})
     io.write_rows(tmp_path / "rows.csv", swept.rows())
@@ -104,25 +113,33 @@ def test_rows_are_tidy(tmp_path):
 
 def test_trials_that_are_not_finite_are_counted_and_shown():
     with pytest.warns(RuntimeWarning, match="of 100 trials gave NaN"):
-        swept = sweep(lambda key, at: jnp.sqrt(jax.random.uniform(key) - at), KEY, TRIALS, {"at": [0, 0.5]})
-    assert swept.nonfinite.tolist() == [0, np.isnan(swept.values[1]).sum()]
-    assert f"{swept.nonfinite[1]} trials not finite" in swept.plot().axes[0].get_legend().texts[0].get_text()
+        swept = sweep(
+            lambda key, at: (jnp.sqrt(jax.random.uniform(key) - at), at), KEY, TRIALS, {"at": [0, 0.5]}
+        )
+    count = np.isnan(swept.values[0][1]).sum()
+    assert swept.nonfinite.tolist() == [0, count]
+    assert [row["nonfinite"] for row in swept.rows()] == [0, 0, count, 0]
+    labels = [text.get_text() for text in swept.plot(db=False).axes[0].get_legend().texts]
+    assert labels == [f"0 ({count} trials not finite)", "1"]
 
 
-def test_the_kept_values_of_a_grid_share_one_limit(monkeypatch):
+def test_the_kept_values_of_a_grid_share_one_limit_but_none_that_is_stored_is_dropped(monkeypatch, tmp_path):
+    run({"scale": [1], "size": [2]}, checkpoint=tmp_path / "sweep.npz")
     monkeypatch.setattr(_cases, "_GRID_BYTES", 6 * 8 * 10)
     with pytest.warns(RuntimeWarning, match="first 10 of 50"):
-        swept = run()
+        swept = run(checkpoint=tmp_path / "sweep.npz")
+    with np.load(tmp_path / "sweep.npz") as archive:
+        assert len(archive["0/values_0"]) == TRIALS
     np.testing.assert_allclose(swept.values, by_loops()[..., :10], rtol=1e-12)
     np.testing.assert_allclose(swept.mean, by_loops().mean(axis=2), rtol=1e-12)
 
 
 def test_a_checkpoint_serves_a_grid_that_has_grown_and_no_other(tmp_path):
     path = tmp_path / "sweep.npz"
-    run({"scale": [30, 0.1], "size": [5]}, checkpoint=path)
+    run({"scale": [30.0, 1], "size": [5]}, checkpoint=path)
     grown, saved = run(checkpoint=path), path.read_bytes()
     np.testing.assert_allclose(grown.values, by_loops(), rtol=1e-12)
-    assert (grown.seconds == 0).tolist() == [[False, False], [False, True], [False, True]]
+    assert (grown.seconds == 0).tolist() == [[False, True], [False, False], [False, True]]
     for message, again in {
         r"grid lacks \(at scale=0.1": lambda: run(GRID | {"scale": [1, 30.0, 7]}, checkpoint=path),
         "has changed.*size=5": lambda: run(
@@ -169,5 +186,5 @@ def test_mistakes_are_named(over, static, message):
 
 def test_outputs_of_different_shapes_are_refused_before_anything_runs(monkeypatch):
     monkeypatch.delattr(_cases, "build")
-    with pytest.raises(ValueError, match=r"float64\[2\] at scale=1.0, size=2 and float64\[5\]"):
+    with pytest.raises(ValueError, match=r"float64\[2\] at scale=1, size=2 and float64\[5\]"):
         run(function=lambda key, scale, size: jnp.ones(size))
