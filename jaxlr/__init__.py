@@ -14,11 +14,11 @@ from jaxlr import (
     synthetic,
     theory,
 )
-from jaxlr._environment import version_of as _version_of
-from jaxlr._estimate import Estimate, Factored
+from jaxlr._core.environment import version_of as _version_of
+from jaxlr._core.estimate import Estimate, Factored
+from jaxlr._core.status import Status
 from jaxlr._experiments import Comparison, Curves, Sweep, compare, sweep
 from jaxlr._recover import Recovery, recover
-from jaxlr._status import Status
 from jaxlr.adaptive import Instrument, Run, plan, reuse, simulate, staircase, start, three_step, two_step
 from jaxlr.metrics import nmse
 from jaxlr.montecarlo import monte_carlo

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr._basis import as_basis, orthonormalise
-from jaxlr._checks import as_array, as_rank
-from jaxlr._estimate import Factored, as_dense, as_matrix, frobenius_norm
+from jaxlr._core.basis import as_basis, orthonormalise
+from jaxlr._core.checks import as_array, as_rank
+from jaxlr._core.estimate import Factored, as_dense, as_matrix, frobenius_norm
+from jaxlr._core.memory import require_memory
 from jaxlr._linalg import (
     divide,
     hermitian,
@@ -23,7 +24,6 @@ from jaxlr._linalg import (
     squared,
     squared_norm,
 )
-from jaxlr._memory import require_memory
 from jaxlr.maps._base import Map, check_map
 
 __all__ = ["best_rank_nmse", "coherence", "decibels", "nmse", "subspace_distance"]

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxlr import _random
-from jaxlr._checks import Scalar, as_array, as_count, as_key, as_positive, float_dtype, is_concrete
-from jaxlr._covariance import as_noise, at_precision, colour
-from jaxlr._estimate import Factored, as_matrix, frobenius_norm
+from jaxlr._core import random
+from jaxlr._core.checks import Scalar, as_array, as_count, as_key, as_positive, is_concrete
+from jaxlr._core.covariance import as_noise, colour
+from jaxlr._core.estimate import Factored, as_matrix, frobenius_norm
+from jaxlr._core.precision import at_precision, float_dtype
 from jaxlr._linalg import hermitian, matmul, real_dtype
 
 __all__ = ["ar1", "draw", "from_snr", "random_covariance"]
@@ -25,7 +26,7 @@ def draw(key: Array, noise: ArrayLike, count: int, *, dtype: DTypeLike | None = 
     dtype = noise.dtype if dtype is None else float_dtype(dtype)
     noise = at_precision(noise, dtype)
     return colour(
-        noise, _random.normal(as_key(key), (count,), jnp.result_type(dtype, noise), _random.Stream.LONE_NOISE)
+        noise, random.normal(as_key(key), (count,), jnp.result_type(dtype, noise), random.Stream.LONE_NOISE)
     )
 
 
@@ -62,6 +63,6 @@ def random_covariance(
         raise ValueError(f"condition is a ratio of largest to smallest, so at least 1, got {condition}.")
     values = as_positive("condition", condition) ** jnp.linspace(0, 1, count)
     values = (values * as_positive("variance", variance) / values.mean()).astype(real_dtype(dtype))
-    vectors = _random.orthonormal(as_key(key), (count, count), dtype)
+    vectors = random.orthonormal(as_key(key), (count, count), dtype)
     covariance = matmul(vectors * values[None, :], hermitian(vectors))
     return (covariance + hermitian(covariance)) / 2

@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from matplotlib.figure import Figure
 
-from jaxlr._atomic import atomic_write
+from jaxlr._core.atomic import atomic_write
 
 __all__ = ["convergence", "reconstruction", "save", "spectrum"]
 

@@ -9,20 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxlr import _random
-from jaxlr._antennas import Arrays, Layout, as_layouts, steering
-from jaxlr._checks import (
-    Scalar,
-    Shape,
-    as_count,
-    as_key,
-    as_positive,
-    as_rank,
-    as_shape,
-    as_spectrum,
-    float_dtype,
-)
-from jaxlr._estimate import Factored
+from jaxlr._core import random
+from jaxlr._core.antennas import Arrays, Layout, as_layouts, steering
+from jaxlr._core.checks import Scalar, Shape, as_count, as_key, as_positive, as_rank, as_shape, as_spectrum
+from jaxlr._core.estimate import Factored
+from jaxlr._core.precision import float_dtype
 from jaxlr._linalg import hermitian, qr, real_dtype
 
 __all__ = ["clustered_channel", "low_rank", "low_rank_factors", "mmwave_channel"]
@@ -69,7 +60,7 @@ def low_rank_factors(
 
 @functools.partial(jax.jit, static_argnames=("shape", "rank", "dtype"))
 def _draw_factors(key: Array, values: Array | None, shape: Shape, rank: int, dtype: np.dtype) -> Factored:
-    left, right = jnp.split(_random.normal(key, (sum(shape), rank), dtype, _random.Stream.MATRIX), [shape[0]])
+    left, right = jnp.split(random.normal(key, (sum(shape), rank), dtype, random.Stream.MATRIX), [shape[0]])
     if values is not None:
         left, right = qr(left)[0] * values.astype(real_dtype(dtype))[None, :], qr(right)[0]
     return Factored(left, hermitian(right))
@@ -88,9 +79,7 @@ def mmwave_channel(key: Array, shape: Shape, paths: int, *, dtype: DTypeLike | N
         steering((1, size), 0 * angles, jnp.sin(angles))
         for size, angles in ((receivers, arrival), (senders, departure))
     )
-    return Factored(
-        left * (_random.normal(gain_key, (1, paths), dtype) / paths**0.5), hermitian(right)
-    ).matrix
+    return Factored(left * (random.normal(gain_key, (1, paths), dtype) / paths**0.5), hermitian(right)).matrix
 
 
 def clustered_channel(
@@ -135,10 +124,10 @@ def clustered_channel(
         azimuth, elevation = jnp.radians(centres + offsets).reshape(2, -1)
         elevation *= min(layout) > 1
         ideal = steering(layout, jnp.sin(elevation), jnp.sin(azimuth) * jnp.cos(elevation))
-        errors = _random.normal(error_key, (2, len(ideal), 1), real)
+        errors = random.normal(error_key, (2, len(ideal), 1), real)
         return ideal * jnp.exp(nepers * (errors[0] - nepers) + 1j * jnp.radians(phase) * errors[1])
 
     gain_key, *side_keys = jax.random.split(as_key(key), 3)
     left, right = map(responses, side_keys, layouts)
-    gains = _random.normal(gain_key, (1, clusters * rays), dtype) / (clusters * rays) ** 0.5
+    gains = random.normal(gain_key, (1, clusters * rays), dtype) / (clusters * rays) ** 0.5
     return Factored(left * gains, hermitian(right)).matrix

@@ -2,17 +2,17 @@ import os
 from types import SimpleNamespace
 
 import pytest
+from jaxlr.memory import format_bytes, memory_limit, require_memory
 
-from jaxlr import _memory
-from jaxlr._memory import format_bytes, memory_limit, require_memory
+from jaxlr._core import memory
 
 
 @pytest.fixture
 def cgroups(tmp_path, monkeypatch):
     """An empty control-group tree in place of the machine's."""
     monkeypatch.delenv("JAXLR_MEMORY_LIMIT", raising=False)
-    monkeypatch.setattr(_memory, "_CGROUP_ROOT", tmp_path)
-    monkeypatch.setattr(_memory, "_CGROUP_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(memory, "_CGROUP_MEMBERSHIP", tmp_path / "membership")
     return tmp_path
 
 

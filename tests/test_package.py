@@ -12,9 +12,8 @@ from tests.processes import ROOT, start_python
 
 # A module may import only from those before it.
 LAYERS = """
-    _printing _pytree _checks _memory _atomic _environment _linalg _random _status _estimate _covariance
-    _basis _spectrum _hardware _antennas noise maps metrics synthetic _allocation design _error_model theory
-    beams solvers adaptive optimize montecarlo _experiments io _recover plot __init__ cli __main__
+    _linalg _core noise maps metrics synthetic design theory beams solvers adaptive optimize montecarlo
+    _experiments io _recover plot __init__ cli __main__
 """.split()  # noqa: SIM905
 
 

@@ -9,8 +9,8 @@ import pytest
 
 import jaxlr
 from jaxlr import Status, maps, optimize
-from jaxlr._printing import MOST_LINES
-from jaxlr._pytree import Pytree
+from jaxlr._core.printing import MOST_LINES
+from jaxlr._core.pytree import Pytree
 from tests.reference import normal
 
 

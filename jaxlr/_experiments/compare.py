@@ -13,26 +13,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlr import theory
-from jaxlr._antennas import Arrays
-from jaxlr._checks import as_count, as_key, check_choice
-from jaxlr._environment import describe_devices
-from jaxlr._estimate import Factored
+from jaxlr._core.antennas import Arrays
+from jaxlr._core.checks import as_count, as_key, check_choice
+from jaxlr._core.environment import describe_devices
+from jaxlr._core.estimate import Factored
+from jaxlr._core.hardware import PhaseShifters
+from jaxlr._core.methods import DEFAULT_METHODS, DEFAULT_ON_HARDWARE, METHODS, canonical, methods_for
+from jaxlr._core.printing import brief
+from jaxlr._core.status import Status
 from jaxlr._experiments import truth as truths
 from jaxlr._experiments.comparison import Comparison, Curves
-from jaxlr._experiments.methods import (
-    DEFAULT_METHODS,
-    DEFAULT_ON_HARDWARE,
-    METHODS,
-    Contender,
-    Prepare,
-    canonical,
-    methods_for,
-)
+from jaxlr._experiments.contenders import SET_UP, Contender, Prepare
 from jaxlr._experiments.own import Ledger, Meter, check_spending, name_of, prepare_own
 from jaxlr._experiments.scene import Scene, set_scenes
-from jaxlr._hardware import PhaseShifters
-from jaxlr._printing import brief
-from jaxlr._status import Status
 from jaxlr.adaptive import plan, simulate
 from jaxlr.metrics import in_decibels, nmse
 from jaxlr.montecarlo import Summary
@@ -132,7 +125,7 @@ def _entrants(methods: Any, hardware: PhaseShifters | None) -> dict[str, Prepare
     for name, method in given:
         if not callable(method):
             check_choice("each of methods", method, METHODS)
-            if method not in (possible := methods_for(hardware)):
+            if method not in (possible := methods_for(on_hardware=hardware is not None)):
                 why = "does not work on phase shifters" if hardware else "needs phase shifters"
                 raise ValueError(f"{method} {why}; choose from {', '.join(possible)}.")
         if entrants.setdefault(name, method) != method:
@@ -140,7 +133,7 @@ def _entrants(methods: Any, hardware: PhaseShifters | None) -> dict[str, Prepare
                 f"two methods are called {name!r}; name them in a dict, as in {{'mine': function}}."
             )
     return {
-        name: functools.partial(prepare_own, method) if callable(method) else METHODS[method].prepare
+        name: functools.partial(prepare_own, method) if callable(method) else SET_UP[method]
         for name, method in entrants.items()
     }
 

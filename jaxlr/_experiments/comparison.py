@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlr._checks import check_choice
-from jaxlr._printing import duration, table
+from jaxlr._core.checks import check_choice
+from jaxlr._core.printing import duration, table
 from jaxlr.adaptive import Plan
 from jaxlr.metrics import in_decibels
 

@@ -13,7 +13,7 @@ from matplotlib.container import ErrorbarContainer
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from jaxlr._experiments.methods import METHODS, canonical
+from jaxlr._core.methods import METHODS, canonical
 
 # For names that are no method of ours. They are unlike those of the methods.
 _SPARE_LOOKS = (

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from jaxlr._experiments.methods import Contender, default_trials
+from jaxlr._core.hardware import PhaseShifters
+from jaxlr._core.pytree import static
+from jaxlr._experiments.contenders import Contender, default_trials
 from jaxlr._experiments.scene import Scene
-from jaxlr._hardware import PhaseShifters
 from jaxlr._linalg import divide, sqrt, squared, squared_norm
-from jaxlr._pytree import static
 from jaxlr.adaptive import Instrument
 from jaxlr.maps._base import Map
 from jaxlr.maps._beams import hardware_of, spent_by

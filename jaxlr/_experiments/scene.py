@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from jaxlr import theory
-from jaxlr._antennas import Arrays, Layout, layouts_for
-from jaxlr._checks import Shape, as_array, as_count, as_positive
-from jaxlr._error_model import TYPICAL_SNR_DB
+from jaxlr._core.antennas import Arrays, Layout, layouts_for
+from jaxlr._core.checks import Shape, as_array, as_count, as_positive
+from jaxlr._core.defaults import TYPICAL_SNR_DB, default_power
+from jaxlr._core.hardware import PhaseShifters, check_hardware
 from jaxlr._experiments.truth import Truth, checked_rank
-from jaxlr._hardware import PhaseShifters, check_hardware
 from jaxlr.adaptive import plan
 from jaxlr.adaptive._plan import SPARE_PILOTS, most_pilots
 from jaxlr.metrics import in_decibels
@@ -82,7 +82,7 @@ def set_scenes(
         is_guess = truth.shares is not None
         rank = _affordable_rank(shape, truth.rank, max(given, default=None)) if is_guess else truth.rank
     rank = checked_rank(rank, shape)
-    power = float(as_positive("power", 2 * shape[0] * shape[1] if power is None else power))
+    power = float(as_positive("power", default_power(shape) if power is None else power))
     if hardware is not None:
         check_hardware(hardware, shape)
     layouts = None if hardware is None else layouts_for(shape, arrays)

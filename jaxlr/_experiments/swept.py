@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlr._checks import check_choice
-from jaxlr._printing import describe, public_fields
+from jaxlr._core.checks import check_choice
+from jaxlr._core.printing import describe, public_fields
 from jaxlr.montecarlo import Summary
 from jaxlr.montecarlo._outputs import names_of, steps_of
 from jaxlr.montecarlo._summary import margin_of

@@ -13,14 +13,15 @@ import numpy as np
 from jax import Array
 
 from jaxlr import synthetic
-from jaxlr._antennas import Arrays, as_layouts
-from jaxlr._checks import Shape, as_array, as_count, as_rank, float_dtype
-from jaxlr._estimate import Factored, as_matrix
-from jaxlr._spectrum import suggest_rank
+from jaxlr._core.antennas import Arrays, as_layouts
+from jaxlr._core.checks import Shape, as_array, as_count, as_rank
+from jaxlr._core.defaults import PAPER_NOISE, PAPER_RANK, PAPER_SHAPE
+from jaxlr._core.estimate import Factored, as_matrix
+from jaxlr._core.precision import float_dtype
+from jaxlr._experiments.spectrum import suggest_rank
 from jaxlr.montecarlo._jaxprs import fingerprint
 from jaxlr.montecarlo._trial import trace
 
-_PAPER_SHAPE, _PAPER_RANK, _PAPER_NOISE = (20, 50), 6, 0.1
 _CHANNEL_SHAPE, _CHANNEL_PATHS = (32, 128), 4
 _SURVEYED_ENTRIES, _FEWEST_DRAWS, _MOST_DRAWS = 4e6, 9, 1000
 
@@ -53,9 +54,9 @@ class Truth:
 
 
 def of_the_paper(rank: int | None) -> Truth:
-    rank = checked_rank(_PAPER_RANK if rank is None else rank, _PAPER_SHAPE)
-    draw = functools.partial(synthetic.low_rank, shape=_PAPER_SHAPE, rank=rank)
-    return Truth(draw, _PAPER_SHAPE, float_dtype(), float(rank), rank, noise=_PAPER_NOISE)
+    rank = checked_rank(PAPER_RANK if rank is None else rank, PAPER_SHAPE)
+    draw = functools.partial(synthetic.low_rank, shape=PAPER_SHAPE, rank=rank)
+    return Truth(draw, PAPER_SHAPE, float_dtype(), float(rank), rank, noise=PAPER_NOISE)
 
 
 def of_a_channel(paths: int | None, arrays: Arrays | None) -> Truth:

@@ -17,6 +17,7 @@ from jaxlr._linalg.arrays import (
     unvec,
     vec,
 )
+from jaxlr._linalg.conjugate import Operator, begin_search, search_on
 from jaxlr._linalg.elimination import invert_stack, solve_semidefinite
 from jaxlr._linalg.gathered import picked, picked_dots, picked_sums, take, unfused
 from jaxlr._linalg.householder import reflect, reflectors_of
@@ -24,6 +25,8 @@ from jaxlr._linalg.spectral import definite_eigh, eigh, fourth_root, left_singul
 from jaxlr._linalg.triangular import cholesky, cholesky_solve, is_full_rank, qr, solve_triangular
 
 __all__ = [
+    "Operator",
+    "begin_search",
     "cholesky",
     "cholesky_solve",
     "definite_eigh",
@@ -48,6 +51,7 @@ __all__ = [
     "real_dtype",
     "reflect",
     "reflectors_of",
+    "search_on",
     "solve_semidefinite",
     "solve_triangular",
     "sqrt",

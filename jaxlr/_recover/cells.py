@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlr._checks import Shape
+from jaxlr._core.checks import Shape
 
 _CROWDED = 0.15  # from this share of the matrix, an array is about as small as indices, and much quicker
 _RUN = 2**14  # cells at a time

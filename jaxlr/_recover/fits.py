@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlr._core.methods import BAYES
+from jaxlr._core.status import Status
 from jaxlr._recover import bayes
 from jaxlr._recover.cells import Cells, read_at
 from jaxlr._recover.solving import Solver
 from jaxlr._recover.units import Factors, Units, units_of
-from jaxlr._status import Status
 from jaxlr.maps import Entries
-
-BAYES = "bayes"
 
 
 class Recipe(NamedTuple):

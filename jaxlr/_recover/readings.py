@@ -4,13 +4,13 @@ import functools
 
 import numpy as np
 
-from jaxlr._error_model import unknowns
+from jaxlr._core.estimate import unknowns
+from jaxlr._core.status import Status
 from jaxlr._recover.cells import energy, ratio
 from jaxlr._recover.holdout import Folds, cut
 from jaxlr._recover.result import Recovery
 from jaxlr._recover.search import Wishes
 from jaxlr._recover.solving import CONVEX, Found, Solver
-from jaxlr._status import Status
 from jaxlr.maps import Dense
 from jaxlr.metrics import in_decibels
 

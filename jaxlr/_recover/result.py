@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from jaxlr._checks import Shape
-from jaxlr._estimate import formed
-from jaxlr._memory import require_memory
-from jaxlr._printing import describe, in_words, public_fields
+from jaxlr._core.checks import Shape
+from jaxlr._core.estimate import formed
+from jaxlr._core.memory import require_memory
+from jaxlr._core.printing import describe, in_words, public_fields
+from jaxlr._core.status import Status
 from jaxlr._recover.cells import read_at
 from jaxlr._recover.scoring import Bounds, clipped
 from jaxlr._recover.source import SIDES, Source
-from jaxlr._status import Status
 
 
 @dataclass(frozen=True, eq=False, repr=False)

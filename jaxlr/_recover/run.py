@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from jaxlr._checks import as_count, as_positive, as_rank, check_choice
-from jaxlr._recover.fits import BAYES
+from jaxlr._core.checks import as_count, as_positive, as_rank, check_choice
+from jaxlr._core.methods import BAYES, FITS, UNIT_CHOICES
 from jaxlr._recover.readings import from_readings
 from jaxlr._recover.result import Recovery
 from jaxlr._recover.scoring import Bounds
@@ -22,10 +22,7 @@ from jaxlr._recover.table import fill
 from jaxlr._recover.units import AXES
 from jaxlr.maps import Dense
 from jaxlr.maps._base import as_readings
-from jaxlr.solvers._by_name import SOLVERS
 
-SOLVER_NAMES = (BAYES, *SOLVERS)
-UNIT_CHOICES = ("auto", *AXES)
 _UNITS = [(None, None), (1, 1), (1, None), (0, 0), (0, None), (None, 1), (None, 0)]
 _QUIET_SECONDS = 2
 
@@ -117,7 +114,7 @@ def recover(
 def _checked_solver(solver: str | None, rank: int | None, weight: float | None) -> str | None:
     if solver is not None:
         solver = solver.replace("_", "-") if isinstance(solver, str) else solver
-        check_choice("solver", solver, SOLVER_NAMES)
+        check_choice("solver", solver, FITS)
     if solver == CONVEX and rank is not None:
         raise ValueError(f"{solver} finds the rank itself; leave out --rank (rank=).")
     if solver not in (None, BAYES, CONVEX) and rank is None:

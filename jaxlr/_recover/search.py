@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlr._error_model import unknowns
+from jaxlr._core.estimate import unknowns
+from jaxlr._core.methods import BAYES
 from jaxlr._recover import bayes
 from jaxlr._recover.cells import Cells, energy
-from jaxlr._recover.fits import BAYES, Fit, Recipe, bayes_stages, by_bayes, by_solver, units_for_solver
+from jaxlr._recover.fits import Fit, Recipe, bayes_stages, by_bayes, by_solver, units_for_solver
 from jaxlr._recover.scoring import EXACT, Trial
 from jaxlr._recover.solving import Solver
 

@@ -10,11 +10,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlr._covariance import noise_at
-from jaxlr._status import Status
+from jaxlr import solvers
+from jaxlr._core.covariance import noise_at
+from jaxlr._core.methods import function_name
+from jaxlr._core.status import Status
 from jaxlr.maps import Map
 from jaxlr.solvers import Solution
-from jaxlr.solvers._by_name import SOLVERS
 
 CONVEX = "nuclear-norm"
 _WEIGHT_SHARES = np.geomspace(0.5, 1e-6, 14)  # of the least weight that gives a zero estimate
@@ -31,11 +32,15 @@ class Found(NamedTuple):
     status: Status
 
 
+def _function(name: str) -> Callable[..., Solution]:
+    return getattr(solvers, function_name(name))
+
+
 def _call(
     name: str, rank: int | None, max_steps: int | None, sensing: Map, y: Any, **options: Any
 ) -> Solution:
     options |= {"rank": rank, "max_steps": max_steps}
-    return SOLVERS[name](sensing, y, **{key: value for key, value in options.items() if value is not None})
+    return _function(name)(sensing, y, **{key: value for key, value in options.items() if value is not None})
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -56,7 +61,7 @@ class Solver(NamedTuple):
     @property
     def needs_weight(self) -> bool:
         """Whether it has a weight, and no noise to set it."""
-        return self.noise is None and "weight" in inspect.signature(SOLVERS[self.name]).parameters
+        return self.noise is None and "weight" in inspect.signature(_function(self.name)).parameters
 
     def solve(
         self,

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlr._checks import as_numbers, as_shape, is_concrete
-from jaxlr._covariance import as_noise, variances_of
+from jaxlr._core.checks import as_numbers, as_shape, is_concrete
+from jaxlr._core.covariance import as_noise, variances_of
 from jaxlr._recover.cells import Cells
 from jaxlr.io._table import Table, is_frame, values_of_frame
 from jaxlr.maps._entries import is_sparse, known_entries

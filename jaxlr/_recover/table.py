@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from jaxlr._error_model import unknowns
+from jaxlr._core.estimate import unknowns
+from jaxlr._core.methods import BAYES
+from jaxlr._core.status import Status
 from jaxlr._recover.cells import Cells, energy, ratio
-from jaxlr._recover.fits import BAYES, Fit, Recipe
+from jaxlr._recover.fits import Fit, Recipe
 from jaxlr._recover.holdout import Folds, folds_of
 from jaxlr._recover.result import Recovery
 from jaxlr._recover.scoring import Bounds, Trial
@@ -13,7 +15,6 @@ from jaxlr._recover.source import Source, without_empty_lines
 from jaxlr._recover.trust import Evidence, judge
 from jaxlr._recover.units import AXES
 from jaxlr._recover.wild import wild_cells
-from jaxlr._status import Status
 from jaxlr.metrics import in_decibels
 
 _TIGHT = 0.4

@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlr._core.methods import BAYES
+from jaxlr._core.status import Status
 from jaxlr._recover.cells import Cells, energy, ratio, read_at
-from jaxlr._recover.fits import BAYES, Fit, Recipe, by_bayes
+from jaxlr._recover.fits import Fit, Recipe, by_bayes
 from jaxlr._recover.holdout import Folds, gaps_behind
 from jaxlr._recover.scoring import Errors, Trial, clipped
 from jaxlr._recover.solving import CONVEX
-from jaxlr._status import Status
 
 _GAPS = 50_000
 _UNLIKE = 2.2  # times the error on held-out cells

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr._checks import is_concrete
-from jaxlr._covariance import at_precision, noise_at
-from jaxlr._estimate import Estimate, Factored
+from jaxlr._core.checks import is_concrete
+from jaxlr._core.covariance import noise_at
+from jaxlr._core.estimate import Estimate, Factored
+from jaxlr._core.memory import require_memory
+from jaxlr._core.precision import at_precision
+from jaxlr._core.status import Status, first_fault, spoil
 from jaxlr._linalg import divide, epsilon, magnitude, norm, squared_norm
-from jaxlr._memory import require_memory
-from jaxlr._status import Status, first_fault, spoil
 from jaxlr.adaptive._machine import Machine
 from jaxlr.adaptive._result import AdaptiveEstimate
 from jaxlr.maps import Map, Stack

@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr import _random
-from jaxlr._checks import Shape, as_count, as_key, as_shape, float_dtype, is_concrete
-from jaxlr._covariance import as_noise, at_precision, colour, noise_at
-from jaxlr._estimate import Factored, as_matrix
+from jaxlr._core import random
+from jaxlr._core.checks import Shape, as_count, as_key, as_shape, is_concrete
+from jaxlr._core.covariance import as_noise, colour, noise_at
+from jaxlr._core.estimate import Factored, as_matrix
+from jaxlr._core.precision import at_precision, float_dtype
+from jaxlr._core.pytree import Pytree, static
 from jaxlr._linalg import real_dtype
-from jaxlr._pytree import Pytree, static
 from jaxlr.adaptive._machine import Bench
 from jaxlr.maps._base import Map, as_readings, check_map
 from jaxlr.maps._beams import hardware_of
@@ -97,14 +98,14 @@ class Simulation(Instrument):
         clean = sensing(self._truth)
         noise = at_precision(self._true_noise, clean.dtype)
         if noise.ndim and slots is not None:  # one draw for the whole run, whose steps may be correlated
-            whole = _random.normal(
-                self._key, noise.shape[:1], jnp.result_type(clean, noise), _random.Stream.NOISE
+            whole = random.normal(
+                self._key, noise.shape[:1], jnp.result_type(clean, noise), random.Stream.NOISE
             )
             return clean + colour(noise, whole)[slots]
         own, hardware = noise_at(noise, jnp.arange(len(clean))), hardware_of(sensing)
 
         def draw(*shape: int) -> Array:
-            return _random.normal(self._key, shape, jnp.result_type(clean, own), _random.Stream.NOISE + step)
+            return random.normal(self._key, shape, jnp.result_type(clean, own), random.Stream.NOISE + step)
 
         if hardware is None or not hardware.noise_before_combiner:
             return clean + colour(own, draw(len(clean)))

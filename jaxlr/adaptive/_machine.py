@@ -5,11 +5,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from jax import Array
 
-from jaxlr._checks import Shape, is_positive
-from jaxlr._covariance import is_valid
-from jaxlr._hardware import PhaseShifters
-from jaxlr._pytree import Pytree, static
-from jaxlr._status import Status, first_fault
+from jaxlr._core.checks import Shape, is_positive
+from jaxlr._core.covariance import is_valid
+from jaxlr._core.hardware import PhaseShifters
+from jaxlr._core.pytree import Pytree, static
+from jaxlr._core.status import Status, first_fault
 from jaxlr.adaptive._result import AdaptiveEstimate
 from jaxlr.maps._base import Map
 

@@ -8,26 +8,26 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxlr._checks import Shape, as_count, check_choice, is_concrete
-from jaxlr._error_model import (
-    METHODS,
-    ErrorModel,
-    as_host_number,
-    as_pilot_count,
-    error_model,
-    step_counts,
-    unknowns,
-)
-from jaxlr._pytree import Pytree, static
+from jaxlr._core.checks import Shape, as_count, check_choice, is_concrete
+from jaxlr._core.estimate import unknowns
+from jaxlr._core.methods import PILOTED, PLANNED
+from jaxlr._core.pytree import Pytree, static
 from jaxlr.adaptive._instrument import Instrument, bench_of
 from jaxlr.adaptive._result import AdaptiveEstimate
 from jaxlr.adaptive._staircase import staircase
 from jaxlr.adaptive._stairs.schedule import Scenario, best_schedule, expected_nmse
 from jaxlr.adaptive._three_step import three_step
 from jaxlr.adaptive._two_step import two_step
+from jaxlr.theory._error_model import (
+    ErrorModel,
+    as_host_number,
+    as_pilot_count,
+    error_model,
+    least_mse,
+    step_counts,
+)
 
 RUNNERS: dict[str, Callable[..., AdaptiveEstimate]] = {"two-step": two_step, "three-step": three_step}
-PLANNED = (*METHODS, "staircase")
 _STRONGEST = 1e10  # beyond this SNR the best schedule no longer changes
 SPARE_PILOTS = 3  # beyond the rank; with fewer, the pilot block is often close to singular
 _WORTHWHILE = 1.002  # more measurements must lower the predicted error by this factor, about 0.01 dB
@@ -117,7 +117,7 @@ def plan(
     rounds = None if rounds is None else as_count("rounds", rounds, 1)
     budget = None if budget is None else as_count("budget", budget)
     methods = _methods(method, pilots, rounds)
-    piloted = tuple(name for name in methods if name in METHODS)
+    piloted = tuple(name for name in methods if name in PILOTED)
     choices = _choices(model, piloted, pilots, budget) if piloted else []
     plans = [_predict(model, *choice, noise, power) for choice in choices]
     if "staircase" in methods:
@@ -141,15 +141,15 @@ def plan(
 def _methods(method: str | None, pilots: int | None, rounds: int | None) -> tuple[str, ...]:
     """The methods that the arguments allow."""
     if method is None and (rounds or 3) > 1:
-        return (*METHODS, "staircase")[: min(rounds or 3, 4 if pilots is None else 3) - 1]
+        return PLANNED[: min(rounds or 3, 4 if pilots is None else 3) - 1]
     method = "staircase" if method is None else method
     check_choice("method", method, PLANNED)
     if method == "staircase" and pilots is not None:
         raise ValueError(
             "pilots belong to two-step and three-step, which need 2 and 3 rounds; leave them out."
         )
-    if method in METHODS and rounds is not None and rounds < METHODS.index(method) + 2:
-        raise ValueError(f"{method} needs {METHODS.index(method) + 2} rounds, but rounds is {rounds}.")
+    if method in PILOTED and rounds is not None and rounds < PILOTED.index(method) + 2:
+        raise ValueError(f"{method} needs {PILOTED.index(method) + 2} rounds, but rounds is {rounds}.")
     return (method,)
 
 
@@ -197,7 +197,7 @@ def _predict(model: ErrorModel, method: str, pilots: int, noise: np.float64, pow
 def _errors(
     model: ErrorModel, mse: float, noise: np.float64, power: np.float64
 ) -> tuple[float, float, float]:
-    floor, energy = float(unknowns(model.shape, model.rank) ** 2 * noise / power), float(model.energy)
+    floor, energy = float(least_mse(unknowns(model.shape, model.rank), noise / power)), float(model.energy)
     return mse, mse / energy, floor / energy
 
 

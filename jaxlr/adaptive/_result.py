@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr._checks import Shape
-from jaxlr._estimate import Estimate
-from jaxlr._hardware import PhaseShifters
-from jaxlr._pytree import static
-from jaxlr._status import Status
+from jaxlr._core.checks import Shape
+from jaxlr._core.estimate import Estimate
+from jaxlr._core.hardware import PhaseShifters
+from jaxlr._core.pytree import static
+from jaxlr._core.status import Status
 
 NEGLIGIBLE = 1e-4  # of ||L||_F
 

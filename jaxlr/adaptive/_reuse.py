@@ -8,21 +8,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr._basis import as_basis, orthonormalise, padded_basis
-from jaxlr._checks import Scalar, all_finite, as_positive, is_concrete
-from jaxlr._covariance import at_precision, mean_variance
-from jaxlr._estimate import Estimate, frobenius_norm
-from jaxlr._hardware import PhaseShifters
+from jaxlr._core.basis import as_basis, orthonormalise, padded_basis
+from jaxlr._core.checks import Scalar, all_finite, as_positive, is_concrete
+from jaxlr._core.covariance import mean_variance
+from jaxlr._core.estimate import Estimate, frobenius_norm
+from jaxlr._core.hardware import PhaseShifters
+from jaxlr._core.precision import at_precision
+from jaxlr._core.pytree import static
+from jaxlr._core.status import Status, first_fault, spoil
 from jaxlr._linalg import divide, squared_norm
-from jaxlr._pytree import static
-from jaxlr._status import Status, first_fault, spoil
 from jaxlr.adaptive._instrument import Instrument
 from jaxlr.adaptive._machine import Bench, Machine, bad_input
 from jaxlr.adaptive._phased.known import aim_in, coefficients_in
 from jaxlr.adaptive._phased.sweeps import check_bench
-from jaxlr.adaptive._reading import BlockQuestion, aim_block
 from jaxlr.adaptive._result import AdaptiveEstimate
 from jaxlr.adaptive._run import drive
+from jaxlr.adaptive._steps.reading import BlockQuestion, aim_block
 from jaxlr.maps._frames import Frame, Vectors
 
 

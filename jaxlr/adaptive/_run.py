@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr._checks import Shape, is_concrete
-from jaxlr._pytree import Pytree, static
-from jaxlr._status import warn_unless_ok
+from jaxlr._core.checks import Shape, is_concrete
+from jaxlr._core.pytree import Pytree, static
+from jaxlr._core.status import warn_unless_ok
 from jaxlr.adaptive import _applied
 from jaxlr.adaptive._instrument import Instrument, Simulation, bench_of
 from jaxlr.adaptive._machine import Machine, Question

@@ -10,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr import _random
-from jaxlr._checks import Scalar, Shape, all_finite, as_count, as_key, as_positive, as_rank
-from jaxlr._covariance import at_precision, mean_variance, noise_at
-from jaxlr._error_model import TYPICAL_STRENGTH
-from jaxlr._hardware import PhaseShifters
+from jaxlr._core import random
+from jaxlr._core.checks import Scalar, Shape, all_finite, as_count, as_key, as_positive, as_rank
+from jaxlr._core.covariance import mean_variance, noise_at
+from jaxlr._core.defaults import TYPICAL_STRENGTH
+from jaxlr._core.hardware import PhaseShifters
+from jaxlr._core.precision import at_precision
+from jaxlr._core.pytree import Pytree, static
+from jaxlr._core.status import Status, first_fault, spoil
 from jaxlr._linalg import (
     divide,
     epsilon,
@@ -30,12 +33,8 @@ from jaxlr._linalg import (
     squared_norm,
     unvec,
 )
-from jaxlr._pytree import Pytree, static
-from jaxlr._status import Status, first_fault, spoil
-from jaxlr.adaptive import _rank
 from jaxlr.adaptive._instrument import Instrument
 from jaxlr.adaptive._machine import Bench, Machine, Question, bad_input
-from jaxlr.adaptive._reading import relative_noise
 from jaxlr.adaptive._result import AdaptiveEstimate
 from jaxlr.adaptive._run import drive
 from jaxlr.adaptive._stairs.fit import fit, shrunk
@@ -43,6 +42,8 @@ from jaxlr.adaptive._stairs.model import GAIN_STEPS, Legs, first_gains, improve_
 from jaxlr.adaptive._stairs.readings import SUSPICION, Readings, Record, Sketch, by_axis, pad_lines
 from jaxlr.adaptive._stairs.schedule import Schedule, as_schedule, best_schedule
 from jaxlr.adaptive._stairs.verdict import Verdict, judge
+from jaxlr.adaptive._steps.rank import exceeds_noise, largest_variance, rank_without_noise, residual_variance
+from jaxlr.adaptive._steps.reading import relative_noise
 from jaxlr.maps._bilinear import between
 from jaxlr.maps._frames import Frame, Product, Reflected, Scrambled, Selection, Vectors
 
@@ -189,8 +190,8 @@ class Staircase(Machine):
 @jax.jit
 def _aim_corner(machine: Staircase) -> StairQuestion:
     def order(key: Array, length: int) -> Order:
-        signs = jnp.where(_random.normal(key, (length,), precision) < 0, -1, 1).astype(precision)
-        return Order(_random.choose(key, length, length), signs if machine.mixed else None)
+        signs = jnp.where(random.normal(key, (length,), precision) < 0, -1, 1).astype(precision)
+        return Order(random.choose(key, length, length), signs if machine.mixed else None)
 
     precision, (rows, columns) = machine.bench.precision, machine.schedule.stairs[0]
     by_row, by_column = map(order, jax.random.split(machine.key), machine.bench.shape)
@@ -209,7 +210,7 @@ def _absorb_corner(machine: Staircase, question: StairQuestion, readings: Array)
     corner = unvec(readings / scale, shape)
     dithered = _dithered(corner)
     left, values = left_singular(dithered)
-    residual = _rank.residual_variance(values, rank, shape)
+    residual = residual_variance(values, rank, shape)
     spectrum, is_complex = lax.stop_gradient(values), jnp.iscomplexobj(corner)
     if stated is None:
         # With no residual either, assume a typical SNR: it only sets the gains.
@@ -218,11 +219,11 @@ def _absorb_corner(machine: Staircase, question: StairQuestion, readings: Array)
             jnp.isnan(residual), jnp.mean(squared(corner)) * strength / TYPICAL_STRENGTH, residual
         )
         worst, is_suspect = jnp.ones_like(noise), jnp.asarray(False)
-        is_too_low = _rank.rank_without_noise(spectrum, shape, is_complex, strict=True) > rank
+        is_too_low = rank_without_noise(spectrum, shape, is_complex, strict=True) > rank
     else:
         noise = (sqrt(at_precision(mean_variance(stated), gain.dtype)) / scale) ** 2
-        worst = _rank.largest_variance(noise_at(relative_noise(machine.bench), question.slots))
-        exceeds = functools.partial(_rank.exceeds_noise, spectrum, rank, noise * worst, shape, is_complex)
+        worst = largest_variance(noise_at(relative_noise(machine.bench), question.slots))
+        exceeds = functools.partial(exceeds_noise, spectrum, rank, noise * worst, shape, is_complex)
         is_too_low, is_suspect = exceeds(), exceeds(SUSPICION)
     is_too_low &= jnp.any(corner != 0)  # or else it is only the dither
     blur = noise * worst + (_DITHER * epsilon(noise)) ** 2 * corner.size

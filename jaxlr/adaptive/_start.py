@@ -7,8 +7,9 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxlr._checks import Shape, as_shape, check_choice, float_dtype
-from jaxlr._covariance import as_noise
+from jaxlr._core.checks import Shape, as_shape, check_choice
+from jaxlr._core.covariance import as_noise
+from jaxlr._core.precision import float_dtype
 from jaxlr._linalg import real_dtype
 from jaxlr.adaptive._machine import Bench, Machine
 from jaxlr.adaptive._reuse import Reuse, reuse

@@ -7,19 +7,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr._checks import Scalar, as_count, as_key, as_positive
-from jaxlr._covariance import at_precision, noise_at
-from jaxlr._estimate import Factored
+from jaxlr._core.checks import Scalar, as_count, as_key, as_positive
+from jaxlr._core.covariance import noise_at
+from jaxlr._core.estimate import Factored
+from jaxlr._core.precision import at_precision
+from jaxlr._core.pytree import static
+from jaxlr._core.status import Status
 from jaxlr._linalg import real_dtype
-from jaxlr._pytree import static
-from jaxlr._status import Status
 from jaxlr.adaptive._instrument import Instrument
 from jaxlr.adaptive._machine import Bench, Question
-from jaxlr.adaptive._pilots import Baseline, as_baseline_settings
-from jaxlr.adaptive._reading import Block, following, relative_noise
 from jaxlr.adaptive._result import AdaptiveEstimate
 from jaxlr.adaptive._run import drive
-from jaxlr.adaptive._subspace import Subspace, conclude, from_pilots
+from jaxlr.adaptive._steps.pilots import Baseline, as_baseline_settings
+from jaxlr.adaptive._steps.reading import Block, following, relative_noise
+from jaxlr.adaptive._steps.subspace import Subspace, conclude, from_pilots
 from jaxlr.maps._combined import OnColumns
 from jaxlr.maps._fast import random_map_for
 from jaxlr.maps._frames import complement

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr import _random
-from jaxlr._checks import Scalar, as_count, as_key, as_positive
-from jaxlr._estimate import Factored
+from jaxlr._core import random
+from jaxlr._core.checks import Scalar, as_count, as_key, as_positive
+from jaxlr._core.estimate import Factored
+from jaxlr._core.pytree import static
+from jaxlr._core.status import Status
 from jaxlr._linalg import (
     epsilon,
     hermitian,
@@ -20,16 +22,14 @@ from jaxlr._linalg import (
     solve_triangular,
     squared_norm,
 )
-from jaxlr._pytree import static
-from jaxlr._status import Status
-from jaxlr.adaptive import _rank
 from jaxlr.adaptive._instrument import Instrument
 from jaxlr.adaptive._machine import Bench
-from jaxlr.adaptive._pilots import Baseline, as_baseline_settings
-from jaxlr.adaptive._reading import BlockQuestion, aim_block
 from jaxlr.adaptive._result import NEGLIGIBLE, AdaptiveEstimate
 from jaxlr.adaptive._run import drive
-from jaxlr.adaptive._subspace import conclude, from_pilots
+from jaxlr.adaptive._steps.pilots import Baseline, as_baseline_settings
+from jaxlr.adaptive._steps.rank import chance_range, margin_for
+from jaxlr.adaptive._steps.reading import BlockQuestion, aim_block
+from jaxlr.adaptive._steps.subspace import conclude, from_pilots
 from jaxlr.maps._frames import Frame, Selection
 
 _MOST_ROUNDING = 1e-6  # of ||L||_F^2, once the fit has amplified it
@@ -80,7 +80,7 @@ class SubspacePursuit(Baseline):
         (height, width), (pilot_key, row_key) = self.bench.shape, jax.random.split(self.key)
         if step == 1:
             return self.aim_pilots(pilot_key)
-        chosen = Selection(height, _random.choose(row_key, height, self.rows))
+        chosen = Selection(height, random.choose(row_key, height, self.rows))
         return aim_block(
             self.bench, chosen, Frame(width), self.later_power, self.subspace.pilots, evenly=True
         )
@@ -120,6 +120,6 @@ def _disagree(machine: SubspacePursuit) -> Array:
     first, second = machine.chosen.analyse(subspace.pilots.values), subspace.frame.combine(block.values)
     scale = magnitude(first)
     most = subspace.variance_range(machine.bench, scale)[1] * (1 + block.spread / subspace.pilots.spread)
-    high = _rank.chance_range(jnp.asarray(first.size, scale.dtype), jnp.iscomplexobj(first))[1]
-    limit = _rank.margin_for(subspace.doubt) * high * most * first.size
+    high = chance_range(jnp.asarray(first.size, scale.dtype), jnp.iscomplexobj(first))[1]
+    limit = margin_for(subspace.doubt) * high * most * first.size
     return squared_norm((first - second) / scale) > limit + NEGLIGIBLE**2 * squared_norm(first / scale)

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr._checks import Scalar, as_key, as_positive
-from jaxlr._covariance import mean_variance
-from jaxlr._error_model import TYPICAL_STRENGTH, error_model, step_counts
-from jaxlr._estimate import Factored
-from jaxlr._hardware import PhaseShifters
+from jaxlr._core.checks import Scalar, as_key, as_positive
+from jaxlr._core.covariance import mean_variance
+from jaxlr._core.defaults import TYPICAL_STRENGTH
+from jaxlr._core.estimate import Factored
+from jaxlr._core.hardware import PhaseShifters
+from jaxlr._core.pytree import static
 from jaxlr._linalg import (
     divide,
     epsilon,
@@ -24,17 +25,17 @@ from jaxlr._linalg import (
     squared,
     squared_norm,
 )
-from jaxlr._pytree import static
-from jaxlr.adaptive import _rank
 from jaxlr.adaptive._instrument import Instrument
 from jaxlr.adaptive._machine import Bench
 from jaxlr.adaptive._phased.steps import PhasedThreeStep
-from jaxlr.adaptive._pilots import Piloted, Settings, as_settings, check_counts
-from jaxlr.adaptive._reading import Block, BlockQuestion, aim_block
 from jaxlr.adaptive._result import NEGLIGIBLE, AdaptiveEstimate
 from jaxlr.adaptive._run import drive
-from jaxlr.adaptive._subspace import Subspace, conclude, from_columns, from_pilots
+from jaxlr.adaptive._steps.pilots import Piloted, Settings, as_settings, check_counts
+from jaxlr.adaptive._steps.rank import chance_range, margin_for, noise_edge
+from jaxlr.adaptive._steps.reading import Block, BlockQuestion, aim_block
+from jaxlr.adaptive._steps.subspace import Subspace, conclude, from_columns, from_pilots
 from jaxlr.maps._frames import Frame, Reflected, Vectors
+from jaxlr.theory._error_model import error_model, step_counts
 
 _FAINT = 1.5  # times the noise's edge; the pilots say little about a direction below this
 
@@ -266,11 +267,11 @@ def _disagree(machine: ThreeStep, misfit: Array, overlap: Array, scale: Array) -
     moved = misfit - spare * jnp.where(spare > 0, subspace.residual, 0) / scale / scale
 
     least, most = subspace.variance_range(machine.bench, scale)
-    low, high = _rank.chance_range(freedom, jnp.iscomplexobj(subspace.basis))
-    edge = _rank.noise_edge(subspace.noise * subspace.pilots.spread + subspace.excess, shape) / scale
+    low, high = chance_range(freedom, jnp.iscomplexobj(subspace.basis))
+    edge = noise_edge(subspace.noise * subspace.pilots.spread + subspace.excess, shape) / scale
     faint = jnp.sum(jnp.where(values < _FAINT * edge, values**2, 0))
     carried = (rows - rank) * overlap * machine.third.spread / subspace.pilots.spread
-    margin, rounding = _rank.margin_for(subspace.doubt), NEGLIGIBLE**2 * jnp.sum(values**2)
+    margin, rounding = margin_for(subspace.doubt), NEGLIGIBLE**2 * jnp.sum(values**2)
     too_far = moved > margin * high * most * (freedom + carried) + faint + rounding
     return too_far | ((moved + rounding < low * least * freedom / margin) & (faint == 0))
 

@@ -5,16 +5,16 @@ from typing import Any, ClassVar, Self
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr._checks import Scalar, as_key, as_positive
-from jaxlr._hardware import PhaseShifters
+from jaxlr._core.checks import Scalar, as_key, as_positive
+from jaxlr._core.hardware import PhaseShifters
 from jaxlr.adaptive._instrument import Instrument
 from jaxlr.adaptive._machine import Bench
 from jaxlr.adaptive._phased.steps import PhasedTwoStep
-from jaxlr.adaptive._pilots import Piloted, as_settings, check_counts
-from jaxlr.adaptive._reading import Block, BlockQuestion
 from jaxlr.adaptive._result import AdaptiveEstimate
 from jaxlr.adaptive._run import drive
-from jaxlr.adaptive._subspace import from_columns, from_pilots
+from jaxlr.adaptive._steps.pilots import Piloted, as_settings, check_counts
+from jaxlr.adaptive._steps.reading import Block, BlockQuestion
+from jaxlr.adaptive._steps.subspace import from_columns, from_pilots
 
 
 def two_step(

@@ -1,6 +1,6 @@
 """Sensing a MIMO channel through analog arrays: the hardware, the field's baseline, and its score."""
 
-from jaxlr._hardware import PhaseShifters
+from jaxlr._core.hardware import PhaseShifters
 from jaxlr.beams._efficiency import Efficiency, spectral_efficiency
 from jaxlr.beams._pursuit import Pursuit, matching_pursuit
 from jaxlr.beams._random import random

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr._basis import padded_basis
-from jaxlr._hardware import PhaseShifters
+from jaxlr._core.basis import padded_basis
+from jaxlr._core.hardware import PhaseShifters
 from jaxlr._linalg import hermitian, matmul, real_dtype, solve_semidefinite
 
 _SWEEPS, _ASCENTS = 2, 3

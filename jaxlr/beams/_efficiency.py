@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr._checks import Scalar, all_finite, as_count, as_positive
-from jaxlr._estimate import Factored, as_dense, as_matrix
+from jaxlr._core.checks import Scalar, all_finite, as_count, as_positive
+from jaxlr._core.estimate import Factored, as_dense, as_matrix
+from jaxlr._core.printing import brief, describe
 from jaxlr._linalg import epsilon, hermitian, left_singular, magnitude, matmul, qr
-from jaxlr._printing import brief, describe
 
 
 class Efficiency(NamedTuple):

@@ -9,10 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxlr._antennas import Arrays, Layout, layouts_for, steering
-from jaxlr._checks import Scalar, all_finite, as_count, as_positive
-from jaxlr._covariance import at_precision, is_valid
-from jaxlr._estimate import Estimate, Factored
+from jaxlr._core.antennas import Arrays, Layout, layouts_for, steering
+from jaxlr._core.checks import Scalar, all_finite, as_count, as_positive
+from jaxlr._core.covariance import is_valid
+from jaxlr._core.estimate import Estimate, Factored
+from jaxlr._core.memory import require_memory
+from jaxlr._core.precision import at_precision
+from jaxlr._core.status import Status, first_fault, spoil, warn_unless_ok
 from jaxlr._linalg import (
     divide,
     epsilon,
@@ -26,8 +29,6 @@ from jaxlr._linalg import (
     squared,
     squared_norm,
 )
-from jaxlr._memory import require_memory
-from jaxlr._status import Status, first_fault, spoil, warn_unless_ok
 from jaxlr.beams._diversity import is_short_of_beams
 from jaxlr.maps import Beams, Map
 from jaxlr.maps._base import as_readings, check_map

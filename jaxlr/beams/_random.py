@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxlr._checks import Scalar, Shape, as_count, as_key, as_positive, as_shape, float_dtype
-from jaxlr._hardware import PhaseShifters, check_hardware
+from jaxlr._core.checks import Scalar, Shape, as_count, as_key, as_positive, as_shape
+from jaxlr._core.hardware import PhaseShifters, check_hardware
+from jaxlr._core.memory import require_memory
+from jaxlr._core.precision import float_dtype
 from jaxlr._linalg import real_dtype
-from jaxlr._memory import require_memory
 from jaxlr.maps import Beams
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 
-from jaxlr._environment import version_of
+from jaxlr._core.environment import version_of
 from jaxlr.cli import _compare, _inspect, _plan, _recover, _sense, _verify
 from jaxlr.cli._report import show
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxlr._atomic import check_writable
-from jaxlr._checks import Shape
+from jaxlr._core.atomic import check_writable
+from jaxlr._core.checks import Shape
+from jaxlr._core.methods import DEFAULT_METHODS, DEFAULT_ON_HARDWARE, METHODS, methods_for
+from jaxlr._core.printing import table
 from jaxlr._experiments import Comparison, Curves, compare
-from jaxlr._experiments.methods import DEFAULT_METHODS, DEFAULT_ON_HARDWARE, METHODS, methods_for
-from jaxlr._printing import table
-from jaxlr._spectrum import suggest_rank
+from jaxlr._experiments.spectrum import suggest_rank
 from jaxlr.cli import _options
 from jaxlr.cli._report import Report, record, share_of_entries
 from jaxlr.io import write_rows
@@ -90,7 +90,7 @@ def run(options: argparse.Namespace) -> Report:
     if options.out is not None:
         _check_outputs(options.out, options.force)
     hardware = _options.hardware_of(options)
-    methods = methods_for(hardware) if options.methods == ["all"] else options.methods
+    methods = methods_for(on_hardware=hardware is not None) if options.methods == ["all"] else options.methods
     choices = {name: getattr(options, name) for name in ("rank", "budget", "power", "trials", "arrays")}
     found = compare(
         _options.key_of(options), matrix, snr_db=options.snr, methods=methods, hardware=hardware, **choices

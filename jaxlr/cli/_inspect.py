@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxlr import theory
+from jaxlr._core.printing import table
 from jaxlr._experiments.scene import suggest_budget
-from jaxlr._printing import table
-from jaxlr._spectrum import suggest_rank
+from jaxlr._experiments.spectrum import suggest_rank
 from jaxlr.adaptive._plan import SPARE_PILOTS
 from jaxlr.cli import _options
 from jaxlr.cli._report import Report, share_of_entries

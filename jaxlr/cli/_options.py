@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlr._atomic import check_writable
-from jaxlr._checks import Shape, as_count
+from jaxlr._core.atomic import check_writable
+from jaxlr._core.checks import Shape, as_count
 from jaxlr.beams import PhaseShifters
 from jaxlr.io import Table, read_table
 

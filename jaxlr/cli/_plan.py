@@ -3,10 +3,11 @@
 import argparse
 from typing import Any
 
-from jaxlr._checks import as_array, as_positive
-from jaxlr._error_model import TYPICAL_SNR_DB
-from jaxlr._printing import table
-from jaxlr.adaptive._plan import PLANNED, SPARE_PILOTS, Plan, plan
+from jaxlr._core.checks import as_array, as_positive
+from jaxlr._core.defaults import TYPICAL_SNR_DB, default_power
+from jaxlr._core.methods import PLANNED
+from jaxlr._core.printing import table
+from jaxlr.adaptive._plan import SPARE_PILOTS, Plan, plan
 from jaxlr.cli import _options
 from jaxlr.cli._report import Report, share_of_entries
 from jaxlr.metrics import in_decibels
@@ -103,7 +104,7 @@ def run(options: argparse.Namespace) -> Report:
         "rank": options.rank,
         "signal": signal,
         "noise": noise if options.noise is None else options.noise,
-        "power": 2.0 * rows * columns if options.power is None else options.power,
+        "power": default_power(options.shape) if options.power is None else options.power,
         "budget": options.budget,
         "target_nmse": None if options.target is None else _ratio("--target", options.target),
         "method": options.method,

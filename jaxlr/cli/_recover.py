@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from jaxlr import maps
-from jaxlr._atomic import check_writable
-from jaxlr._printing import table
+from jaxlr._core.atomic import check_writable
+from jaxlr._core.methods import FITS, UNIT_CHOICES
+from jaxlr._core.printing import table
 from jaxlr._recover import Recovery, recover
-from jaxlr._recover.run import SOLVER_NAMES, UNIT_CHOICES
 from jaxlr.cli import _options
 from jaxlr.cli._report import Report
 from jaxlr.io import Table, read_entries, write_matrix, write_rows
 from jaxlr.io._listed import check_factors_suffix, read_wanted, write_factors
 from jaxlr.io._numbers import parse
-from jaxlr.io._write import check_suffix
+from jaxlr.io._write import matrix_format
 
 _PASSED_ON = ("rank", "solver", "weight", "max_steps", "centre", "scale", "min", "max")
 _SWITCHES = {
@@ -52,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _options.add_force(parser)
     add = parser.add_argument_group("chosen on held-out entries, unless given").add_argument
     add("--rank", type=int, metavar="R", help="apart from any offsets")
-    add("--solver", choices=SOLVER_NAMES)
+    add("--solver", choices=FITS)
     add("--weight", type=float, help="of the nuclear norm")
     add(
         "--centre",
@@ -115,7 +115,7 @@ def _describe(found: Recovery) -> list[tuple[str, Any]]:
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
-    for path, check in (options.out, check_suffix), (options.factors, check_factors_suffix):
+    for path, check in (options.out, matrix_format), (options.factors, check_factors_suffix):
         if path is not None:
             check(path)
             check_writable(path, force=options.force)

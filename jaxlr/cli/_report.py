@@ -7,7 +7,7 @@ import platform
 from collections.abc import Sequence
 from typing import Any
 
-from jaxlr._environment import describe_devices, version_of
+from jaxlr._core.environment import describe_devices, version_of
 from jaxlr.io._records import json_text
 
 _FORMAT_VERSION = 1

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 from jaxlr import io, maps
-from jaxlr._checks import as_count
-from jaxlr._estimate import frobenius_norm
-from jaxlr._printing import table
+from jaxlr._core.checks import as_count
+from jaxlr._core.defaults import default_power
+from jaxlr._core.estimate import frobenius_norm
+from jaxlr._core.printing import table
 from jaxlr.adaptive import Run, start
 from jaxlr.adaptive._applied import is_same
 from jaxlr.adaptive._start import to_record
@@ -125,7 +126,7 @@ def _begin(options: argparse.Namespace, files: _options.Files) -> Run:
         if (name in keywords) != (name in needed):
             which = ", the default on phase shifters," if hardware and not options.method else ""
             raise ValueError(f"{method}{which} {'needs' if name in needed else 'does not take'} --{name}.")
-    keywords = {"power": 2.0 * options.shape[0] * options.shape[1], "hardware": hardware} | keywords
+    keywords = {"power": default_power(options.shape), "hardware": hardware} | keywords
     key = _options.key_of(argparse.Namespace(seed=options.seed or 0))
     return start(
         key, method, options.shape, None if options.noise is None else files.noise(options.noise), **keywords

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxlr import maps, noise, optimize, synthetic
-from jaxlr._checks import as_count, as_positive, float_dtype
-from jaxlr._memory import require_memory
-from jaxlr._printing import table
+from jaxlr._core.checks import as_count, as_positive
+from jaxlr._core.memory import require_memory
+from jaxlr._core.precision import float_dtype
+from jaxlr._core.printing import table
 from jaxlr.cli import _options
 from jaxlr.cli._report import Report
 from jaxlr.optimize._descent import as_tolerance

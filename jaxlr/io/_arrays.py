@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlr._memory import require_memory
+from jaxlr._core.memory import require_memory
 from jaxlr.io._table import Table
 from jaxlr.maps._entries import RepeatedEntryError, is_sparse, known_entries
 
@@ -133,7 +133,7 @@ def as_floats(values: np.ndarray) -> np.ndarray:
     return np.asarray(values, _float_type(values.dtype), order="C")
 
 
-def as_matrix(table: Table, row_axes: int | Sequence[int] | None) -> Table:
+def with_two_axes(table: Table, row_axes: int | Sequence[int] | None) -> Table:
     """Fold an array of any number of axes into rows and columns."""
     if is_sparse(table.values):
         axes = [0] if row_axes is None else _checked_axes(row_axes, table.values.shape)

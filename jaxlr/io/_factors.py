@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlr._atomic import atomic_write
-from jaxlr._memory import require_memory
+from jaxlr._core.atomic import atomic_write
+from jaxlr._core.memory import require_memory
 from jaxlr.io._read import read_matrix
 from jaxlr.io._write import write_matrix
 from jaxlr.maps import Bilinear, Map, Mixed, Weighted

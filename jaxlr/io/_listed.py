@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlr._atomic import PathLike, atomic_write
-from jaxlr._memory import require_memory
+from jaxlr._core.atomic import PathLike, atomic_write
+from jaxlr._core.memory import require_memory
 from jaxlr.io._arrays import as_entries
 from jaxlr.io._cells import csv_text, decode
 from jaxlr.io._numbers import format_number

@@ -2,21 +2,28 @@
 
 import os
 import struct
+import zlib
+from collections.abc import Iterator
 from dataclasses import replace
+from io import BytesIO
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from jaxlr.io._arrays import Variable, as_floats, choose, decoding, named
-from jaxlr.io._mat_listing import COMPRESSED_TAG, MATRIX_TAG, NUMERIC_CLASSES, byte_order, list_variables
 from jaxlr.io._netcdf import decode_dataset
 from jaxlr.io._table import Table
 
-_DATA_TAGS = {*range(1, 8), 9, 12, 13, COMPRESSED_TAG, 16, 17, 18}
 _LABELS = ("row_labels", "column_labels", "corner")
 _OPAQUE_OBJECT = 3  # as MATLAB_object_decode marks a string, table or date
 _LARGEST_VARIABLE = 2**31  # bytes that MATLAB loads from a version 5 file
+_MATRIX_TAG, _COMPRESSED_TAG = 14, 15
+_DATA_TAGS = {*range(1, 8), 9, 12, 13, _COMPRESSED_TAG, 16, 17, 18}
+_INTEGER_CLASSES = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+_NUMERIC_CLASSES = {"double", "single", "logical", "sparse", *_INTEGER_CLASSES}
+_OBJECT_CLASS = 17
+_START_BYTES = 4096  # of a variable: ample for its flags, shape and name
 
 
 def write_mat(file: BinaryIO, table: Table) -> None:
@@ -34,7 +41,7 @@ def read_mat(path: Path, variable: str | None) -> Table:
     import scipy.io
 
     with decoding("MATLAB"), path.open("rb") as file:
-        variables = list_variables(file)
+        variables = _list_variables(file)
     name = choose(variables, variable)
     labels = [key for key in _LABELS if key in variables and variables[key].kind in ("cell", "char")]
     with decoding("MATLAB"), path.open("rb") as file:
@@ -49,16 +56,16 @@ def read_mat(path: Path, variable: str | None) -> Table:
 def _check_tags(file: BinaryIO) -> None:
     """Walk a version 5 file's uncompressed elements, since SciPy crashes on one of an unknown type."""
     file.seek(0)
-    if (order := byte_order(file.read(128))) is None:  # version 4 has no tags
+    if (order := _byte_order(file.read(128))) is None:  # version 4 has no tags
         return
     while len(tag := file.read(8)) == 8:
         kind, size = struct.unpack(f"{order}II", tag)
-        if kind == MATRIX_TAG:  # its own elements follow
+        if kind == _MATRIX_TAG:  # its own elements follow
             continue
         if kind & 0xFFFF not in _DATA_TAGS:
             raise ValueError(f"an element has the unknown type {kind}")
         if kind <= 0xFFFF:  # otherwise the data were packed into the tag
-            file.seek(size if kind == COMPRESSED_TAG else size + -size % 8, os.SEEK_CUR)
+            file.seek(size if kind == _COMPRESSED_TAG else size + -size % 8, os.SEEK_CUR)
 
 
 def _with_labels(table: Table, contents: dict[str, Any]) -> Table:
@@ -117,7 +124,7 @@ def _describe(node: Any) -> Variable:
     if not kind:
         return stored
     # MATLAB stores columns first, so HDF5 sees the axes reversed.
-    return Variable(stored.shape[::-1], kind, stored.numeric and kind in NUMERIC_CLASSES, stored.itemsize)
+    return Variable(stored.shape[::-1], kind, stored.numeric and kind in _NUMERIC_CLASSES, stored.itemsize)
 
 
 def _load(node: Any, shape: tuple[int, ...]) -> Any:
@@ -140,3 +147,54 @@ def _join_parts(values: np.ndarray) -> np.ndarray:
     joined = values["real"].astype(np.result_type(as_floats(values["real"]), np.complex64))
     joined.imag = values["imag"]
     return joined
+
+
+def _byte_order(header: bytes) -> str | None:
+    """The order that a file's first 128 bytes declare, or None for version 4, which has no such header."""
+    if b"\0" in header[:4]:
+        return None
+    return "<" if header.endswith(b"IM") else ">"
+
+
+def _list_variables(file: BinaryIO) -> dict[str, Variable]:
+    header = file.read(128)
+    if (order := _byte_order(header)) is None:
+        return _listed_by_scipy(file)
+    variables = {}
+    for start in _starts(file, order):
+        (flags,) = struct.unpack_from(f"{order}I", start, 16)
+        if flags & 0xFF == _OBJECT_CLASS:  # which has three names where the others have a shape and one
+            name, _, kind = _names(start[24:], order)
+            variables[name] = Variable.of_object(kind)
+        else:
+            variables |= _listed_by_scipy(BytesIO(header + start))
+    return variables
+
+
+def _listed_by_scipy(file: BinaryIO) -> dict[str, Variable]:
+    import scipy.io
+
+    return {
+        name: Variable(shape, kind, kind in _NUMERIC_CLASSES, 4 if kind == "single" else 8)
+        for name, shape, kind in scipy.io.whosmat(file)
+        if not name.startswith("__")  # MATLAB's own workspace
+    }
+
+
+def _starts(file: BinaryIO, order: str) -> Iterator[bytes]:
+    """The first bytes of each variable, uncompressed."""
+    while tag := file.read(8):
+        kind, size = struct.unpack(f"{order}II", tag)
+        end = file.tell() + size
+        start = file.read(min(size, _START_BYTES))
+        yield zlib.decompressobj().decompress(start, _START_BYTES) if kind == _COMPRESSED_TAG else tag + start
+        file.seek(end)
+
+
+def _names(elements: bytes, order: str) -> Iterator[str]:
+    """An object's own name, and those of its type system and its class."""
+    for _ in range(3):
+        kind, size = struct.unpack_from(f"{order}II", elements)
+        start, size = (4, kind >> 16) if kind > 0xFFFF else (8, size)  # short data are packed into the tag
+        yield elements[start : start + size].decode("latin-1")
+        elements = elements[start + size + -(start + size) % 8 :]

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlr._atomic import PathLike
-from jaxlr.io._arrays import as_matrix, densify
+from jaxlr._core.atomic import PathLike
+from jaxlr.io._arrays import densify, with_two_axes
 from jaxlr.io._market import read_market
 from jaxlr.io._matlab import read_hdf5, read_mat
 from jaxlr.io._numpy import read_npy, read_npz
@@ -101,7 +101,7 @@ def read_stored(path: PathLike, given: dict[str, Any], keeps_sparse: bool = Fals
     options = dict.fromkeys(_OPTIONS) | given
     with naming(path):
         _check_options(options)
-        table = as_matrix(_read(Path(path), options, keeps_sparse), options["row_axes"])
+        table = with_two_axes(_read(Path(path), options, keeps_sparse), options["row_axes"])
     if is_sparse(table.values):
         return table
     counts = {"Missing": np.isnan(table.values).sum(), "Infinite": np.isinf(table.values).sum()}

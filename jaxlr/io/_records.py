@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlr._atomic import PathLike, atomic_write
+from jaxlr._core.atomic import PathLike, atomic_write
 from jaxlr.io._cells import csv_text
 from jaxlr.io._numbers import format_number
 from jaxlr.io._table import protect

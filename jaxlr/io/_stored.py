@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlr import maps
-from jaxlr._atomic import PathLike, atomic_write
-from jaxlr._checks import float_dtype, is_concrete, is_key
-from jaxlr._estimate import Estimate, Factored
+from jaxlr._core.atomic import PathLike, atomic_write
+from jaxlr._core.checks import is_concrete, is_key
+from jaxlr._core.estimate import Estimate, Factored
+from jaxlr._core.precision import float_dtype
 from jaxlr._experiments import Sweep
 from jaxlr.adaptive import AdaptiveEstimate, Plan, Round, Run
 from jaxlr.adaptive._result import BeamEstimate

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlr._printing import describe, public_fields
+from jaxlr._core.printing import describe, public_fields
 
 TEXT_MARK = "'"  # what a spreadsheet user types to keep a cell as text
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlr._memory import require_memory
+from jaxlr._core.memory import require_memory
 from jaxlr.io._cells import SPACES, Row, decode, split
 from jaxlr.io._grid import Grid, rectangle
 from jaxlr.io._header import count_header_rows

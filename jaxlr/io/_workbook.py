@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from jaxlr._memory import require_memory
+from jaxlr._core.memory import require_memory
 from jaxlr.io._arrays import decoding
 from jaxlr.io._cells import csv_text
 from jaxlr.io._table import Table

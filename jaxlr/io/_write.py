@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from jaxlr._atomic import PathLike, atomic_write
-from jaxlr._status import Status
+from jaxlr._core.atomic import PathLike, atomic_write
+from jaxlr._core.status import Status
 from jaxlr.io._arrays import NUMERIC_KINDS, Variable, as_floats, format_shape
 from jaxlr.io._cells import csv_text
 from jaxlr.io._matlab import write_mat
@@ -36,7 +36,7 @@ def write_matrix(
     With `keep_layout`, a .csv file has the titles, header rows, label columns, delimiter and decimal mark of
     the file that `like` was read from. It then reads back with the options that that file needed.
     """
-    writer = _WRITERS[check_suffix(path)]
+    writer = _WRITERS[matrix_format(path)]
     if not (like is None or isinstance(like, Table) or is_frame(like)):
         raise TypeError(f"like must be a Table or a DataFrame, for its labels, got {type(like).__name__}.")
     values, own_labels = _with_labels(values, path)
@@ -71,7 +71,7 @@ def _with_labels(values: Any, path: PathLike) -> tuple[Any, Table | None]:
     return (values.values, values) if isinstance(values, Table) else (values, None)
 
 
-def check_suffix(path: PathLike) -> str:
+def matrix_format(path: PathLike) -> str:
     """The suffix of a path that a matrix can be written to."""
     suffix = Path(path).suffix.lower()
     if suffix not in _WRITERS:

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr._checks import Scalar, Shape, as_array, as_positive, check_finite, is_concrete
-from jaxlr._estimate import Factored, as_matrix
+from jaxlr._core.checks import Scalar, Shape, as_array, as_positive, check_finite, is_concrete
+from jaxlr._core.estimate import Factored, as_matrix
+from jaxlr._core.memory import require_memory
+from jaxlr._core.printing import brief
+from jaxlr._core.pytree import Pytree, static
 from jaxlr._linalg import hermitian, matmul, real_dtype, vec
-from jaxlr._memory import require_memory
-from jaxlr._printing import brief
-from jaxlr._pytree import Pytree, static
 from jaxlr.maps._rank_one import split_rows
 
 

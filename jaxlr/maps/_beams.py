@@ -5,11 +5,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr._checks import as_array, as_shape, is_concrete
-from jaxlr._estimate import Factored
-from jaxlr._hardware import PhaseShifters, check_hardware
+from jaxlr._core.checks import as_array, as_shape, is_concrete
+from jaxlr._core.estimate import Factored
+from jaxlr._core.hardware import PhaseShifters, check_hardware
+from jaxlr._core.pytree import static
 from jaxlr._linalg import epsilon, hermitian, matmul, squared
-from jaxlr._pytree import static
 from jaxlr.maps._base import Map
 from jaxlr.maps._bilinear import Bilinear
 

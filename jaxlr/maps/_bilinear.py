@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr._checks import Scalar, Shape, as_array, as_indices, as_shape
-from jaxlr._estimate import Factored
+from jaxlr._core.checks import Scalar, Shape, as_array, as_indices, as_shape
+from jaxlr._core.estimate import Factored
 from jaxlr._linalg import matmul, real_dtype, squared, unvec, vec
 from jaxlr.maps._base import Map
 from jaxlr.maps._frames import Frame, Product, Selection, Vectors

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr._checks import as_array, as_indices
-from jaxlr._estimate import Factored
+from jaxlr._core.checks import as_array, as_indices
+from jaxlr._core.estimate import Factored
 from jaxlr._linalg import hermitian, inner, matmul, squared
 from jaxlr.maps._base import Map, as_readings, check_map
 from jaxlr.maps._frames import Frame

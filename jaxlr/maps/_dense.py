@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxlr import _random
-from jaxlr._checks import Scalar, Shape, as_array, as_count, as_key, as_shape, float_dtype
+from jaxlr._core import random
+from jaxlr._core.checks import Scalar, Shape, as_array, as_count, as_key, as_shape
+from jaxlr._core.precision import float_dtype
 from jaxlr._linalg import matmul, squared, squared_norm, unvec, vec
 from jaxlr.maps._base import Map, require_dense, unit_row_gain
 
@@ -49,5 +50,5 @@ def gaussian(
     shape, count, dtype = as_shape(shape), as_count("count", count, 1), float_dtype(dtype)
     require_dense(shape, count, dtype)
     gain = unit_row_gain(power, count, dtype)
-    matrix = _random.normal(as_key(key), (count, shape[0] * shape[1]), dtype)
+    matrix = random.normal(as_key(key), (count, shape[0] * shape[1]), dtype)
     return Dense(matrix * (gain * jnp.sqrt(count / squared_norm(matrix))), shape)

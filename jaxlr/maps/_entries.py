@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxlr import _random
-from jaxlr._checks import (
+from jaxlr._core import random
+from jaxlr._core.checks import (
     Scalar,
     Shape,
     as_array,
@@ -18,12 +18,12 @@ from jaxlr._checks import (
     as_key,
     as_numbers,
     as_shape,
-    float_dtype,
     is_concrete,
 )
-from jaxlr._estimate import Factored
+from jaxlr._core.estimate import Factored
+from jaxlr._core.memory import require_memory
+from jaxlr._core.precision import float_dtype
 from jaxlr._linalg import picked_dots, real_dtype, squared
-from jaxlr._memory import require_memory
 from jaxlr.maps._base import Map, unit_row_gain
 
 MANY_ENTRIES = 4096
@@ -120,9 +120,9 @@ def entries(
     if max(*shape, count) >= 2**31:
         raise ValueError(f"{count} entries of a {height} x {width} matrix need more than 32-bit indices.")
     if height * width < 2**31:
-        rows, columns = jnp.divmod(jnp.sort(_random.choose(as_key(key), height * width, count)), width)
+        rows, columns = jnp.divmod(jnp.sort(random.choose(as_key(key), height * width, count)), width)
     else:
-        rows, columns = lax.sort(_random.choose_pairs(as_key(key), shape, count), num_keys=2)
+        rows, columns = lax.sort(random.choose_pairs(as_key(key), shape, count), num_keys=2)
     return Entries(rows, columns, shape, gain=unit_row_gain(power, count, float_dtype(dtype)))
 
 

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxlr import _random
-from jaxlr._checks import Scalar, Shape, as_key, as_shape, float_dtype
+from jaxlr._core import random
+from jaxlr._core.checks import Scalar, Shape, as_key, as_shape
+from jaxlr._core.memory import require_memory
+from jaxlr._core.precision import float_dtype
 from jaxlr._linalg import hartley
-from jaxlr._memory import require_memory
 from jaxlr.maps._base import Map
 from jaxlr.maps._dense import gaussian
 from jaxlr.maps._entries import Entries, entries
@@ -54,7 +55,7 @@ def fast(
         raise ValueError(f"{what} needs more than 32-bit indices. {remedy}")
     sign_key, sample_key = jax.random.split(as_key(key))
     sampling = entries(sample_key, shape, count, power, dtype=dtype)
-    draws = _random.normal(sign_key, sampling.shape, float_dtype(dtype))
+    draws = random.normal(sign_key, sampling.shape, float_dtype(dtype))
     return Fast(sampling.shape, jnp.sign(jnp.where(draws == 0, 1, draws)), sampling)
 
 

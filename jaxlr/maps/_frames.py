@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxlr._core.pytree import Pytree, static
 from jaxlr._linalg import hartley, hermitian, matmul, reflect, reflectors_of, squared
-from jaxlr._pytree import Pytree, static
 
 
 class Frame(Pytree):

@@ -10,7 +10,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxlr._checks import Shape, float_dtype
+from jaxlr._core.checks import Shape
+from jaxlr._core.precision import float_dtype
 from jaxlr._linalg import unvec, vec
 
 

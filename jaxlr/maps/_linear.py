@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxlr import _random
-from jaxlr._checks import Shape, as_array, as_shape, check_choice, float_dtype, is_concrete
+from jaxlr._core import random
+from jaxlr._core.checks import Shape, as_array, as_shape, check_choice, is_concrete
+from jaxlr._core.memory import require_memory
+from jaxlr._core.precision import float_dtype
+from jaxlr._core.pytree import static
 from jaxlr._linalg import divide, epsilon, magnitude, norm, real_dtype, sqrt, squared, squared_norm
-from jaxlr._memory import require_memory
-from jaxlr._pytree import static
 from jaxlr.maps._base import Map
 from jaxlr.maps._dense import Dense
 from jaxlr.maps._entries import is_sparse
@@ -178,7 +179,7 @@ def _refuse_unless_sound(errors: dict[str, float], tolerance: float, kind: str) 
 
 
 def _draw(index: Array | int, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    return _random.normal(jax.random.fold_in(_random.fixed_key(), index), shape, dtype)
+    return random.normal(jax.random.fold_in(random.fixed_key(), index), shape, dtype)
 
 
 def _survey(action: Action, captured: tuple[Array, ...]) -> tuple[Array, dict[str, Array]]:

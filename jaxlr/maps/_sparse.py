@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr._checks import Shape, as_array
-from jaxlr._estimate import Factored
+from jaxlr._core.checks import Shape, as_array
+from jaxlr._core.estimate import Factored
+from jaxlr._core.pytree import static
 from jaxlr._linalg import squared
-from jaxlr._pytree import static
 from jaxlr.maps._base import Map, require_dense
 from jaxlr.maps._combined import Processed, Weighted
 from jaxlr.maps._entries import Entries

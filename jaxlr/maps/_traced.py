@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr._checks import Shape, float_dtype, is_concrete, is_key
+from jaxlr._core.checks import Shape, is_concrete, is_key
+from jaxlr._core.precision import float_dtype
 
 AS_REAL = "For a real matrix, return the real and imaginary parts of the readings as separate real ones."
 

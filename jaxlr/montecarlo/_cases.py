@@ -15,9 +15,9 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from tqdm import tqdm
 
-from jaxlr._checks import as_count, as_typed_key, is_concrete
-from jaxlr._environment import describe_devices
-from jaxlr._printing import brief
+from jaxlr._core.checks import as_count, as_typed_key, is_concrete
+from jaxlr._core.environment import describe_devices
+from jaxlr._core.printing import brief
 from jaxlr.montecarlo._checkpoint import Checkpoint, Point, Record, name_point
 from jaxlr.montecarlo._confirm import objection
 from jaxlr.montecarlo._program import Program, build

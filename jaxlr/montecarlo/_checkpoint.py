@@ -19,9 +19,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlr._atomic import atomic_write, check_writable
-from jaxlr._checks import as_count
-from jaxlr._environment import source_digest
+from jaxlr._core.atomic import atomic_write, check_writable
+from jaxlr._core.checks import as_count
+from jaxlr._core.environment import source_digest
 from jaxlr.montecarlo import _jaxprs
 from jaxlr.montecarlo._outputs import names_of, structure_from
 from jaxlr.montecarlo._summary import Moments, Summary, Tally

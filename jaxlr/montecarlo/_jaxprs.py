@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxlr._checks import is_key
+from jaxlr._core.checks import is_key
 
 _LAPACK = {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr"}
 _LAPACK |= {"qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}

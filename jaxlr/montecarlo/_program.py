@@ -15,8 +15,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import threadpool_limits
 
-from jaxlr import _random
-from jaxlr._checks import is_key
+from jaxlr._core import random
+from jaxlr._core.checks import is_key
 from jaxlr.montecarlo import _jaxprs
 from jaxlr.montecarlo._schedule import Schedule, schedule
 from jaxlr.montecarlo._trial import Trial
@@ -142,7 +142,7 @@ def _compile(trial: Trial, inputs: tuple[list[Array], Array], mesh: Mesh, chosen
 
         def run_trial(index: Array) -> list[Array]:
             outputs = jax.core.eval_jaxpr(
-                trial.jaxpr, constants[:split], *constants[split:], _random.fold_in(key, index)
+                trial.jaxpr, constants[:split], *constants[split:], random.fold_in(key, index)
             )
             return jax.sharding.reshard(outputs, PartitionSpec()) if mesh.explicit_axes else outputs
 

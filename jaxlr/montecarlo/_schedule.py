@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxlr._memory import memory_limit, require_memory
+from jaxlr._core.memory import memory_limit, require_memory
 from jaxlr.montecarlo import _jaxprs
 from jaxlr.montecarlo._trial import Trial
 

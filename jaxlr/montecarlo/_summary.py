@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxlr._pytree import Pytree, static
+from jaxlr._core.pytree import Pytree, static
 
 _KEPT_BYTES = 2**24
 

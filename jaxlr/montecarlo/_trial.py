@@ -11,7 +11,7 @@ from jax import Array
 from jax.extend import core
 from jax.sharding import Mesh
 
-from jaxlr._checks import is_key
+from jaxlr._core.checks import is_key
 from jaxlr.montecarlo import _jaxprs
 
 

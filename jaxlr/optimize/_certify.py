@@ -1,22 +1,24 @@
 """Judge a map that the user brings, and say what is wrong with it."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxlr._basis import as_basis
-from jaxlr._checks import Scalar, all_finite, as_count
-from jaxlr._covariance import at_precision
-from jaxlr._linalg import real_dtype
-from jaxlr._status import Status, first_fault, spoil
+from jaxlr._core import random
+from jaxlr._core.basis import as_basis
+from jaxlr._core.checks import Scalar, all_finite, as_count
+from jaxlr._core.precision import at_precision
+from jaxlr._core.status import Status, first_fault, spoil
+from jaxlr._linalg import divide, eigh, inner, norm, real_dtype, squared_norm
 from jaxlr.maps import Map
 from jaxlr.maps._base import check_map
-from jaxlr.optimize._curvature import slope_and_curvature
 from jaxlr.optimize._descent import as_tolerance
-from jaxlr.optimize._problem import Assessment, Problem, as_problem, assess
+from jaxlr.optimize._objective import log_error
+from jaxlr.optimize._problem import Assessment, DesignProblem, as_problem, assess
 from jaxlr.optimize._verdict import Judged, Verdict, first_verdict, is_rounding, slope_tolerance
 
 
@@ -77,9 +79,11 @@ def certify(
 
 
 @functools.partial(jax.jit, static_argnames="steps")
-def _certify(problem: Problem, given: Assessment, least: Array, tolerance: Array, steps: int) -> Certificate:
+def _certify(
+    problem: DesignProblem, given: Assessment, least: Array, tolerance: Array, steps: int
+) -> Certificate:
     tolerance = at_precision(tolerance, problem.dtype)
-    slope, curvature = slope_and_curvature(given.restricted, problem.factor, steps)
+    slope, curvature = _slope_and_curvature(given.restricted, problem.factor, steps)
     # Outside the subspace the MSE has no gradient to balance mu S, so leaked power adds to the residual.
     residual = jnp.sqrt((slope**2 / 4 + given.leakage) / (1 - given.leakage))
     gap, overspend = given.mse / least - 1, given.power / problem.power - 1
@@ -113,3 +117,34 @@ def _certify(problem: Problem, given: Assessment, least: Array, tolerance: Array
         kkt_residual=spoil(code, residual),
         curvature=spoil(code, curvature),
     )
+
+
+def _slope_and_curvature(restricted: Array, factor: Array, steps: int) -> tuple[Array, Array]:
+    """The gradient's length and the Hessian's least eigenvalue at A, on the sphere of radius one."""
+    point = restricted / norm(restricted)
+
+    def gradient(matrix: Array) -> Array:
+        return jnp.conj(jax.grad(lambda a: log_error(a, squared_norm(a), factor))(matrix))
+
+    def along(direction: Array) -> Array:
+        return direction - inner(point, direction) * point
+
+    slope, hessian = jax.linearize(gradient, point)
+    # Any generic start serves, so a fixed one spares the caller a key.
+    start = random.normal(jax.random.key(0), point.shape, point.dtype)
+    return norm(slope), _least_eigenvalue(lambda direction: along(hessian(along(direction))), start, steps)
+
+
+def _least_eigenvalue(apply: Callable[[Array], Array], start: Array, steps: int) -> Array:
+    """Lanczos's estimate, from above. Lost orthogonality only repeats eigenvalues, so no basis is kept."""
+
+    def advance(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        vector, behind = state
+        image = apply(vector) - behind
+        diagonal = inner(vector, image)
+        image = image - diagonal * vector
+        length = norm(image)
+        return (image * divide(1.0, length), length * vector), (diagonal, length)
+
+    _, (diagonal, lengths) = lax.scan(advance, (start / norm(start), jnp.zeros_like(start)), length=steps)
+    return eigh(jnp.diag(diagonal) + jnp.diag(lengths[:-1], 1) + jnp.diag(lengths[:-1], -1))[0][0]

@@ -9,11 +9,11 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxlr._checks import Scalar, all_finite, as_count, as_positive, is_concrete
+from jaxlr._core.checks import Scalar, all_finite, as_count, as_positive, is_concrete
+from jaxlr._core.memory import require_memory
+from jaxlr._core.pytree import Pytree, static
+from jaxlr._core.status import Status, first_fault
 from jaxlr._linalg import divide, epsilon, real_dtype, squared_norm
-from jaxlr._memory import require_memory
-from jaxlr._pytree import Pytree, static
-from jaxlr._status import Status, first_fault
 
 Loss = Callable[[Any], Array]
 

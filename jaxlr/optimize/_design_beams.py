@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr._hardware import PhaseShifters, check_hardware
+from jaxlr._core.hardware import PhaseShifters, check_hardware
 from jaxlr._linalg import squared_norm
 from jaxlr.beams._aim import aim_receiver
 from jaxlr.beams._codebook import codebook
 from jaxlr.maps import Beams
 from jaxlr.optimize._descent import Descent, Search, best_of, is_stuck, minimise
 from jaxlr.optimize._objective import log_error
-from jaxlr.optimize._problem import Problem
+from jaxlr.optimize._problem import DesignProblem
 
 _PULLS = np.append(0, np.geomspace(0.005, 2.5, 12))
 
@@ -33,7 +33,7 @@ class Phases(NamedTuple):
     gains: Array
 
 
-def suited(problem: Problem, hardware: PhaseShifters, *, is_count_given: bool) -> Problem:
+def suited(problem: DesignProblem, hardware: PhaseShifters, *, is_count_given: bool) -> DesignProblem:
     """The problem, with a count that the hardware can take and that determines the matrix."""
     check_hardware(hardware, problem.shape)
     if problem.noise.ndim and hardware.noise_before_combiner:
@@ -51,7 +51,7 @@ def suited(problem: Problem, hardware: PhaseShifters, *, is_count_given: bool) -
     return problem
 
 
-def best_power(problem: Problem, hardware: PhaseShifters) -> Array:
+def best_power(problem: DesignProblem, hardware: PhaseShifters) -> Array:
     """The most power that can reach the subspace, once the noise is white."""
     return problem.power * min(hardware._reuse_of_power, problem.basis.shape[1])
 
@@ -64,7 +64,7 @@ def whitened(sensing: Beams) -> Beams:
 
 def search_beams(
     key: Array,
-    problem: Problem,
+    problem: DesignProblem,
     hardware: PhaseShifters,
     search: Search,
     objective: Callable[[Beams], Array] | None,
@@ -118,7 +118,7 @@ def _annealed(
     return best, history
 
 
-def _build(phases: Phases, problem: Problem, hardware: PhaseShifters, rounded: bool) -> Beams:
+def _build(phases: Phases, problem: DesignProblem, hardware: PhaseShifters, rounded: bool) -> Beams:
     receive, send = (lax.complex(jnp.cos(part), jnp.sin(part)) / len(part) ** 0.5 for part in phases[:2])
     if rounded:
         receive, send = hardware.round(receive), hardware.round(send)
@@ -128,11 +128,11 @@ def _build(phases: Phases, problem: Problem, hardware: PhaseShifters, rounded: b
     return Beams._unchecked(shape=problem.shape, receive=receive, send=send, hardware=hardware)
 
 
-def _sweep_count(problem: Problem, hardware: PhaseShifters) -> int:
+def _sweep_count(problem: DesignProblem, hardware: PhaseShifters) -> int:
     return problem.columns * hardware._filling(problem.basis.shape[1])
 
 
-def _random_start(key: Array, problem: Problem, hardware: PhaseShifters) -> Phases:
+def _random_start(key: Array, problem: DesignProblem, hardware: PhaseShifters) -> Phases:
     (rows, columns), uses, real = problem.shape, problem.count // hardware.chains, problem.power.dtype
     receive, send = (
         jax.random.uniform(own, shape, real, -math.pi, math.pi)
@@ -141,7 +141,7 @@ def _random_start(key: Array, problem: Problem, hardware: PhaseShifters) -> Phas
     return Phases(receive, send, jnp.zeros(uses, real))
 
 
-def _sweep_start(problem: Problem, hardware: PhaseShifters) -> Phases:
+def _sweep_start(problem: DesignProblem, hardware: PhaseShifters) -> Phases:
     """What `reuse` would ask for, begun again until the count is spent."""
     basis, real, readings = problem.basis, problem.power.dtype, np.arange(problem.count)
     aimed = aim_receiver(hardware, basis, basis.shape[1])

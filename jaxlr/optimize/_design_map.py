@@ -11,17 +11,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlr import design
-from jaxlr._checks import Scalar, as_key
-from jaxlr._hardware import PhaseShifters
+from jaxlr._core.checks import Scalar, as_key
+from jaxlr._core.hardware import PhaseShifters
+from jaxlr._core.pytree import Pytree
+from jaxlr._core.status import Checked, Status, first_fault, spoil
 from jaxlr._linalg import real_dtype
-from jaxlr._pytree import Pytree
-from jaxlr._status import Checked, Status, first_fault, spoil
 from jaxlr.maps import Beams, Dense
 from jaxlr.optimize._descent import Descent, Search, as_search, is_stuck, minimise, require_room, trimmed
 from jaxlr.optimize._design_beams import best_power, search_beams, suited, whitened
 from jaxlr.optimize._limits import Limit
 from jaxlr.optimize._objective import log_error
-from jaxlr.optimize._problem import Problem, as_problem, assess
+from jaxlr.optimize._problem import DesignProblem, as_problem, assess
 
 Objective = Callable[[Any], Array]
 
@@ -108,7 +108,11 @@ def design_map(
 
 @functools.partial(jax.jit, static_argnames="objective")
 def _search(
-    key: Array, problem: Problem, limit: Limit | PhaseShifters, search: Search, objective: Objective | None
+    key: Array,
+    problem: DesignProblem,
+    limit: Limit | PhaseShifters,
+    search: Search,
+    objective: Objective | None,
 ) -> tuple[Descent, Dense | Beams, Array]:
     def checked(sensing: Dense | Beams) -> Array:
         assert objective is not None
@@ -132,7 +136,7 @@ def _search(
 
 
 def _search_dense(
-    key: Array, problem: Problem, limit: Limit, search: Search, objective: Objective | None
+    key: Array, problem: DesignProblem, limit: Limit, search: Search, objective: Objective | None
 ) -> tuple[Descent, Dense]:
     def loss(parameters: Any) -> Array:
         matrix = limit._build(parameters, problem)

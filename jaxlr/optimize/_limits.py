@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxlr import _random
-from jaxlr._allocation import with_power
-from jaxlr._checks import as_array, as_numbers, is_concrete, is_positive
-from jaxlr._covariance import at_precision
+from jaxlr._core import random
+from jaxlr._core.checks import as_array, as_numbers, is_concrete, is_positive
+from jaxlr._core.precision import at_precision
+from jaxlr._core.pytree import Pytree, static
 from jaxlr._linalg import divide, real_dtype, squared
-from jaxlr._pytree import Pytree, static
+from jaxlr.design._allocation import with_power
 from jaxlr.maps import Map
-from jaxlr.optimize._problem import Problem
+from jaxlr.optimize._problem import DesignProblem
 
 _BISECTIONS = 60
 _WIDEST_LEVEL = 60.0  # its exponential fits in float32
@@ -25,11 +25,11 @@ _WIDEST_LEVEL = 60.0  # its exponential fits in float32
 class Limit(Pytree):
     """A family of maps within the power budget. This base is the family of them all."""
 
-    def _draw(self, key: Array, problem: Problem) -> Any:
+    def _draw(self, key: Array, problem: DesignProblem) -> Any:
         """Random parameters to start from."""
-        return _random.normal(key, (problem.count, problem.entries), problem.dtype)
+        return random.normal(key, (problem.count, problem.entries), problem.dtype)
 
-    def _build(self, parameters: Any, problem: Problem) -> Array:
+    def _build(self, parameters: Any, problem: DesignProblem) -> Array:
         """The (p, MN) matrix S that the parameters stand for."""
         return with_power(parameters, problem.power)
 
@@ -44,11 +44,11 @@ class ConstantModulus(Limit):
     so the map is complex even for a real basis.
     """
 
-    def _draw(self, key: Array, problem: Problem) -> Array:
+    def _draw(self, key: Array, problem: DesignProblem) -> Array:
         shape = (problem.count, problem.entries)
         return jax.random.uniform(key, shape, real_dtype(problem.dtype), -np.pi, np.pi)
 
-    def _build(self, parameters: Array, problem: Problem) -> Array:
+    def _build(self, parameters: Array, problem: DesignProblem) -> Array:
         return jnp.sqrt(problem.power / parameters.size) * lax.complex(
             jnp.cos(parameters), jnp.sin(parameters)
         )
@@ -72,12 +72,12 @@ class PowerCap(Limit):
             raise ValueError(f"cap must be a positive number, or a vector with one a measurement, got {cap}.")
         self._set(cap=as_array("cap", cap))
 
-    def _draw(self, key: Array, problem: Problem) -> tuple[Array, Array]:
+    def _draw(self, key: Array, problem: DesignProblem) -> tuple[Array, Array]:
         if self.cap.shape not in ((), (problem.count,)):
             raise ValueError(f"cap has shape {self.cap.shape}; give one number, or {problem.count}.")
         return super()._draw(key, problem), jnp.full(problem.count, problem.entries**0.5, problem.power.dtype)
 
-    def _build(self, parameters: tuple[Array, Array], problem: Problem) -> Array:
+    def _build(self, parameters: tuple[Array, Array], problem: DesignProblem) -> Array:
         # A row takes the share u / (u + v) of its cap, for its own squared length u and a squared slack v.
         # That reaches the cap smoothly, where clipping would leave a kink exactly at the optimum.
         rows, slack = parameters
@@ -115,10 +115,10 @@ class Parametrised(Limit):
     draw: Callable[[Array], Any] = static()
     build: Callable[[Any], Map | Array] = static()
 
-    def _draw(self, key: Array, problem: Problem) -> Any:
+    def _draw(self, key: Array, problem: DesignProblem) -> Any:
         return jax.tree.map(lambda leaf: at_precision(jnp.asarray(leaf), problem.dtype), self.draw(key))
 
-    def _build(self, parameters: Any, problem: Problem) -> Array:
+    def _build(self, parameters: Any, problem: DesignProblem) -> Array:
         built = self.build(parameters)
         if isinstance(built, Map) and built.shape != problem.shape:
             raise ValueError(f"build made a map on {built.shape} matrices; it must take {problem.shape}.")

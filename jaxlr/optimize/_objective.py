@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr._covariance import whiten
+from jaxlr._core.covariance import whiten
 from jaxlr._linalg import (
     cholesky,
     hermitian,

@@ -9,16 +9,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlr import design
-from jaxlr._basis import as_basis, orthonormalise
-from jaxlr._checks import Scalar, Shape, as_count, as_positive, is_concrete, is_positive
-from jaxlr._covariance import as_noise, at_precision, is_valid, mean_variance, whitener
+from jaxlr._core.basis import as_basis, orthonormalise
+from jaxlr._core.checks import Scalar, Shape, as_count, as_positive, is_concrete, is_positive
+from jaxlr._core.covariance import as_noise, is_valid, mean_variance, whitener
+from jaxlr._core.precision import at_precision
+from jaxlr._core.pytree import Pytree, static
+from jaxlr._core.status import Status, first_fault
 from jaxlr._linalg import squared_norm
-from jaxlr._pytree import Pytree, static
-from jaxlr._status import Status, first_fault
 from jaxlr.maps import Dense, Map
+from jaxlr.theory._error_model import least_mse
 
 
-class Problem(Pytree):
+class DesignProblem(Pytree):
     """An orthonormal `basis`, a `power` budget, and `count` readings in `noise` with whitener `factor`."""
 
     basis: Array
@@ -52,7 +54,7 @@ class Problem(Pytree):
     @property
     def unit(self) -> Array:
         """(Nr)^2 sigma^2 / P at the mean variance, the unit of `log_error`."""
-        return float(self.unknowns) ** 2 * (mean_variance(self.noise) / self.power)
+        return least_mse(self.unknowns, mean_variance(self.noise) / self.power)
 
     def as_map(self, matrix: Array) -> Dense:
         """The map with this (p, MN) matrix S."""
@@ -78,7 +80,7 @@ class Assessment(Pytree):
 
 def as_problem(
     basis: ArrayLike, columns: int, power: Scalar, noise: ArrayLike, count: int | None = None
-) -> Problem:
+) -> DesignProblem:
     """The checked problem. Unless `count` or the noise says otherwise, there are Nr readings."""
     basis, columns = as_basis(basis), as_count("columns", columns, 1)
     unknowns = columns * as_count("the number of columns of basis", basis.shape[1], 1)
@@ -96,7 +98,7 @@ def as_problem(
 
 
 @functools.partial(jax.jit, static_argnames=("columns", "count"))
-def _prepare(basis: Array, power: Array, noise: Array, columns: int, count: int) -> Problem:
+def _prepare(basis: Array, power: Array, noise: Array, columns: int, count: int) -> DesignProblem:
     basis, independent = orthonormalise(basis)
     power, noise = at_precision(power, basis.dtype), at_precision(noise, basis.dtype)
     code = first_fault(
@@ -104,10 +106,10 @@ def _prepare(basis: Array, power: Array, noise: Array, columns: int, count: int)
         (~is_valid(noise) | (mean_variance(noise) == 0), Status.BAD_NOISE),
         (~independent, Status.BAD_BASIS),
     )
-    return Problem(basis, power, noise, whitener(noise), code, columns, count)
+    return DesignProblem(basis, power, noise, whitener(noise), code, columns, count)
 
 
-def assess(sensing: Map, problem: Problem) -> Assessment:
+def assess(sensing: Map, problem: DesignProblem) -> Assessment:
     """What a map achieves, by `design.mse`, which shares no formula with the searches."""
     if sensing.shape != problem.shape or (problem.noise.ndim and sensing.count != problem.count):
         raise ValueError(
@@ -118,7 +120,7 @@ def assess(sensing: Map, problem: Problem) -> Assessment:
 
 
 @jax.jit
-def _assess(matrix: Array, problem: Problem) -> Assessment:
+def _assess(matrix: Array, problem: DesignProblem) -> Assessment:
     matrix = at_precision(matrix, problem.dtype)
     matrix = matrix.astype(jnp.result_type(matrix, problem.dtype))  # complex noise needs a complex A
     restricted, power = problem.restrict(matrix), squared_norm(matrix)

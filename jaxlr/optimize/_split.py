@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxlr import synthetic
-from jaxlr._checks import (
+from jaxlr._core.checks import (
     Scalar,
     Shape,
     all_finite,
@@ -21,12 +21,12 @@ from jaxlr._checks import (
     as_shape,
     as_spectrum,
     check_choice,
-    float_dtype,
 )
-from jaxlr._covariance import as_noise
+from jaxlr._core.covariance import as_noise
+from jaxlr._core.precision import float_dtype
+from jaxlr._core.pytree import Pytree
+from jaxlr._core.status import Checked, Status, first_fault
 from jaxlr._linalg import real_dtype
-from jaxlr._pytree import Pytree
-from jaxlr._status import Checked, Status, first_fault
 from jaxlr.adaptive import simulate
 from jaxlr.adaptive._plan import RUNNERS
 from jaxlr.metrics import nmse

@@ -6,14 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr._checks import is_concrete
-from jaxlr._covariance import eigenvalues_of
+from jaxlr._core.checks import is_concrete
+from jaxlr._core.covariance import eigenvalues_of
+from jaxlr._core.printing import in_words
+from jaxlr._core.pytree import Pytree
+from jaxlr._core.status import Checked, Status, first_fault, spoil
 from jaxlr._linalg import epsilon
-from jaxlr._printing import in_words
-from jaxlr._pytree import Pytree
-from jaxlr._status import Checked, Status, first_fault, spoil
 from jaxlr.optimize._descent import Descent
-from jaxlr.optimize._problem import Problem
+from jaxlr.optimize._problem import DesignProblem
 
 
 class Verdict(enum.IntEnum):
@@ -115,7 +115,7 @@ def slope_tolerance(tolerance: Array) -> Array:
     return 10 * jnp.sqrt(tolerance)
 
 
-def is_rounding(difference: Array, problem: Problem) -> Array:
+def is_rounding(difference: Array, problem: DesignProblem) -> Array:
     """Whether rounding the covariance could explain this relative difference between two MSEs."""
     if problem.noise.ndim < 2:
         return jnp.zeros(difference.shape, bool)
@@ -124,7 +124,7 @@ def is_rounding(difference: Array, problem: Problem) -> Array:
 
 
 def weigh(
-    problem: Problem,
+    problem: DesignProblem,
     found: Descent,
     tolerance: Array,
     *,

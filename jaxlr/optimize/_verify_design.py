@@ -7,15 +7,15 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr import _random
-from jaxlr._allocation import with_power
-from jaxlr._checks import Scalar, as_key, as_positive, check_choice
+from jaxlr._core import random
+from jaxlr._core.checks import Scalar, as_key, as_positive, check_choice
 from jaxlr._linalg import hermitian, matmul, norm, squared_norm
+from jaxlr.design._allocation import with_power
 from jaxlr.maps import Dense, Map
 from jaxlr.maps._base import check_map
 from jaxlr.optimize._descent import Descent, Search, as_search, minimise, require_room, trimmed
 from jaxlr.optimize._objective import log_error
-from jaxlr.optimize._problem import Assessment, Problem, as_problem, assess
+from jaxlr.optimize._problem import Assessment, DesignProblem, as_problem, assess
 from jaxlr.optimize._verdict import Verification, weigh
 
 
@@ -87,7 +87,9 @@ def verify_design(
     return trimmed(_report(problem, found, search.tolerance, sensing, best, claimed, witness))
 
 
-def _claim(problem: Problem, error: Scalar | None, sensing: Map | None) -> tuple[Array, Assessment | None]:
+def _claim(
+    problem: DesignProblem, error: Scalar | None, sensing: Map | None
+) -> tuple[Array, Assessment | None]:
     """The MSE to check, and what the map that comes with it achieves."""
     if sensing is not None:
         check_map(sensing)
@@ -99,19 +101,19 @@ def _claim(problem: Problem, error: Scalar | None, sensing: Map | None) -> tuple
     return _as_error(best.mse, problem), assess(best.map, problem)
 
 
-def _as_error(error: Scalar, problem: Problem) -> Array:
+def _as_error(error: Scalar, problem: DesignProblem) -> Array:
     return as_positive("claimed_mse", error).astype(problem.power.dtype)
 
 
 @functools.partial(jax.jit, static_argnames="over")
-def _search(key: Array, problem: Problem, search: Search, over: str) -> tuple[Descent, Dense]:
+def _search(key: Array, problem: DesignProblem, search: Search, over: str) -> tuple[Descent, Dense]:
     shape = (problem.count, problem.unknowns if over == "A" else problem.entries)
 
     def loss(matrix: Array) -> Array:
         restricted = matrix if over == "A" else problem.restrict(matrix)
         return log_error(restricted, squared_norm(matrix), problem.factor)
 
-    found = minimise(loss, lambda start: _random.normal(start, shape, problem.dtype), key, search)
+    found = minimise(loss, lambda start: random.normal(start, shape, problem.dtype), key, search)
     matrix = with_power(found.parameters, problem.power)
     if over == "A":  # S = A (I kron F)^H
         matrix = matmul(matrix.reshape(problem.count, problem.columns, -1), hermitian(problem.basis))
@@ -120,7 +122,7 @@ def _search(key: Array, problem: Problem, search: Search, over: str) -> tuple[De
 
 @jax.jit
 def _report(
-    problem: Problem,
+    problem: DesignProblem,
     found: Descent,
     tolerance: Array,
     sensing: Dense,
@@ -143,7 +145,7 @@ def _report(
     )
 
 
-def _distance(found: Array, claimed: Array, problem: Problem) -> Array:
+def _distance(found: Array, claimed: Array, problem: DesignProblem) -> Array:
     def gram(matrix: Array) -> Array:
         matrix = matrix if problem.noise.ndim else hermitian(matrix)
         return matmul(matrix, hermitian(matrix))

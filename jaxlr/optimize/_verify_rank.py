@@ -7,14 +7,15 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxlr import _random, design
-from jaxlr._checks import Scalar, as_array, as_count, as_key
-from jaxlr._covariance import whiten
+from jaxlr import design
+from jaxlr._core import random
+from jaxlr._core.checks import Scalar, as_array, as_count, as_key
+from jaxlr._core.covariance import whiten
+from jaxlr._core.status import Status
 from jaxlr._linalg import divide, hermitian, matmul, qr, squared_norm, svd
-from jaxlr._status import Status
 from jaxlr.optimize._descent import Descent, Search, as_search, minimise, require_room, trimmed
 from jaxlr.optimize._objective import trace_of_inverse
-from jaxlr.optimize._problem import Problem, as_problem
+from jaxlr.optimize._problem import DesignProblem, as_problem
 from jaxlr.optimize._verdict import Verdict, Verification, first_verdict, weigh
 
 Point = tuple[Array, Array]  # vectors that span F_1, and A_1
@@ -64,7 +65,7 @@ def verify_rank(
 
 
 @jax.jit
-def _search(key: Array, matrix: Array, problem: Problem, search: Search) -> Descent:
+def _search(key: Array, matrix: Array, problem: DesignProblem, search: Search) -> Descent:
     matrix = matrix / jnp.sqrt(problem.unit)
     rank, shape = problem.basis.shape[1], (problem.count, problem.unknowns)
 
@@ -72,8 +73,8 @@ def _search(key: Array, matrix: Array, problem: Problem, search: Search) -> Desc
         span_key, map_key = jax.random.split(start)
         # Neither part's length matters to the loss; equal lengths give the two a like curvature.
         length = (shape[0] * shape[1] / problem.basis.size) ** 0.5 / 4
-        span = length * _random.normal(span_key, problem.basis.shape, problem.dtype)
-        return span, _random.normal(map_key, shape, problem.dtype)
+        span = length * random.normal(span_key, problem.basis.shape, problem.dtype)
+        return span, random.normal(map_key, shape, problem.dtype)
 
     def search_one(dimension: Array) -> Descent:
         # Masks stand in for shapes, so that one compilation serves every d.
@@ -102,7 +103,9 @@ def _search(key: Array, matrix: Array, problem: Problem, search: Search) -> Desc
 
 
 @jax.jit
-def _report(problem: Problem, found: Descent, tolerance: Array, choice: design.RankChoice) -> RankReport:
+def _report(
+    problem: DesignProblem, found: Descent, tolerance: Array, choice: design.RankChoice
+) -> RankReport:
     optimized = problem.unit * jnp.exp(found.loss)
     report = weigh(problem, found, tolerance, claimed=choice.mse[: len(optimized)], optimized=optimized)
     # Every MSE may be right and the choice among them wrong.

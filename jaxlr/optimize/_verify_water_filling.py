@@ -6,14 +6,15 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr import _random, design
-from jaxlr._allocation import with_power
-from jaxlr._checks import Scalar, as_key, as_spectrum
-from jaxlr._covariance import at_precision
+from jaxlr import design
+from jaxlr._core import random
+from jaxlr._core.checks import Scalar, as_key, as_spectrum
+from jaxlr._core.precision import at_precision
 from jaxlr._linalg import squared
+from jaxlr.design._allocation import with_power
 from jaxlr.optimize._descent import Search, as_search, minimise, require_room, trimmed
 from jaxlr.optimize._objective import trace_of_inverse
-from jaxlr.optimize._problem import Problem, as_problem
+from jaxlr.optimize._problem import DesignProblem, as_problem
 from jaxlr.optimize._verdict import Verification, weigh
 
 
@@ -51,7 +52,7 @@ def verify_water_filling(
 
 @jax.jit
 def _verify(
-    key: Array, problem: Problem, values: Array, search: Search, claim: design.WaterFilling
+    key: Array, problem: DesignProblem, values: Array, search: Search, claim: design.WaterFilling
 ) -> WaterFillingReport:
     prior = jnp.tile(at_precision(values, problem.dtype) ** 2 / problem.columns, problem.columns)
     shape = (problem.count, problem.unknowns)
@@ -65,7 +66,7 @@ def _verify(
     def loss(matrix: Array) -> Array:
         return jnp.log(error(with_power(matrix, problem.power)) / problem.unit)
 
-    found = minimise(loss, lambda start: _random.normal(start, shape, problem.dtype), key, search)
+    found = minimise(loss, lambda start: random.normal(start, shape, problem.dtype), key, search)
     report = weigh(
         problem._replace(code=jnp.where(problem.code, problem.code, claim.code)),
         found,

@@ -5,10 +5,9 @@ from jaxlr.solvers._error_bar import error_bar
 from jaxlr.solvers._gauss_newton import gauss_newton
 from jaxlr.solvers._irls import irls
 from jaxlr.solvers._least_squares import least_squares
-from jaxlr.solvers._niht import niht
 from jaxlr.solvers._nuclear_norm import nuclear_norm
+from jaxlr.solvers._projected import niht, svp
 from jaxlr.solvers._solution import Solution
-from jaxlr.solvers._svp import svp
 from jaxlr.solvers._variable_projection import variable_projection
 
 __all__ = [

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr._estimate import Factored
+from jaxlr._core.estimate import Factored
 from jaxlr._linalg import divide, eigh, epsilon, hermitian, matmul, svd
 from jaxlr.maps._base import Map
 from jaxlr.maps._dense import Dense

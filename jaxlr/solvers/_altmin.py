@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr._checks import Scalar
-from jaxlr._estimate import Factored
+from jaxlr._core.checks import Scalar
+from jaxlr._core.estimate import Factored
 from jaxlr._linalg import divide, hermitian, invert_stack, matmul, qr, squared
 from jaxlr.maps._base import Map
 from jaxlr.solvers._factors import balance, stiffness, unpack

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr._checks import Shape, is_concrete
-from jaxlr._error_model import unknowns
-from jaxlr._status import Status, first_fault
+from jaxlr._core.checks import Shape, is_concrete
+from jaxlr._core.estimate import unknowns
+from jaxlr._core.status import Status, first_fault
 from jaxlr.maps._base import Map
 from jaxlr.maps._bilinear import Bilinear
 from jaxlr.maps._combined import Processed, Stack

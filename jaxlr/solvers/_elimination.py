@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlr._estimate import Factored
+from jaxlr._core.estimate import Factored
 from jaxlr._linalg import (
+    Operator,
     cholesky,
     cholesky_solve,
     divide,
@@ -21,7 +22,6 @@ from jaxlr._linalg import (
     squared,
 )
 from jaxlr.solvers._linearised import Reduced, is_tall, shorter_first, sides_of, times_each
-from jaxlr.solvers._loop import Operator
 from jaxlr.solvers._problem import Problem
 
 _MOST_UNKNOWNS, _MOST_NUMBERS = 800, 2**23  # in the shorter factor, and in the bases of all the lines

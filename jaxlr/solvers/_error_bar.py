@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxlr import _random
-from jaxlr._checks import as_count
-from jaxlr._covariance import as_noise, at_precision, colour
-from jaxlr._estimate import Estimate, frobenius_norm
+from jaxlr._core import random
+from jaxlr._core.checks import as_count
+from jaxlr._core.covariance import as_noise, colour
+from jaxlr._core.estimate import Estimate, frobenius_norm
+from jaxlr._core.precision import at_precision
+from jaxlr._core.status import Status, spoil
 from jaxlr._linalg import inner, norm, squared, squared_norm
-from jaxlr._status import Status, spoil
 from jaxlr.maps._base import Map, as_readings, check_map
 from jaxlr.maps._dense import Dense
 from jaxlr.solvers._factors import values_of
@@ -66,7 +67,7 @@ def designed_error_bar(sensing: Map, y: Array, solution: Solution, noise: Array 
 
 
 def _draws(problem: Problem, probes: int) -> Array:
-    return _random.normal(_random.fixed_key(), (probes, len(problem.y)), problem.y.dtype)
+    return random.normal(random.fixed_key(), (probes, len(problem.y)), problem.y.dtype)
 
 
 def _is_open(estimate: Estimate) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr._estimate import Factored
+from jaxlr._core.estimate import Factored
 from jaxlr._linalg import divide, hermitian, inner, matmul, qr, squared, squared_norm, svd
 from jaxlr.maps._base import Map
 from jaxlr.solvers._loop import iterate, probe, size

@@ -8,18 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlr._checks import as_rank
-from jaxlr._error_model import unknowns
-from jaxlr._estimate import Factored
+from jaxlr._core.checks import as_rank
+from jaxlr._core.estimate import Factored, unknowns
+from jaxlr._core.status import first_fault, warn_unless_ok
 from jaxlr._linalg import epsilon, matmul, qr
-from jaxlr._status import first_fault, warn_unless_ok
 from jaxlr.solvers._factors import balance, spectral_start
 from jaxlr.solvers._implicit import stationary
 from jaxlr.solvers._levels import TOP, is_even, likeliest_level, sufficient_level
 from jaxlr.solvers._loop import Limits, Progress, size
 from jaxlr.solvers._problem import Problem, Request, normalise
 from jaxlr.solvers._rounds import Choice, Round, in_rounds, rise
-from jaxlr.solvers._solution import Solution, conclude
+from jaxlr.solvers._solution import Solution, to_solution
 from jaxlr.solvers._verdict import judge_fit
 
 _EXACT = 1e-6  # a relative residual below this counts as an exact fit
@@ -88,7 +87,7 @@ def solve_checked(
     ridge = ridge_of(problem, request.weight)
     verdict = judge_fit(asked, fixed, found, lax.stop_gradient(ridge)) if rank else first_fault()
     found = stationary(found, problem, ridge) if rank else found
-    return conclude(
+    return to_solution(
         request, problem, found, weight=ridge, level=level, progress=progress, verdict=verdict, rank=rank
     )
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlr._checks import Shape
-from jaxlr._estimate import Factored
+from jaxlr._core.checks import Shape
+from jaxlr._core.estimate import Factored
 from jaxlr._linalg import divide, epsilon, inner
 from jaxlr.solvers._factors import balance, best_length, pack, pull, stiffness, strongest, unpack, values_of
 from jaxlr.solvers._loop import Limits, Progress, either, in_turn, iterate, probe, size

@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlr._error_model import unknowns
-from jaxlr._estimate import Factored
-from jaxlr._linalg import divide, epsilon, hermitian, magnitude, matmul
+from jaxlr._core.estimate import Factored, unknowns
+from jaxlr._linalg import Operator, divide, epsilon, hermitian, magnitude, matmul
 from jaxlr.solvers._factors import pack, pull, unpack, values_of
-from jaxlr.solvers._loop import Operator, conjugate_gradients
+from jaxlr.solvers._loop import conjugate_gradients
 from jaxlr.solvers._problem import Problem
 
 _MOST_STEPS = 5000

@@ -6,17 +6,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr._basis import as_basis, orthonormalise
-from jaxlr._checks import all_finite, as_array, is_concrete
-from jaxlr._covariance import as_noise, at_precision, is_valid
-from jaxlr._estimate import Estimate
+from jaxlr._core.basis import as_basis, orthonormalise
+from jaxlr._core.checks import all_finite, as_array, is_concrete
+from jaxlr._core.covariance import as_noise, is_valid
+from jaxlr._core.estimate import Estimate
+from jaxlr._core.precision import at_precision
+from jaxlr._core.status import Status, first_fault, spoil, warn_unless_ok
 from jaxlr._linalg import divide, magnitude, norm, real_dtype, sqrt
-from jaxlr._status import Status, first_fault, spoil, warn_unless_ok
 from jaxlr.maps._base import Map, as_readings, check_map
 from jaxlr.solvers._coverage import name_lines
 from jaxlr.solvers._linear import System, fit
 from jaxlr.solvers._problem import normalise
-from jaxlr.solvers._verdict import exceeds_noise
+from jaxlr.solvers._verdict import is_poor_fit
 
 
 def least_squares(
@@ -100,7 +101,7 @@ def in_subspace(
         (~all_finite(coefficients), Status.NOT_FINITE),
         (~determined.all(), Status.UNDERDETERMINED),
         (
-            knows_noise & exceeds_noise(divide(misfit, whole), divide(problem.deviation, whole), spare),
+            knows_noise & is_poor_fit(divide(misfit, whole), divide(problem.deviation, whole), spare),
             Status.POOR_FIT,
         ),
     )

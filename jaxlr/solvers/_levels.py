@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlr._checks import is_concrete
+from jaxlr._core.checks import is_concrete
 from jaxlr._linalg import norm, real_dtype
 from jaxlr.maps._base import Map
 from jaxlr.maps._entries import Entries

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlr._estimate import Factored
+from jaxlr._core.estimate import Factored
+from jaxlr._core.pytree import Pytree
 from jaxlr._linalg import (
+    Operator,
     divide,
     epsilon,
     hermitian,
@@ -22,11 +24,10 @@ from jaxlr._linalg import (
     unvec,
     vec,
 )
-from jaxlr._pytree import Pytree
 from jaxlr.maps._dense import Dense
 from jaxlr.solvers._factors import stiffness, unpack
 from jaxlr.solvers._levels import shares_at, sufficient_level
-from jaxlr.solvers._loop import Operator, probe
+from jaxlr.solvers._loop import probe
 from jaxlr.solvers._whitening import Whitened
 
 _LARGEST_DIRECT = 2**23  # entries of S that are worth forming for a QR solve

@@ -9,13 +9,13 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr._estimate import Factored
-from jaxlr._linalg import inner, invert_stack, matmul, squared
-from jaxlr._pytree import Pytree
+from jaxlr._core.estimate import Factored
+from jaxlr._core.pytree import Pytree
+from jaxlr._linalg import Operator, inner, invert_stack, matmul, squared
 from jaxlr.maps._base import Map
 from jaxlr.maps._entries import MANY_ENTRIES
 from jaxlr.solvers._factors import pull, push, stiffness
-from jaxlr.solvers._loop import Operator, conjugate_gradients, solve_normal_equations
+from jaxlr.solvers._loop import conjugate_gradients, solve_normal_equations
 from jaxlr.solvers._packing import Lines, Packed
 from jaxlr.solvers._problem import Problem
 from jaxlr.solvers._whitening import Whitened

@@ -1,5 +1,6 @@
 """The loop that every solver runs, and the linear solves inside it."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -10,11 +11,19 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jaxlr import _random
-from jaxlr._linalg import cholesky, cholesky_solve, divide, epsilon, inner, real_dtype, squared_norm
+from jaxlr._core import random
+from jaxlr._linalg import (
+    Operator,
+    begin_search,
+    cholesky,
+    cholesky_solve,
+    epsilon,
+    real_dtype,
+    search_on,
+    squared_norm,
+)
 
 State = TypeVar("State")
-Operator = Callable[[Array], Array]
 
 _LARGEST_DIRECT = 64  # unknowns; beyond this, forming the system costs more than conjugate gradients do
 _LARGEST_CONSTANT = 2**16  # numbers; more would swell the compiled program
@@ -76,15 +85,8 @@ def size(array: Array) -> Array:
 def probe(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """Fixed numbers in general position, which spare the solvers a key."""
     if math.prod(shape) > _LARGEST_CONSTANT:
-        return _random.normal(_random.fixed_key(), shape, real_dtype(dtype)).astype(dtype)
+        return random.normal(random.fixed_key(), shape, real_dtype(dtype)).astype(dtype)
     return jnp.asarray(np.random.default_rng(271828).standard_normal(shape).astype(real_dtype(dtype)), dtype)
-
-
-class _Search(NamedTuple):
-    solution: Array
-    residual: Array
-    direction: Array
-    energy: Array  # of the residual, in the preconditioner's norm
 
 
 def conjugate_gradients(
@@ -97,22 +99,13 @@ def conjugate_gradients(
 ) -> tuple[Array, Progress]:
     """Solve operator(x) = target to a relative `tolerance`, preconditioned by `scales`.
 
-    The operator is positive semidefinite under `inner`; it need only be linear over the reals. If it is what
-    remains of a larger system, the tolerance is also relative to the energy that is already `solved`.
+    If the operator is what remains of a larger system, the tolerance is also relative to the energy that is
+    already `solved`.
     """
     precondition = scales if callable(scales) else lambda residual: scales * residual
 
-    def step(state: _Search) -> _Search:
-        image = operator(state.direction)
-        length = divide(state.energy, inner(state.direction, image))
-        residual = state.residual - length * image
-        scaled = precondition(residual)
-        energy = inner(residual, scaled)
-        direction = scaled + divide(energy, state.energy) * state.direction
-        return _Search(state.solution + length * state.direction, residual, direction, energy)
-
-    scaled = precondition(target)
-    start = _Search(jnp.zeros_like(target), target, scaled, inner(target, scaled))
+    start = begin_search(target, precondition)
+    step = functools.partial(search_on, operator=operator, precondition=precondition)
     enough = tolerance**2 * (start.energy + solved)
     state, progress = iterate(start, step, lambda now: now.energy <= enough, max_steps)
     return state.solution, progress

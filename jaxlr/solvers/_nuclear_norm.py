@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxlr._checks import Scalar, Shape, as_count, check_choice, is_concrete
-from jaxlr._error_model import unknowns
-from jaxlr._estimate import Factored, as_matrix
+from jaxlr._core.checks import Scalar, Shape, as_count, check_choice, is_concrete
+from jaxlr._core.estimate import Factored, as_matrix, unknowns
+from jaxlr._core.status import Status, first_fault, warn_unless_ok
 from jaxlr._linalg import epsilon
-from jaxlr._status import Status, first_fault, warn_unless_ok
 from jaxlr.maps._base import Map
 from jaxlr.solvers._admm import admm, suits_admm
 from jaxlr.solvers._factors import balance, values_of
@@ -24,7 +23,7 @@ from jaxlr.solvers._loop import Limits, Progress, either, size
 from jaxlr.solvers._problem import Problem, Request, normalise
 from jaxlr.solvers._proximal import least_weight, proximal_gradient
 from jaxlr.solvers._rounds import Choice, Round, in_rounds, rise
-from jaxlr.solvers._solution import Solution, conclude
+from jaxlr.solvers._solution import Solution, to_solution
 from jaxlr.solvers._verdict import judge_convex
 
 _LARGE, _SLIM = 1000, 4  # a mask is factored if its shorter side is this long, and this many times the width
@@ -154,7 +153,7 @@ def _nuclear_norm(request: Request, start: Factored | None, method: str, width: 
         is_full = values_of(found)[-1] > 0
         verdict = first_fault((is_full, Status.RANK_FILLS_FACTORS), (True, verdict))
     factors = stationary(factors, problem, weight)
-    return conclude(
+    return to_solution(
         request, problem, factors, weight=weight, level=level, progress=progress, verdict=verdict, rank=None
     )
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr._estimate import Factored
+from jaxlr._core.estimate import Factored
+from jaxlr._core.pytree import Pytree, static
 from jaxlr._linalg import picked, picked_dots, picked_sums, take
-from jaxlr._pytree import Pytree, static
 from jaxlr.maps._base import Map
 from jaxlr.maps._entries import MANY_ENTRIES, Entries
 

@@ -5,11 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr._checks import as_count, as_positive
-from jaxlr._covariance import as_noise, at_precision, mean_variance
-from jaxlr._estimate import Factored
+from jaxlr._core.checks import as_count, as_positive
+from jaxlr._core.covariance import as_noise, mean_variance
+from jaxlr._core.estimate import Factored
+from jaxlr._core.precision import at_precision
+from jaxlr._core.pytree import Pytree, static
 from jaxlr._linalg import norm, real_dtype, sqrt
-from jaxlr._pytree import Pytree, static
 from jaxlr.maps._base import Map, as_readings, check_map, float_leaves
 from jaxlr.solvers._coverage import check_observed
 from jaxlr.solvers._levels import is_known_even, is_uniform, shares_at

@@ -1,22 +1,91 @@
-"""Gradient descent, projected onto the matrices of rank r: the frame of `svp` and `niht`."""
+"""`svp` and `niht`: gradient descent, projected onto the matrices of rank r, with two rules for its step."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxlr._estimate import Factored
+from jaxlr._core.checks import Scalar
+from jaxlr._core.estimate import Factored
 from jaxlr._linalg import divide, epsilon, hermitian, matmul, qr, squared_norm
+from jaxlr.maps._base import Map
 from jaxlr.solvers._factors import balance
-from jaxlr.solvers._fixed_rank import has_settled
+from jaxlr.solvers._fixed_rank import has_settled, solve_at_rank
 from jaxlr.solvers._loop import Limits, Progress, either, iterate, size
-from jaxlr.solvers._problem import Problem
+from jaxlr.solvers._problem import Problem, Request
+from jaxlr.solvers._solution import Solution
 
 _MEMORY = 0.97  # of past residuals: long steps pay off only if the residual may rise for a while
 
 StepRule = Callable[[Factored, Array, Array], Array]
 """The step length, from the iterate, A^H(residual), and ||dL||^2 / ||A(dL)||^2 over the last step."""
+
+
+def svp(
+    sensing: Map,
+    y: ArrayLike,
+    rank: int,
+    *,
+    noise: ArrayLike | None = None,
+    max_steps: int = 3000,
+    tolerance: Scalar = 1e-4,
+) -> Solution:
+    """Minimise ||y - A(L)|| at rank r by singular value projection: a gradient step, then truncation.
+
+    The step length is 1 / (1 + delta) for the isometry constant delta that the last step met, which is
+    Barzilai and Borwein's rule.
+
+    Args:
+        sensing: Any map A.
+        y: (p,) readings.
+        rank: r.
+        noise: The noise on `y`. It is whitened, and shows up a fit that has stalled.
+        max_steps: The most gradient steps.
+        tolerance: Stop once a step moves A(L) by less than this share of the residual or the noise.
+    """
+    return solve_at_rank(_by_secants, Request(sensing, y, noise, None, max_steps, tolerance), rank)
+
+
+def _by_secants(problem: Problem, start: Factored, _: Array, limits: Limits) -> tuple[Factored, Progress]:
+    return _project_gradients(problem, start, lambda at, gradient, secant: secant, limits)
+
+
+def niht(
+    sensing: Map,
+    y: ArrayLike,
+    rank: int,
+    *,
+    noise: ArrayLike | None = None,
+    max_steps: int = 3000,
+    tolerance: Scalar = 1e-4,
+) -> Solution:
+    """Minimise ||y - A(L)|| at rank r by normalised iterative hard thresholding.
+
+    It is `svp` with the step length that would be exact if L's column space stayed as it is.
+
+    Args:
+        sensing: Any map A.
+        y: (p,) readings.
+        rank: r.
+        noise: The noise on `y`. It is whitened, and shows up a fit that has stalled.
+        max_steps: The most gradient steps.
+        tolerance: Stop once a step moves A(L) by less than this share of the residual or the noise.
+    """
+    return solve_at_rank(_by_exact_lengths, Request(sensing, y, noise, None, max_steps, tolerance), rank)
+
+
+def _by_exact_lengths(
+    problem: Problem, start: Factored, _: Array, limits: Limits
+) -> tuple[Factored, Progress]:
+    def length(at: Factored, gradient: Array, _: Array) -> Array:
+        inside = Factored(at.left, matmul(hermitian(at.left), gradient))
+        curvature = squared_norm(problem.sensing._apply_factored(inside))
+        # With no gradient inside the column space the rule says nothing, and the map's mean gain serves.
+        return jnp.where(curvature > 0, divide(squared_norm(inside.right), curvature), 1)
+
+    return _project_gradients(problem, start, length, limits)
 
 
 class _State(NamedTuple):
@@ -38,7 +107,7 @@ def _truncate(matrix: Array, basis: Array) -> Factored:
     return Factored(left, matmul(hermitian(left), matrix))
 
 
-def project_gradients(
+def _project_gradients(
     problem: Problem, start: Factored, rule: StepRule, limits: Limits
 ) -> tuple[Factored, Progress]:
     """Repeat L <- best rank-r part of L + length A^H(y - A(L)), retrying a step that fails at half length."""

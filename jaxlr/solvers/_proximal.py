@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlr._checks import Shape
-from jaxlr._estimate import Factored
+from jaxlr._core.checks import Shape
+from jaxlr._core.estimate import Factored
 from jaxlr._linalg import divide, epsilon, inner
 from jaxlr.solvers._loop import Limits, Progress, iterate, probe, size
 from jaxlr.solvers._problem import Problem

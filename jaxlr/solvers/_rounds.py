@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr._estimate import Factored
+from jaxlr._core.estimate import Factored
 from jaxlr.solvers._levels import highest_level, likeliest_level
 from jaxlr.solvers._loop import Limits, Progress, iterate, size
 from jaxlr.solvers._problem import Problem

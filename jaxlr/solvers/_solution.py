@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlr._checks import all_finite, is_positive
-from jaxlr._covariance import is_valid
-from jaxlr._estimate import Estimate, Factored
+from jaxlr._core.checks import all_finite, is_positive
+from jaxlr._core.covariance import is_valid
+from jaxlr._core.estimate import Estimate, Factored
+from jaxlr._core.status import Status, first_fault, spoil
 from jaxlr._linalg import divide, norm
-from jaxlr._status import Status, first_fault, spoil
 from jaxlr.solvers._coverage import coverage
 from jaxlr.solvers._levels import TOP
 from jaxlr.solvers._loop import Progress
@@ -29,7 +29,7 @@ class Solution(Estimate):
     _level: Array | int = TOP
 
 
-def conclude(
+def to_solution(
     request: Request,
     problem: Problem,
     factors: Factored,

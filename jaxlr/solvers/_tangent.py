@@ -8,10 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlr._error_model import unknowns
-from jaxlr._estimate import Factored
+from jaxlr._core.estimate import Factored, unknowns
+from jaxlr._core.pytree import Pytree
 from jaxlr._linalg import divide, epsilon, hermitian, matmul, sqrt
-from jaxlr._pytree import Pytree
 from jaxlr.maps._base import Map
 from jaxlr.solvers._factors import pack, pull, push, stiffness, unpack, values_of
 from jaxlr.solvers._levels import highest_level

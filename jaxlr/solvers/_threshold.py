@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr._estimate import Factored
+from jaxlr._core.estimate import Factored
 from jaxlr._linalg import divide, eigh, hermitian, matmul, real_dtype, svd
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr import _random
-from jaxlr._checks import Scalar, as_count
-from jaxlr._estimate import Factored
+from jaxlr._core import random
+from jaxlr._core.checks import Scalar, as_count
+from jaxlr._core.estimate import Factored
 from jaxlr._linalg import divide, epsilon, hermitian, matmul, qr, squared, squared_norm, svd
 from jaxlr.maps._base import Map
 from jaxlr.solvers._elimination import Fit, elimination_for, factors_of
@@ -150,7 +150,7 @@ def _search(
 
     def attempt(state: tuple[_Best, Array, Array]) -> tuple[_Best, Array, Array]:
         best, tried, _ = state
-        drawn = _random.normal(_random.fold_in(_random.fixed_key(), tried), short.shape, short.dtype)
+        drawn = random.normal(random.fold_in(random.fixed_key(), tried), short.shape, short.dtype)
         begin = either(tried == 0, (short, long), (drawn / len(short) ** 0.5, divide(long, size(long))))
         point, progress = _project(problem, begin[0], begin[1], ridge, limits)
         found = _Best(factors_of(problem, point.fit.short, point.fit.long), point.cost, progress)

@@ -6,10 +6,9 @@ All is in the solvers' units, where ||y|| = 1. `experiments/benchmarks/trust.py`
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlr._error_model import unknowns
-from jaxlr._estimate import Factored
+from jaxlr._core.estimate import Factored, unknowns
+from jaxlr._core.status import Status, first_fault
 from jaxlr._linalg import divide, epsilon, inner, sqrt, squared, squared_norm
-from jaxlr._status import Status, first_fault
 from jaxlr.solvers._factors import pack, strongest, values_of
 from jaxlr.solvers._loop import probe, size
 from jaxlr.solvers._problem import Problem, Request
@@ -36,7 +35,7 @@ def negligible(like: Array) -> float:
     return max(1e-6, 0.3 * epsilon(like) ** 0.5)
 
 
-def exceeds_noise(misfit: Array, deviation: Array, spare: Array | int) -> Array:
+def is_poor_fit(misfit: Array, deviation: Array, spare: Array | int) -> Array:
     """Whether a residual with `spare` degrees of freedom is too large for this noise, even if understated."""
     typical = jnp.maximum(spare, 0) ** 0.5
     return misfit > deviation * jnp.maximum(1.5 * typical, typical + 3.5) + negligible(misfit)
@@ -57,9 +56,9 @@ def judge_fit(request: Request, problem: Problem, found: Factored, ridge: Array)
     is_stalled = (gain > _STALL * matters) & (size(tangent.plain(change)) > 10 * tiny * size(values))
     # A component that the ridge removed may have held as much as the ridge.
     misfit = size(rest) - 1.5 * ridge * jnp.sqrt(jnp.sum(~tangent.kept, dtype=ridge.dtype))
-    is_poor = exceeds_noise(misfit, problem.deviation, spare)
+    is_poor = is_poor_fit(misfit, problem.deviation, spare)
     if request.weight is None:
-        is_poor |= exceeds_noise(size(residual), problem.deviation, len(residual))
+        is_poor |= is_poor_fit(size(residual), problem.deviation, len(residual))
     doubt = _judge_residual(problem, tangent, rest, ridge, request.knows_noise)
     is_open = _is_ambiguous(tangent, spare) | ~_is_determined(request, problem, tangent)
     # A component that is absent, or no more than noise, leaves room for an offset that no reading sees.

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr._covariance import at_precision, noise_at, variances_of, whiten, whitener
+from jaxlr._core.covariance import noise_at, variances_of, whiten, whitener
+from jaxlr._core.precision import at_precision
 from jaxlr._linalg import matmul, squared
 from jaxlr.maps._base import Map
 from jaxlr.maps._combined import Processed

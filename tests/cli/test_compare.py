@@ -6,12 +6,12 @@ import jax
 import numpy as np
 import pytest
 
+from jaxlr._core.methods import DEFAULT_METHODS, METHODS, SOLVERS, methods_for
 from jaxlr._experiments import truth
 from jaxlr._experiments.compare import _sense
-from jaxlr._experiments.methods import DEFAULT_METHODS, METHODS, methods_for
+from jaxlr._experiments.contenders import SET_UP
 from jaxlr._experiments.scene import set_scenes
 from jaxlr.adaptive._start import MACHINES
-from jaxlr.solvers._by_name import SOLVERS
 from tests.processes import start_python
 from tests.reference import low_rank, normal
 
@@ -69,11 +69,16 @@ def test_lists_give_curves_of_the_same_numbers(jaxlr_command):
 def test_every_method_is_set_up_for_equal_count_and_power():
     scene = set_scenes(truth.of_the_paper(None))[0][0]
     assert (scene.count, scene.power, scene.noise) == (510, 2000, 0.1)
-    assert set(DEFAULT_METHODS) < set(METHODS) == {*SOLVERS, *MACHINES, "matching-pursuit"} - {"reuse"}
+    assert (
+        set(DEFAULT_METHODS)
+        < set(METHODS)
+        == set(SET_UP)
+        == {*SOLVERS, *MACHINES, "matching-pursuit"} - {"reuse"}
+    )
     key = jax.random.key(0)
-    for name in methods_for(None):
+    for name in methods_for(on_hardware=False):
 
-        def cost(key, prepare=METHODS[name].prepare):
+        def cost(key, prepare=SET_UP[name]):
             contender = prepare(scene, key)
             estimate = _sense(scene, contender, key, scene.noise, contender.tune(scene))[1]
             return estimate.count, estimate.power

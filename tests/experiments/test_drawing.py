@@ -8,7 +8,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex, to_rgb
 
 from jaxlr import sweep
-from jaxlr._experiments.methods import METHODS
+from jaxlr._core.methods import METHODS
 
 KEY, NOISES = jax.random.key(0), [1, 0.01, 0.1]
 

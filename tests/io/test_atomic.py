@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from jaxlr._atomic import atomic_write, check_writable
+from jaxlr._core.atomic import atomic_write, check_writable
 
 
 def write(path, content=b"new", *, force=False, meanwhile=lambda: None):

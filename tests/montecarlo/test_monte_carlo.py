@@ -8,7 +8,8 @@ import threadpoolctl
 from jax import lax
 from jax.extend import core
 
-from jaxlr import _memory, monte_carlo, synthetic
+from jaxlr import monte_carlo, synthetic
+from jaxlr._core import memory
 from jaxlr.montecarlo import _jaxprs, _program, _schedule, _summary
 
 KEY = jax.random.key(3)
@@ -137,7 +138,7 @@ def test_the_estimate_finds_the_arrays_that_vmap_batches(function):
 
 def test_a_batch_shrinks_until_xla_says_that_it_fits_the_device(monkeypatch):
     monkeypatch.delenv("JAXLR_MEMORY_LIMIT", raising=False)
-    monkeypatch.setattr(_memory, "_device_memory", lambda device: device and 2 * 10**6)
+    monkeypatch.setattr(memory, "_device_memory", lambda device: device and 2 * 10**6)
     monkeypatch.setattr(_jaxprs, "largest_arrays", lambda jaxpr: (8, 0))  # an estimate that misses them
     assert 1 <= monte_carlo(late_scan, KEY, 64).batch_size <= 10**6 // 80_000
     with pytest.raises(ValueError, match=r"A batch of 32 trials needs .* the device's memory"):

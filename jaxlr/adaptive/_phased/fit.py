@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlr._checks import Shape
-from jaxlr._estimate import Factored
+from jaxlr._core.checks import Shape
+from jaxlr._core.estimate import Factored
 from jaxlr._linalg import (
     cholesky,
     epsilon,

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr._covariance import at_precision
-from jaxlr._hardware import PhaseShifters
+from jaxlr._core.hardware import PhaseShifters
+from jaxlr._core.precision import at_precision
 from jaxlr._linalg import divide, epsilon, hermitian, matmul, solve_semidefinite, squared_norm
 from jaxlr.adaptive._phased.sweeps import Codebooks, Sweep, sweep
-from jaxlr.adaptive._reading import Block
+from jaxlr.adaptive._steps.reading import Block
 from jaxlr.beams._aim import aim_receiver
 from jaxlr.maps._frames import Frame
 

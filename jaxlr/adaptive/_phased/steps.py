@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr._basis import padded_basis
-from jaxlr._checks import Scalar, as_key, as_positive
-from jaxlr._covariance import at_precision
-from jaxlr._hardware import PhaseShifters
+from jaxlr._core.basis import padded_basis
+from jaxlr._core.checks import Scalar, as_key, as_positive
+from jaxlr._core.hardware import PhaseShifters
+from jaxlr._core.precision import at_precision
+from jaxlr._core.status import Status, first_fault
 from jaxlr._linalg import (
     divide,
     epsilon,
@@ -20,16 +21,15 @@ from jaxlr._linalg import (
     squared,
     squared_norm,
 )
-from jaxlr._status import Status, first_fault
-from jaxlr.adaptive import _rank
 from jaxlr.adaptive._machine import Bench
 from jaxlr.adaptive._phased.fit import Fit, Read, Readings, fit, hidden_energy
 from jaxlr.adaptive._phased.known import unmixing
 from jaxlr.adaptive._phased.sweeps import Codebooks, Sweep, check_bench, sweep
-from jaxlr.adaptive._pilots import Piloted, Settings, check_counts
-from jaxlr.adaptive._reading import Block, at_precision_of
 from jaxlr.adaptive._result import NEGLIGIBLE, AdaptiveEstimate
-from jaxlr.adaptive._subspace import Subspace, conclude, from_columns, from_pilots
+from jaxlr.adaptive._steps.pilots import Piloted, Settings, check_counts
+from jaxlr.adaptive._steps.rank import chance_range, is_buried, margin_for
+from jaxlr.adaptive._steps.reading import Block, at_precision_of
+from jaxlr.adaptive._steps.subspace import Subspace, conclude, from_columns, from_pilots
 from jaxlr.beams._aim import aim, aim_receiver
 from jaxlr.maps._frames import Selection, Vectors
 
@@ -171,7 +171,7 @@ def _assemble(machine: Phased) -> AdaptiveEstimate:
 
 def _is_buried(subspace: Subspace) -> Array:
     rows, count = subspace.pilots.values.shape
-    return _rank.is_buried(subspace.values, subspace.noise * subspace.pilots.spread, (rows, count))
+    return is_buried(subspace.values, subspace.noise * subspace.pilots.spread, (rows, count))
 
 
 def _fitted(machine: Phased) -> AdaptiveEstimate:
@@ -228,7 +228,7 @@ def _disagree(machine: Phased, readings: Readings, fitted: Fit, scale: Array) ->
     taken += rows * jnp.sum(jnp.any(readings.send != 0, axis=0))
     spare = jnp.maximum(taken - fitted.unknowns, rank**2)
     most = jnp.maximum(subspace.variance_range(machine.bench, scale)[1] / readings.pilots.variance, 1)
-    limit = _rank.margin_for(subspace.doubt) * _rank.chance_range(spare, jnp.iscomplexobj(readings.send))[1]
+    limit = margin_for(subspace.doubt) * chance_range(spare, jnp.iscomplexobj(readings.send))[1]
     rounding = NEGLIGIBLE**2 * sum(squared_norm(read.values) / read.variance for read in readings[:3])
     return readings.misfit(fitted.found) > limit * most * spare + rounding
 

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr import _random
-from jaxlr._checks import Shape
-from jaxlr._covariance import at_precision
-from jaxlr._estimate import Factored
-from jaxlr._hardware import PhaseShifters, check_hardware
+from jaxlr._core import random
+from jaxlr._core.checks import Shape
+from jaxlr._core.estimate import Factored
+from jaxlr._core.hardware import PhaseShifters, check_hardware
+from jaxlr._core.precision import at_precision
+from jaxlr._core.pytree import Pytree, static
 from jaxlr._linalg import divide, hermitian, matmul, qr, solve_triangular, squared_norm, unvec
-from jaxlr._pytree import Pytree, static
 from jaxlr.adaptive._machine import Bench
-from jaxlr.adaptive._reading import Block, BlockQuestion, at_precision_of, following
+from jaxlr.adaptive._steps.reading import Block, BlockQuestion, at_precision_of, following
 from jaxlr.beams._codebook import codebook, inverse_codebook
 from jaxlr.maps._beams import Swept
 from jaxlr.maps._frames import Frame, Vectors
@@ -84,8 +84,8 @@ class Codebooks(Pytree):
         width, dtype = shape[1], hardware._dtype(precision)
         if key is None:
             return cls(hardware, shape[0], jnp.arange(width), jnp.arange(width), jnp.ones(width, dtype))
-        turns = hardware.round(_random.normal(key, (width,), dtype)) * width**0.5
-        order, antennas = (_random.choose(own, width, width) for own in jax.random.split(key))
+        turns = hardware.round(random.normal(key, (width,), dtype)) * width**0.5
+        order, antennas = (random.choose(own, width, width) for own in jax.random.split(key))
         return cls(hardware, shape[0], order, antennas, turns)
 
     def _constant(self, values: np.ndarray) -> Array:

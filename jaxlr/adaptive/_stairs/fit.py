@@ -3,7 +3,6 @@
 A change of the fit is X columns^T + rows Z^T, held as one (M + N, r) array: X above Z.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,7 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr._linalg import divide, epsilon, inner, left_singular, matmul, qr, solve_semidefinite, squared
+from jaxlr._linalg import (
+    Operator,
+    begin_search,
+    epsilon,
+    left_singular,
+    matmul,
+    qr,
+    search_on,
+    solve_semidefinite,
+    squared,
+)
 from jaxlr.adaptive._stairs.readings import Readings, Sketch
 
 _PASSES, _INNER_STEPS = 2, 10
@@ -19,8 +28,6 @@ _COLOURED = 4  # times as many inner steps, since the preconditioner knows nothi
 _SETTLED = 1e-12  # a gain in the weighted residual, to which each reading adds about 1
 _DAMPING = 10  # rounding units
 _SHRINK = 0.6  # of the Wiener cut; the aiming has already shrunk the weakest lines
-
-Operator = Callable[[Array], Array]
 
 
 class Fit(NamedTuple):
@@ -111,7 +118,7 @@ def _improved(readings: Readings, at: Fit, residual: Array, weigh: Operator) -> 
     def pull(values: Array) -> Array:
         return jnp.conj(transposed(jnp.conj(weigh(values)))[0])
 
-    change = _fixed_conjugate_gradients(
+    change = _solve_in_steps(
         lambda change: pull(push(change)) + at.priors[readings.groups.of_lines] * change,
         pull(residual),
         lambda sides: _solve_lines(readings, at, sides),
@@ -126,24 +133,12 @@ def _improved(readings: Readings, at: Fit, residual: Array, weigh: Operator) -> 
     return at._replace(rows=rows, core=triangle.T, columns=columns)
 
 
-def _fixed_conjugate_gradients(
-    operator: Operator, target: Array, precondition: Operator, steps: int
-) -> Array:
-    """A fixed number of steps, which reverse mode can follow. It stands still once it has converged."""
-
-    def step(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
-        solution, residual, direction, before = state
-        pulled = precondition(residual)
-        energy = inner(residual, pulled)
-        energy = jnp.where(energy > _SETTLED, energy, 0)
-        direction = pulled + divide(energy, before) * direction
-        image = operator(direction)
-        length = divide(energy, jnp.where(energy > 0, inner(direction, image), 0))
-        return (solution + length * direction, residual - length * image, direction, energy), None
-
-    zero = jnp.zeros_like(target)
-    start: tuple[Array, ...] = zero, target, zero, jnp.zeros((), jnp.real(target).dtype)
-    return lax.scan(step, start, length=steps)[0][0]
+def _solve_in_steps(operator: Operator, target: Array, precondition: Operator, steps: int) -> Array:
+    """A fixed number of them, which reverse mode can follow."""
+    start = begin_search(target, precondition, _SETTLED)
+    return lax.fori_loop(
+        0, steps, lambda _, state: search_on(state, operator, precondition, _SETTLED), start
+    ).solution
 
 
 def shrunk(readings: Readings, at: Fit) -> Sketch:

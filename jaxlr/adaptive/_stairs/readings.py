@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr._covariance import at_precision, mean_variance, noise_at, variances_of
-from jaxlr._error_model import unknowns
+from jaxlr._core.covariance import mean_variance, noise_at, variances_of
+from jaxlr._core.estimate import unknowns
+from jaxlr._core.precision import at_precision
 from jaxlr._linalg import (
     cholesky,
     cholesky_solve,
@@ -27,8 +28,8 @@ from jaxlr._linalg import (
     squared,
     vec,
 )
-from jaxlr.adaptive import _rank
 from jaxlr.adaptive._stairs.schedule import Schedule
+from jaxlr.adaptive._steps.rank import chance_range
 
 # Few readings are spare, so a mere suspicion of a higher rank is flagged, though it changes no number.
 SUSPICION = 0.01  # bounds the chance of a false one, loosely: that is about ten times less
@@ -203,7 +204,7 @@ class Readings:
             return jnp.maximum(tail + (terms.sum() / spare - 1) * least * divide(terms.sum(), slope), 0)
 
         ratio = inner(residual, self.weigher(noise, zero)[0](residual)) / (_SLACK * spare)
-        limits = functools.partial(_rank.chance_range, spare, jnp.iscomplexobj(residual))
+        limits = functools.partial(chance_range, spare, jnp.iscomplexobj(residual))
         tail = jnp.where(ratio > limits()[1], lax.fori_loop(0, 4, newton, zero), self.corner_tail)
         return noise, tail, (ratio > limits(SUSPICION)[1]) | self.record.is_suspect
 

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxlr._checks import Shape, as_count
-from jaxlr._error_model import TYPICAL_STRENGTH, unknowns
+from jaxlr._core.checks import Shape, as_count
+from jaxlr._core.defaults import TYPICAL_STRENGTH
+from jaxlr._core.estimate import unknowns
 from jaxlr.adaptive._stairs.model import forecast
 
 _MOST_ROUNDS = 10

@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
+from jaxlr._core.status import Status, first_fault
 from jaxlr._linalg import divide, matmul, squared, squared_norm
-from jaxlr._status import Status, first_fault
-from jaxlr.adaptive import _rank
 from jaxlr.adaptive._result import NEGLIGIBLE
 from jaxlr.adaptive._stairs.fit import Fit
 from jaxlr.adaptive._stairs.readings import Readings
 from jaxlr.adaptive._stairs.schedule import typical_mse
+from jaxlr.adaptive._steps.rank import chance_range, margin_for, variance_range
 
 _FEW = 10  # spare readings, under which they tell too little of the noise
 _CLEAR = 4  # a direction is surely there if noise is under one part in this many of a side's lines
@@ -88,15 +88,15 @@ def _judge_residual(readings: Readings, fit: Fit, negligible: Array) -> Array:
     record, (rows, columns), rank = readings.record, readings.schedule.stairs[0], len(fit.core)
     is_complex, freedom = jnp.iscomplexobj(fit.core), (rows - rank) * (columns - rank)
     shown = record.residual if freedom else jnp.zeros_like(fit.noise)
-    most = _rank.variance_range(shown, jnp.asarray(freedom, shown.dtype), None, is_complex)[1]
-    most *= _rank.margin_for(record.is_too_low)
+    most = variance_range(shown, jnp.asarray(freedom, shown.dtype), None, is_complex)[1]
+    most *= margin_for(record.is_too_low)
     if readings.knows_noise:
         is_too_low = fit.tail > negligible
         return first_fault(
             (is_too_low & (fit.tail > most), Status.CONTRADICTED),
             (is_too_low | (fit.is_suspect & (fit.noise > negligible)), Status.RANK_TOO_LOW),
         )
-    high = _rank.chance_range(jnp.asarray(readings.spare, shown.dtype), is_complex)[1]
+    high = chance_range(jnp.asarray(readings.spare, shown.dtype), is_complex)[1]
     is_unchecked = readings.spare == 0 or (readings.spare < _FEW) & (fit.noise > negligible)
     return first_fault(
         (fit.noise > high * most + negligible, Status.CONTRADICTED),

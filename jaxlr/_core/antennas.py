@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr._checks import Shape, as_count
+from jaxlr._core.checks import Shape, as_count
 
 Layout = tuple[int, int]
 Arrays = Sequence[int | Sequence[int]]

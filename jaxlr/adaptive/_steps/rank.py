@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxlr._checks import Shape
+from jaxlr._core.checks import Shape
 from jaxlr._linalg import epsilon
 
 _FALSE_RANK = 0.05  # bounds the chance of taking noise for one more direction

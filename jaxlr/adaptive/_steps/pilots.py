@@ -10,19 +10,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr import _random
-from jaxlr._checks import all_finite, as_count, as_indices, as_rank, check_choice, is_concrete
-from jaxlr._covariance import at_precision, mean_variance, noise_at
-from jaxlr._error_model import as_pilot_count, step_counts
+from jaxlr._core import random
+from jaxlr._core.checks import all_finite, as_count, as_indices, as_rank, check_choice, is_concrete
+from jaxlr._core.covariance import mean_variance, noise_at
+from jaxlr._core.precision import at_precision
+from jaxlr._core.pytree import static
+from jaxlr._core.status import Status, first_fault
 from jaxlr._linalg import divide, hermitian, left_singular, magnitude, matmul, sqrt, squared, squared_norm
-from jaxlr._pytree import static
-from jaxlr._status import Status, first_fault
-from jaxlr.adaptive import _rank
-from jaxlr.adaptive._denoise import remove_outliers
 from jaxlr.adaptive._machine import Bench, Machine, bad_input
-from jaxlr.adaptive._reading import Block, BlockQuestion, aim_block, at_precision_of
-from jaxlr.adaptive._subspace import Subspace
+from jaxlr.adaptive._steps.denoise import remove_outliers
+from jaxlr.adaptive._steps.rank import (
+    exceeds_noise,
+    has_clear_gap,
+    largest_variance,
+    noise_edge,
+    rank_above,
+    rank_without_noise,
+    residual_variance,
+)
+from jaxlr.adaptive._steps.reading import Block, BlockQuestion, aim_block, at_precision_of
+from jaxlr.adaptive._steps.subspace import Subspace
 from jaxlr.maps._frames import Frame, Selection, Vectors, complement
+from jaxlr.theory._error_model import as_pilot_count, step_counts
 
 _ROBUST_MARGIN = 10
 _RARE = 1000  # ways to draw the pilots
@@ -163,8 +172,8 @@ def _choose_frame(
     key: Array, columns: Array | None, width: int, settings: Settings, dtype: np.dtype
 ) -> Selection | Vectors:
     if settings.mixed:
-        return Vectors(width, _random.orthonormal(key, (width, settings.pilots), dtype))
-    return Selection(width, _random.choose(key, width, settings.pilots) if columns is None else columns)
+        return Vectors(width, random.orthonormal(key, (width, settings.pilots), dtype))
+    return Selection(width, random.choose(key, width, settings.pilots) if columns is None else columns)
 
 
 @functools.partial(jax.jit, static_argnames=("settings", "own_columns"))
@@ -187,11 +196,11 @@ def _analyse(
     vectors, values = left_singular(pilots.values)
     rank, level, edge, too_low = _judge_spectrum(values, pilots, noise, settings)
     shape = rows, count = len(vectors), settings.pilots
-    residual = _rank.residual_variance(values, rank, shape)
+    residual = residual_variance(values, rank, shape)
     excess = jnp.maximum(residual - level * pilots.spread, 0)
     is_full = settings.rank is None and count < min(rows, frame.length) and rank == count
     fault = first_fault((fault != 0, fault), (~all_finite(values), Status.NOT_FINITE))
-    is_unclear = settings.rank is None and noise is None and ~_rank.has_clear_gap(values, rank, shape)
+    is_unclear = settings.rank is None and noise is None and ~has_clear_gap(values, rank, shape)
     is_unchecked = noise is None and settings.rank == count < min(rows, frame.length)
     doubt = first_fault(
         (is_unclear, Status.RANK_UNCLEAR),
@@ -231,17 +240,17 @@ def _judge_spectrum(
     shape, is_complex = (len(pilots.values), settings.pilots), jnp.iscomplexobj(pilots.values)
     fixed = lax.stop_gradient(values)
     if noise is None:
-        found = _rank.rank_without_noise(fixed, shape, is_complex, strict=settings.rank is not None)
+        found = rank_without_noise(fixed, shape, is_complex, strict=settings.rank is not None)
         rank = found if settings.rank is None else jnp.asarray(settings.rank)
-        variance = _rank.residual_variance(values, rank, shape)
-        return rank, variance / pilots.spread, _rank.noise_edge(variance, shape), found > rank
+        variance = residual_variance(values, rank, shape)
+        return rank, variance / pilots.spread, noise_edge(variance, shape), found > rank
 
     own = noise_at(noise, jnp.arange(pilots.values.size))
     entry_noise = own * (pilots.values.size / pilots.power)
-    edge = _rank.noise_edge(entry_noise, shape)
-    threshold = edge if settings.rank_rule == "scaled" else _rank.noise_edge(own, shape)
-    rank = _rank.rank_above(fixed, threshold, shape) if settings.rank is None else jnp.asarray(settings.rank)
-    too_low = _rank.exceeds_noise(fixed, rank, _rank.largest_variance(entry_noise), shape, is_complex)
+    edge = noise_edge(entry_noise, shape)
+    threshold = edge if settings.rank_rule == "scaled" else noise_edge(own, shape)
+    rank = rank_above(fixed, threshold, shape) if settings.rank is None else jnp.asarray(settings.rank)
+    too_low = exceeds_noise(fixed, rank, largest_variance(entry_noise), shape, is_complex)
     return rank, mean_variance(noise), edge, too_low
 
 

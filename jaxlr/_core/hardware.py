@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxlr._checks import Shape, as_array, as_count
+from jaxlr._core.checks import Shape, as_array, as_count
 from jaxlr._linalg import cholesky, hermitian, matmul, real_dtype, solve_triangular
 
 _MOST_BITS = 16

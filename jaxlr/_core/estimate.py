@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxlr._checks import Shape, as_array
+from jaxlr._core.checks import Shape, as_array
+from jaxlr._core.memory import require_memory
+from jaxlr._core.pytree import Pytree
+from jaxlr._core.status import Checked
 from jaxlr._linalg import matmul, norm, qr
-from jaxlr._memory import require_memory
-from jaxlr._pytree import Pytree
-from jaxlr._status import Checked
 
 
 class Factored(Pytree):
@@ -60,6 +60,11 @@ class Estimate(Factored, Checked):
     count: Array
     power: Array
     code: Array
+
+
+def unknowns(shape: Shape, rank: Any) -> Any:
+    """The degrees of freedom of a matrix of this rank, which may be traced."""
+    return rank * (sum(shape) - rank)
 
 
 def formed(matrix: Any, dtype: Any, copy: bool | None) -> np.ndarray:

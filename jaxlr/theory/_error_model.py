@@ -12,23 +12,20 @@ import numpy as np
 from jax.typing import DTypeLike
 from scipy import special
 
-from jaxlr._checks import Shape, as_count, as_positive, as_rank, as_shape, as_spectrum, is_concrete
+from jaxlr._core.checks import Shape, as_count, as_positive, as_rank, as_shape, as_spectrum, is_concrete
 
-METHODS = ("two-step", "three-step")
-TYPICAL_SNR_DB = 20.0
-TYPICAL_STRENGTH = 2 * 10 ** (TYPICAL_SNR_DB / 10)  # the SNR times P / MN, at the paper's power of 2MN
 _SPLITS = special.expit(np.linspace(-7, 4, 221))
-
-
-def unknowns(shape: Shape, rank: Any) -> Any:
-    """The degrees of freedom, for a rank that may be traced."""
-    return rank * (sum(shape) - rank)
 
 
 def step_counts(shape: Shape, rank: Any, pilots: int, method: str) -> tuple[Any, Any, Any]:
     """The measurements in each step."""
     rows, columns = shape
     return pilots * rows, rank * (columns - pilots), rank * (rows - rank) if method == "three-step" else 0
+
+
+def least_mse(unknowns: int, noise_per_power: Any) -> Any:
+    """The floor: what white noise leaves in so many unknowns that are each read alone, at equal power."""
+    return float(unknowns) ** 2 * noise_per_power
 
 
 def as_pilot_count(pilots: Any, shape: Shape, rank: int) -> int:

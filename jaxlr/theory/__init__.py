@@ -4,10 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxlr._checks import Scalar, Shape, as_array, as_positive, as_rank, as_shape, check_choice
-from jaxlr._error_model import METHODS, as_host_number, as_pilot_count, error_model, step_counts, unknowns
-from jaxlr._hardware import PhaseShifters, check_hardware
+from jaxlr._core.checks import Scalar, Shape, as_array, as_positive, as_rank, as_shape, check_choice
+from jaxlr._core.estimate import unknowns
+from jaxlr._core.hardware import PhaseShifters, check_hardware
+from jaxlr._core.methods import PILOTED
 from jaxlr._linalg import hermitian, left_singular, matmul, norm
+from jaxlr.theory._error_model import as_host_number, as_pilot_count, error_model, least_mse, step_counts
 
 __all__ = ["count", "degrees_of_freedom", "error_bound", "floor", "predicted_mse", "wedin_bound"]
 
@@ -26,7 +28,7 @@ def count(
     On `hardware`, three-step takes rM more, and the M or r readings of a send beam are rounded up to fill
     the chains. Divide by the chains for the channel uses.
     """
-    check_choice("method", method, METHODS)
+    check_choice("method", method, PILOTED)
     shape = as_shape(shape)
     rank = as_rank(rank, shape)
     pilots = as_pilot_count(pilots, shape, rank)
@@ -41,7 +43,7 @@ def count(
 def floor(shape: Shape, rank: int, power: Scalar, noise: Scalar) -> Array:
     """dof^2 sigma^2 / P: the least MSE of any unbiased method in white noise, even given both subspaces."""
     ratio = as_positive("noise", noise, zero_ok=True) / as_positive("power", power)
-    return float(degrees_of_freedom(shape, rank)) ** 2 * ratio
+    return least_mse(degrees_of_freedom(shape, rank), ratio)
 
 
 def predicted_mse(
@@ -63,7 +65,7 @@ def predicted_mse(
     its `singular_values`, or has Gaussian factors and mean |L_ij|^2 = `signal` (by default the rank, as
     from `synthetic.low_rank`). `dtype` tells real from complex.
     """
-    check_choice("method", method, METHODS)
+    check_choice("method", method, PILOTED)
     model = error_model(shape, rank, signal, singular_values, dtype)
     ratio = as_host_number("noise", noise, zero_ok=True) / as_host_number("power", power)
     pilots, split = as_pilot_count(pilots, model.shape, model.rank), as_host_number("split", split, below=1)

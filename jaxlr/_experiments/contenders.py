@@ -1,20 +1,20 @@
-"""The table of methods: what each is called, how it is drawn, and how it spends a scene's count and power."""
+"""How each method spends a scene's count and power."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxlr import adaptive, beams, maps, solvers, theory
-from jaxlr._estimate import Estimate
+from jaxlr._core.estimate import Estimate
+from jaxlr._core.methods import SOLVERS, function_name
 from jaxlr._experiments.scene import Scene
 from jaxlr.maps._beams import spent_by, with_white_noise
 from jaxlr.maps._fast import random_map_for
-from jaxlr.solvers._by_name import SOLVERS
 
 _ADAPTIVE_WORK, _ITERATIVE_WORK = 5e8, 1e5  # trials times entries that take a few seconds
 
@@ -38,16 +38,6 @@ class Contender:
 
 
 Prepare = Callable[[Scene, Array], Contender]
-
-
-class Method(NamedTuple):
-    """`alias` is its name in the literature. It works with `any` map, on `phases` or with `both`."""
-
-    prepare: Prepare
-    colour: str
-    marker: str
-    needs: str = "both"
-    alias: str = ""
 
 
 def default_trials(scene: Scene, is_iterative: bool) -> int:
@@ -141,35 +131,11 @@ def _matching_pursuit(scene: Scene, key: Array) -> Contender:
     return Contender(recover, {"map": "beams"}, min(4 * default_trials(scene, True), 100))
 
 
-def _solver(name: str) -> Prepare:
-    return functools.partial(_on_random_map, SOLVERS[name])
-
-
-METHODS = {
-    "three-step": Method(_three_step, "#ff7f0e", "s"),
-    "two-step": Method(_two_step, "#1f77b4", "o"),
-    "subspace-pursuit": Method(_subspace_pursuit, "#8c564b", "<", "any", alias="sp"),
-    "subspace-aware": Method(_subspace_aware, "#c49c94", ">", "any"),
-    "gauss-newton": Method(_solver("gauss-newton"), "#9467bd", "D"),
-    "nuclear-norm": Method(_solver("nuclear-norm"), "#d62728", "v", alias="nnm"),
-    "altmin": Method(_solver("altmin"), "#17becf", "x", alias="mf"),
-    "svp": Method(_solver("svp"), "#bcbd22", "+"),
-    "niht": Method(_solver("niht"), "#7f7f7f", "1"),
-    "irls": Method(_solver("irls"), "#e377c2", "2"),
-    "variable-projection": Method(_solver("variable-projection"), "#9ecae1", "3", "any"),
-    "staircase": Method(_staircase, "#2ca02c", "^", "any"),
-    "matching-pursuit": Method(_matching_pursuit, "#556b2f", "4", "phases", alias="omp"),
-}
-DEFAULT_METHODS = ("three-step", "two-step", "subspace-pursuit", "gauss-newton", "nuclear-norm", "staircase")
-DEFAULT_ON_HARDWARE = ("three-step", "two-step", "matching-pursuit", "nuclear-norm")
-
-
-def canonical(name: str) -> str:
-    """A method's name in the table, from any of its spellings; any other name as it is."""
-    spelled = name.strip().lower().replace("_", "-").replace(" ", "-")
-    return next((own for own, method in METHODS.items() if spelled in (own, method.alias or own)), name)
-
-
-def methods_for(hardware: beams.PhaseShifters | None) -> list[str]:
-    """The methods that work on this hardware, or without any."""
-    return [name for name, method in METHODS.items() if method.needs != ("any" if hardware else "phases")]
+SET_UP: dict[str, Prepare] = {
+    "three-step": _three_step,
+    "two-step": _two_step,
+    "subspace-pursuit": _subspace_pursuit,
+    "subspace-aware": _subspace_aware,
+    "staircase": _staircase,
+    "matching-pursuit": _matching_pursuit,
+} | {name: functools.partial(_on_random_map, getattr(solvers, function_name(name))) for name in SOLVERS}

@@ -7,8 +7,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr._checks import is_concrete
-from jaxlr._printing import in_words
+from jaxlr._core.checks import is_concrete
+from jaxlr._core.printing import in_words
 
 
 class Status(enum.IntEnum):

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+
+from jaxlr._core.precision import float_dtype
 
 Shape = tuple[int, int]
 Scalar = float | Array
@@ -24,17 +25,6 @@ def is_concrete(*values: Any) -> bool:
 def is_key(value: Any) -> bool:
     """Whether this is a typed random key, or an array of them."""
     return jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
-
-
-def float_dtype(dtype: DTypeLike | None = None) -> np.dtype:
-    """The dtype to compute in: the default float for None and integers, and at least 32 bits."""
-    if dtype is None or not jnp.issubdtype(dtype, jnp.inexact):
-        dtype = float
-    dtype = np.dtype(dtype)
-    widest = np.complex128 if dtype.kind == "c" else np.float64
-    if dtype.itemsize > np.dtype(widest).itemsize:
-        dtype = np.dtype(widest)
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if dtype.itemsize < 4 else dtype))
 
 
 def as_numbers(name: str, value: Any) -> Any:

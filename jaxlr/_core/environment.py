@@ -29,5 +29,5 @@ def version_of(package: str) -> str:
 @functools.cache
 def source_digest() -> str:
     """Tells apart two states of jaxlr that carry the same version number."""
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr._checks import as_array, as_numbers, check_finite, is_concrete
+from jaxlr._core.checks import as_array, as_numbers, check_finite, is_concrete
 from jaxlr._linalg import is_full_rank, qr
 
 

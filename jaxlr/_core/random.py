@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr._checks import as_key
+from jaxlr._core.checks import as_key
 from jaxlr._linalg import qr, real_dtype, unfused
 
 _RUN = 2**20  # indices that are drawn at a time

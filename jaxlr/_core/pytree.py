@@ -6,7 +6,7 @@ from typing import Any, Self, dataclass_transform
 
 import jax
 
-from jaxlr._printing import describe, public_fields
+from jaxlr._core.printing import describe, public_fields
 
 
 def static(**options: Any) -> Any:

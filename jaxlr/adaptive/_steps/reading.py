@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr._allocation import with_power
-from jaxlr._covariance import at_precision, mean_variance, noise_at
+from jaxlr._core.covariance import mean_variance, noise_at
+from jaxlr._core.precision import at_precision
+from jaxlr._core.pytree import Pytree
 from jaxlr._linalg import cholesky, cholesky_solve, divide, fourth_root, squared_norm, unvec, vec
-from jaxlr._pytree import Pytree
 from jaxlr.adaptive._machine import Bench, Question
+from jaxlr.design._allocation import with_power
 from jaxlr.maps import Bilinear, Map, Mixed, Weighted
 from jaxlr.maps._base import float_leaves
 from jaxlr.maps._bilinear import between

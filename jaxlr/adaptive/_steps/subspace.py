@@ -4,16 +4,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr._checks import all_finite
-from jaxlr._covariance import at_precision
-from jaxlr._estimate import Factored
+from jaxlr._core.checks import all_finite
+from jaxlr._core.estimate import Factored
+from jaxlr._core.precision import at_precision
+from jaxlr._core.pytree import Pytree
+from jaxlr._core.status import Status, first_fault, spoil
 from jaxlr._linalg import divide, norm, squared, squared_norm
-from jaxlr._pytree import Pytree
-from jaxlr._status import Status, first_fault, spoil
-from jaxlr.adaptive import _rank
 from jaxlr.adaptive._machine import Bench
-from jaxlr.adaptive._reading import Block, relative_noise
 from jaxlr.adaptive._result import NEGLIGIBLE, AdaptiveEstimate
+from jaxlr.adaptive._steps.rank import is_buried, largest_variance, variance_range
+from jaxlr.adaptive._steps.reading import Block, relative_noise
 from jaxlr.maps._frames import Frame, Selection, Vectors
 
 _SURPRISE = 4  # times the predicted error, 6 dB
@@ -67,9 +67,7 @@ class Subspace(Pytree):
         if self.values.size == 0:
             return jnp.zeros((), self.values.dtype)
         sizes = jnp.abs(coefficients[-1])
-        buried = _rank.is_buried(
-            self.values, self.noise * self.pilots.spread, (len(self.basis), self.frame.size)
-        )
+        buried = is_buried(self.values, self.noise * self.pilots.spread, (len(self.basis), self.frame.size))
         is_spike = buried & (jnp.max(sizes) > _SPIKE * jnp.mean(sizes))
         return jnp.where(is_spike, jnp.max(sizes) ** 2 * (len(self.basis) - self.rank), 0)
 
@@ -88,8 +86,8 @@ class Subspace(Pytree):
         """Bounds on the variance of a pilot entry, in units of `scale`. Coloured noise has no lower one."""
         (rows, pilots), noise = self.pilots.values.shape, bench.noise
         spare = ((rows - self.rank) * (pilots - self.rank)).astype(scale.dtype)
-        stated = self.noise * _rank.largest_variance(relative_noise(bench)) * self.pilots.spread
-        least, most = _rank.variance_range(
+        stated = self.noise * largest_variance(relative_noise(bench)) * self.pilots.spread
+        least, most = variance_range(
             jnp.where(spare > 0, self.residual, 0) / scale / scale,
             spare,
             None if noise is None else stated / scale / scale,

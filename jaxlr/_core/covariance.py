@@ -5,9 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
 
-from jaxlr._checks import as_array, as_numbers, as_positive, check_finite, is_concrete, is_positive
+from jaxlr._core.checks import as_array, as_numbers, as_positive, check_finite, is_concrete, is_positive
 from jaxlr._linalg import (
     cholesky,
     definite_eigh,
@@ -15,7 +14,6 @@ from jaxlr._linalg import (
     hermitian,
     magnitude,
     matmul,
-    real_dtype,
     solve_triangular,
     sqrt,
 )
@@ -78,12 +76,6 @@ def is_valid(noise: Array) -> Array:
         return jnp.all(is_positive(noise)) | (noise.ndim == 0 and noise == 0)
     symmetric = jnp.all(jnp.abs(noise - hermitian(noise)) <= _ASYMMETRY * epsilon(noise) * magnitude(noise))
     return symmetric & _has_clear_pivots(jnp.abs(jnp.diag(cholesky(noise))) ** 2, variances_of(noise))
-
-
-def at_precision(array: Array, dtype: DTypeLike) -> Array:
-    """The array at the precision of `dtype`, still real if it was."""
-    real = real_dtype(dtype)
-    return array.astype(jnp.result_type(real, 1j) if jnp.iscomplexobj(array) else real)
 
 
 def noise_at(noise: Any, slots: Any) -> Array:

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr._allocation import allocate
-from jaxlr._basis import as_basis, orthonormalise
-from jaxlr._checks import (
+from jaxlr._core.basis import as_basis, orthonormalise
+from jaxlr._core.checks import (
     Scalar,
     all_finite,
     as_array,
@@ -24,16 +23,11 @@ from jaxlr._checks import (
     is_concrete,
     is_positive,
 )
-from jaxlr._covariance import (
-    as_noise,
-    at_precision,
-    eigenvalues_of,
-    is_valid,
-    mean_variance,
-    whiten,
-    whitener,
-)
-from jaxlr._estimate import Factored, as_dense, as_matrix
+from jaxlr._core.covariance import as_noise, eigenvalues_of, is_valid, mean_variance, whiten, whitener
+from jaxlr._core.estimate import Factored, as_dense, as_matrix
+from jaxlr._core.precision import at_precision
+from jaxlr._core.pytree import Pytree
+from jaxlr._core.status import Checked, Status, first_fault, spoil
 from jaxlr._linalg import (
     divide,
     epsilon,
@@ -47,8 +41,7 @@ from jaxlr._linalg import (
     sqrt,
     squared_norm,
 )
-from jaxlr._pytree import Pytree
-from jaxlr._status import Checked, Status, first_fault, spoil
+from jaxlr.design._allocation import allocate
 from jaxlr.maps._base import Map, check_map
 from jaxlr.maps._bilinear import Bilinear, between
 from jaxlr.maps._combined import Weighted

@@ -1,0 +1,1 @@
+"""What every part stands on: checks, results, statuses, noise, random numbers and limits."""

@@ -1,0 +1,53 @@
+"""The table of methods. It needs no JAX, so the command line can read it at once."""
+
+from typing import Literal, NamedTuple
+
+
+class Method(NamedTuple):
+    """A method works with `any` map, on `phases` or with `both`. `alias` is its name in the literature."""
+
+    colour: str
+    marker: str
+    needs: Literal["any", "phases", "both"] = "both"
+    alias: str = ""
+    is_solver: bool = False
+
+
+METHODS = {
+    "three-step": Method("#ff7f0e", "s"),
+    "two-step": Method("#1f77b4", "o"),
+    "subspace-pursuit": Method("#8c564b", "<", "any", alias="sp"),
+    "subspace-aware": Method("#c49c94", ">", "any"),
+    "gauss-newton": Method("#9467bd", "D", is_solver=True),
+    "nuclear-norm": Method("#d62728", "v", alias="nnm", is_solver=True),
+    "altmin": Method("#17becf", "x", alias="mf", is_solver=True),
+    "svp": Method("#bcbd22", "+", is_solver=True),
+    "niht": Method("#7f7f7f", "1", is_solver=True),
+    "irls": Method("#e377c2", "2", is_solver=True),
+    "variable-projection": Method("#9ecae1", "3", "any", is_solver=True),
+    "staircase": Method("#2ca02c", "^", "any"),
+    "matching-pursuit": Method("#556b2f", "4", "phases", alias="omp"),
+}
+DEFAULT_METHODS = ("three-step", "two-step", "subspace-pursuit", "gauss-newton", "nuclear-norm", "staircase")
+DEFAULT_ON_HARDWARE = ("three-step", "two-step", "matching-pursuit", "nuclear-norm")
+PILOTED = ("two-step", "three-step")  # in the order of their rounds
+PLANNED = (*PILOTED, "staircase")
+SOLVERS = tuple(name for name, method in METHODS.items() if method.is_solver)
+BAYES = "bayes"  # the fit of `recover`, which works on tables alone
+FITS = (BAYES, *SOLVERS)
+UNIT_CHOICES = ("auto", "none", "rows", "columns")  # the lines that `recover` centres or scales
+
+
+def canonical(name: str) -> str:
+    """A method's name in the table, from any of its spellings; any other name as it is."""
+    spelled = name.strip().lower().replace("_", "-").replace(" ", "-")
+    return next((own for own, method in METHODS.items() if spelled in (own, method.alias or own)), name)
+
+
+def function_name(name: str) -> str:
+    return name.replace("-", "_")
+
+
+def methods_for(*, on_hardware: bool) -> list[str]:
+    """The methods that work on phase shifters, or without them."""
+    return [name for name, method in METHODS.items() if method.needs != ("any" if on_hardware else "phases")]
