@@ -1,27 +1,34 @@
 """Low-rank matrix recovery and measurement design in JAX."""
 
-from jaxlr import (
-    adaptive,
-    beams,
-    design,
-    io,
-    maps,
-    metrics,
-    montecarlo,
-    noise,
-    optimize,
-    solvers,
-    synthetic,
-    theory,
-)
+import importlib as _importlib
+import typing as _typing
+
 from jaxlr._core.environment import version_of as _version_of
-from jaxlr._core.estimate import Estimate, Factored
-from jaxlr._core.status import Status
-from jaxlr._experiments import Comparison, Curves, Sweep, compare, sweep
-from jaxlr._recover import Recovery, recover
-from jaxlr.adaptive import Instrument, Run, plan, reuse, simulate, staircase, start, three_step, two_step
-from jaxlr.metrics import nmse
-from jaxlr.montecarlo import monte_carlo
+
+if _typing.TYPE_CHECKING:
+    from jaxlr import (
+        adaptive,
+        beams,
+        design,
+        io,
+        maps,
+        metrics,
+        montecarlo,
+        noise,
+        optimize,
+        solvers,
+        synthetic,
+        theory,
+    )
+    from jaxlr._core.estimate import Estimate, Factored
+    from jaxlr._core.status import Status
+    from jaxlr._experiments import Comparison, Curves, Sweep
+    from jaxlr._experiments.compare import compare
+    from jaxlr._experiments.sweep import sweep
+    from jaxlr._recover import Recovery, recover
+    from jaxlr.adaptive import Instrument, Run, plan, reuse, simulate, staircase, start, three_step, two_step
+    from jaxlr.metrics import nmse
+    from jaxlr.montecarlo import monte_carlo
 
 __version__ = _version_of("jaxlr")
 
@@ -60,3 +67,37 @@ __all__ = [
     "three_step",
     "two_step",
 ]
+
+# Each name is imported on first use, so that `jaxlr --help` need not wait for JAX.
+_HOMES = {
+    "_core.estimate": ("Estimate", "Factored"),
+    "_core.status": ("Status",),
+    "_experiments": ("Comparison", "Curves", "Sweep", "compare", "sweep"),
+    "_recover": ("Recovery", "recover"),
+    "adaptive": (
+        "Instrument",
+        "Run",
+        "plan",
+        "reuse",
+        "simulate",
+        "staircase",
+        "start",
+        "three_step",
+        "two_step",
+    ),
+    "metrics": ("nmse",),
+    "montecarlo": ("monte_carlo",),
+}
+
+if not _typing.TYPE_CHECKING:  # or a checker would pass any misspelt name
+
+    def __getattr__(name: str) -> _typing.Any:
+        for home, names in _HOMES.items():
+            if name in names:
+                return globals().setdefault(name, getattr(_importlib.import_module(f"jaxlr.{home}"), name))
+        if name in (*__all__, "plot"):
+            return _importlib.import_module(f"jaxlr.{name}")
+        raise AttributeError(f"module 'jaxlr' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

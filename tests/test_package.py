@@ -8,6 +8,7 @@ import sys
 
 import pytest
 
+from tests.interface import interface
 from tests.processes import ROOT, start_python
 
 # A module may import only from those before it.
@@ -26,14 +27,49 @@ def test_imports_point_one_way():
                     assert LAYERS.index(used) <= LAYERS.index(own), f"{path} imports {used}"
 
 
+def test_released_names_parameters_and_flags_still_stand():
+    now = interface()
+    for line in (ROOT / "tests" / "released.txt").read_text().splitlines():
+        name, *then = line.split()
+        assert name in now
+        in_order = [part for part in then if not part.startswith("*")]
+        assert now[name][: len(in_order)] == in_order, name
+        assert {part.lstrip("*") for part in then} <= {part.lstrip("*") for part in now[name]}, name
+        assert all("=" in part for part in now[name] if part not in then), f"{name} needs a new argument"
+
+
 def test_importing_changes_no_setting_and_starts_no_backend():
     script = """
 import sys, jax
 before = dict(jax.config.values)
-import jaxlr
+from jaxlr import *
 assert {name: jax.config.values[name] for name in before} == before
 jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
 assert not {"matplotlib", "h5py"} & set(sys.modules)
+"""
+    process = start_python("-c", script)
+    errors = process.communicate(timeout=120)[1]
+    assert process.returncode == 0, errors
+
+
+@pytest.mark.parametrize(
+    ("line", "status"), [("--help", 0), ("--version", 0), ("sense -h", 0), ("compare --rnak 2", 2)]
+)
+def test_help_and_slips_are_answered_without_jax(line, status):
+    process = start_python("-X", "importtime", "-m", "jaxlr", *line.split())
+    imported = {row.split("|")[-1].strip() for row in process.communicate(timeout=60)[1].splitlines()}
+    assert process.returncode == status
+    assert "jaxlr.cli" in imported
+    assert not imported & {"jax", "numpy"}
+
+
+def test_a_name_can_be_first_used_inside_a_trace():
+    script = """
+import jax, jaxlr
+assert set(jaxlr.__all__) <= set(dir(jaxlr)) and not hasattr(jaxlr, "two_steps")
+with jax.checking_leaks():
+    jax.eval_shape(lambda x: [getattr(jaxlr, name) for name in jaxlr.__all__] and x, 1.0)
+assert callable(jaxlr.sweep) and callable(jaxlr.compare) and not jax.live_arrays()
 """
     process = start_python("-c", script)
     errors = process.communicate(timeout=120)[1]

@@ -24,6 +24,7 @@ def filled(kind, leaf, code):
     return kind._unchecked(**{name: code if name.endswith("code") else leaf for name in names})
 
 
+EVERYTHING = [getattr(jaxlr, name) for name in jaxlr.__all__]  # a module is imported on first use
 KINDS = sorted(
     (kind for kind in descendants(Pytree) - {Pytree, jaxlr.Run} if kind.__module__.startswith("jaxlr.")),
     key=str,

@@ -7,11 +7,11 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import jax
-
 
 def describe_devices(devices: Sequence[Any] | None = None) -> str:
     """Such as "cpu" or "4 x TPU v4 on 2 hosts"; by default, of the default device."""
+    import jax  # `jaxlr --version` reads this module
+
     devices = jax.local_devices()[:1] if devices is None else devices
     hosts = len({device.process_index for device in devices})
     count = f"{len(devices)} x " if len(devices) > 1 else ""

@@ -1,40 +1,29 @@
-"""The `jaxlr` command. Each subcommand is a module with `add_arguments` and `run`."""
+"""The `jaxlr` command. `_flags` parses it, and each subcommand is a module with a `run`."""
 
-import argparse
+import importlib
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-import jax
-
-from jaxlr._core.environment import version_of
-from jaxlr.cli import _compare, _inspect, _plan, _recover, _sense, _verify
-from jaxlr.cli._report import show
+from jaxlr.cli._flags import parse
 
 __all__ = ["main"]
-
-_COMMANDS = {
-    "compare": _compare,
-    "plan": _plan,
-    "inspect": _inspect,
-    "recover": _recover,
-    "verify": _verify,
-    "sense": _sense,
-}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 1 for a result that is not to be trusted, and 2 for bad input."""
-    options = _parser().parse_args(_with_signed_lists(sys.argv[1:] if arguments is None else arguments))
+    options = parse(arguments)
     try:
+        from jaxlr.cli._report import show  # only now, since JAX is slow to import
+
         _configure_jax()
+        command = importlib.import_module(f"jaxlr.cli._{options.command}")
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-            report = _COMMANDS[options.command].run(options)
+            report = command.run(options)
         show(report, options)
     except BrokenPipeError:  # the reader has gone, as `head` does
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -47,34 +36,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0 if report.trusted else 1
 
 
-def _with_signed_lists(arguments: Sequence[str]) -> list[str]:
-    """argparse would take the list in `--snr -10,0,10` for a flag."""
-    joined: list[str] = []
-    for argument in arguments:
-        if joined[-1:] == ["--snr"] and re.match(r"-[\d.]", argument):
-            joined[-1] += f"={argument}"
-        else:
-            joined.append(argument)
-    return joined
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="jaxlr", description="Low-rank matrix recovery and measurement design."
-    )
-    parser.add_argument("--version", action="version", version=f"jaxlr {version_of('jaxlr')}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, module in _COMMANDS.items():
-        # No abbreviations: a flag added later must not change what an existing script means.
-        command = commands.add_parser(
-            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
-        )
-        module.add_arguments(command)
-        command.add_argument("--json", action="store_true", help="print only JSON on standard output")
-    return parser
-
-
 def _configure_jax() -> None:
+    import jax
+
     try:
         backend = jax.default_backend()
     except (RuntimeError, AssertionError) as error:

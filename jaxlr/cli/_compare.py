@@ -1,4 +1,4 @@
-"""How well could a matrix be sensed with this many measurements, at this SNR?"""
+"""`jaxlr compare`: run the methods, and print or write their scores."""
 
 import argparse
 import math
@@ -10,78 +10,15 @@ import numpy as np
 
 from jaxlr._core.atomic import check_writable
 from jaxlr._core.checks import Shape
-from jaxlr._core.methods import DEFAULT_METHODS, DEFAULT_ON_HARDWARE, METHODS, methods_for
+from jaxlr._core.methods import methods_for
 from jaxlr._core.printing import table
 from jaxlr._experiments import Comparison, Curves, compare
 from jaxlr._experiments.spectrum import suggest_rank
 from jaxlr.cli import _options
+from jaxlr.cli._flags import COMPARE_OUTPUTS
 from jaxlr.cli._report import Report, record, share_of_entries
 from jaxlr.io import write_rows
 from jaxlr.io._records import write_json
-
-_OUTPUTS = ("compare.csv", "compare.json", "compare.png")
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", nargs="?", metavar="FILE", help="the matrix (default: the paper's setting)")
-    parser.add_argument("--rank", type=int, metavar="R", help="default: from the singular values")
-    parser.add_argument(
-        "--snr",
-        type=_one_or_more(float),
-        metavar="DB",
-        help="mean |entry|^2 over noise variance (default 20); 0,10,20 gives curves",
-    )
-    parser.add_argument(
-        "--budget",
-        type=_one_or_more(int),
-        metavar="COUNT",
-        help="measurements (default: from the planner); 450,500,550 gives curves",
-    )
-    parser.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")
-    parser.add_argument(
-        "--methods",
-        type=_methods,
-        metavar="A,B",
-        help=f"all, or some of {', '.join(METHODS)} (default: {', '.join(DEFAULT_METHODS)}; on phase "
-        f"shifters, {', '.join(DEFAULT_ON_HARDWARE)})",
-    )
-    parser.add_argument(
-        "--trials", type=int, metavar="T", help="default: up to 1000, fewer for costly methods"
-    )
-    parser.add_argument("--out", type=Path, metavar="DIR", help=f"write {', '.join(_OUTPUTS)} here")
-    _options.add_seed(parser)
-    _options.add_force(parser)
-    _options.add_hardware(parser).add_argument(
-        "--arrays",
-        type=_arrays,
-        metavar="RX,TX",
-        help="antennas in a line or a plane, such as 16,8x8 (default: lines; with no FILE, 32,128)",
-    )
-    _options.add_file_flags(parser)
-
-
-def _methods(text: str) -> list[str]:
-    return [name.strip().lower() for name in text.split(",")]
-
-
-def _one_or_more(kind: type) -> Callable[[str], Any]:
-    def parse(text: str) -> Any:
-        try:
-            return [kind(part) for part in text.split(",")] if "," in text else kind(text)
-        except ValueError:
-            what = "a whole number" if kind is int else "a number"
-            raise argparse.ArgumentTypeError(
-                f"expected {what}, or several with commas, got {text!r}"
-            ) from None
-
-    return parse
-
-
-def _arrays(text: str) -> list[int | Shape]:
-    parts = text.split(",")
-    if len(parts) != 2:
-        raise argparse.ArgumentTypeError(f"expected a receiver and a sender, such as 16,8x8, got {text!r}")
-    return [int(part) if part.strip().isdigit() else _options.shape(part) for part in parts]
 
 
 def run(options: argparse.Namespace) -> Report:
@@ -114,7 +51,7 @@ def run(options: argparse.Namespace) -> Report:
     report = Report(settings, _findings(found), lines, files.notes, device=points[0].device)
     if options.out is not None:
         _write(found, record(report, options), options.out, options.force)
-        lines.append(f"Wrote {', '.join(_OUTPUTS)} in {options.out}.")
+        lines.append(f"Wrote {', '.join(COMPARE_OUTPUTS)} in {options.out}.")
     return report
 
 
@@ -169,14 +106,14 @@ def _check_outputs(folder: Path, force: bool) -> None:
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir():
         raise NotADirectoryError(f"--out names a folder, but {nearest} is a file. Choose another name.")
-    for name in _OUTPUTS if nearest == folder else ():
+    for name in COMPARE_OUTPUTS if nearest == folder else ():
         check_writable(folder / name, force=force)
 
 
 def _write(found: Comparison | Curves, everything: dict[str, Any], folder: Path, force: bool) -> None:
     from jaxlr import plot  # Matplotlib is slow to import
 
-    table_path, json_path, picture_path = (folder / name for name in _OUTPUTS)
+    table_path, json_path, picture_path = (folder / name for name in COMPARE_OUTPUTS)
     folder.mkdir(parents=True, exist_ok=True)
     write_rows(table_path, found.results, force=force)
     write_json(json_path, everything, force=force)

@@ -1,4 +1,4 @@
-"""Describe a matrix file: its gaps, its singular values, a suggested rank and the budget for it."""
+"""`jaxlr inspect`: a file's gaps and singular values."""
 
 import argparse
 from typing import Any
@@ -16,15 +16,6 @@ from jaxlr.metrics import in_decibels
 
 _SHOWN = 12
 _BAR_WIDTH, _BAR_DECIBELS = 40, 60
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE")
-    parser.add_argument(
-        "--out", metavar="PICTURE", help="plot the singular values to a .png, .pdf or .svg file"
-    )
-    _options.add_force(parser)
-    _options.add_file_flags(parser)
 
 
 def run(options: argparse.Namespace) -> Report:

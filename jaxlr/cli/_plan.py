@@ -1,39 +1,14 @@
-"""Choose the method, its pilots or rounds and the power split, and predict the error."""
+"""`jaxlr plan`: the plan for a size and an SNR, and what more rounds would gain."""
 
 import argparse
 from typing import Any
 
 from jaxlr._core.checks import as_array, as_positive
 from jaxlr._core.defaults import TYPICAL_SNR_DB, default_power
-from jaxlr._core.methods import PLANNED
 from jaxlr._core.printing import table
 from jaxlr.adaptive._plan import SPARE_PILOTS, Plan, plan
-from jaxlr.cli import _options
 from jaxlr.cli._report import Report, share_of_entries
 from jaxlr.metrics import in_decibels
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--shape", type=_options.shape, default=(20, 50), metavar="MxN", help="default 20x50")
-    parser.add_argument("--rank", type=int, default=6, metavar="R", help="default 6")
-    level = parser.add_mutually_exclusive_group()
-    level.add_argument(
-        "--snr", type=float, metavar="DB", help="mean |entry|^2 over noise variance (default 20)"
-    )
-    level.add_argument("--noise", type=float, metavar="VARIANCE", help="of a reading, in place of --snr")
-    parser.add_argument("--signal", type=float, metavar="LEVEL", help="mean |entry|^2 (default: the rank)")
-    parser.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")
-    parser.add_argument(
-        "--budget", type=int, metavar="COUNT", help="the most measurements to take (default MN)"
-    )
-    parser.add_argument(
-        "--target", type=float, metavar="DB", help="reach this NMSE with the fewest measurements"
-    )
-    parser.add_argument("--method", choices=PLANNED, help="default: the best that the rounds allow")
-    parser.add_argument(
-        "--rounds", type=int, metavar="K", help="of feedback, at most (default 3); more admit staircase"
-    )
-    parser.add_argument("--complex", action="store_true", help="the matrix is complex")
 
 
 def _ratio(flag: str, level: float) -> float:

@@ -1,4 +1,4 @@
-"""Recover a matrix from a file with gaps, or from a map and its readings."""
+"""`jaxlr recover`: read the data, fill it, and write what was asked for."""
 
 import argparse
 import functools
@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxlr import maps
 from jaxlr._core.atomic import check_writable
-from jaxlr._core.methods import FITS, UNIT_CHOICES
 from jaxlr._core.printing import table
 from jaxlr._recover import Recovery, recover
 from jaxlr.cli import _options
+from jaxlr.cli._flags import RECOVER_SWITCHES
 from jaxlr.cli._report import Report
 from jaxlr.io import Table, read_entries, write_matrix, write_rows
 from jaxlr.io._listed import check_factors_suffix, read_wanted, write_factors
@@ -22,54 +22,14 @@ from jaxlr.io._numbers import parse
 from jaxlr.io._write import matrix_format
 
 _PASSED_ON = ("rank", "solver", "weight", "max_steps", "centre", "scale", "min", "max")
-_SWITCHES = {
-    "keep_observed": "fill FILE's gaps and change nothing else",
-    "keep_wild": "fit every entry, however far it is from the rest",
-    "skip_empty": "leave rows and columns with no entry empty",
-}
 _FINDINGS = ("solver", "shape", "count", "rank", "weight", "residual", "steps", "centre", "scale", "wild")
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add, either = parser.add_argument, argparse.BooleanOptionalAction
-    add("file", nargs="?", metavar="FILE", help="a matrix whose gaps are empty or NaN")
-    add("--triples", action=either, help="FILE lists a row, a column and a value on each line")
-    add("--missing", action="append", metavar="VALUE", help="a code for a gap, such as -999; may be repeated")
-    add("--map", metavar="FILE", help="in place of FILE: S, p x MN, acting on stacked columns")
-    add("--readings", metavar="FILE", help="its p readings; FILE.mat:NAME picks a variable")
-    add("--shape", type=_options.shape, metavar="MxN", help="of the matrix that the map reads")
-    add("--out", metavar="FILE", help="write the estimate to a .npy, .mat or .csv file")
-    add("--wanted", metavar="FILE", help="a row and a column on each line: --out lists only these, as .csv")
-    add("--factors", metavar="FILE", help="write the factors left and right to a .npz or .mat file")
-    add("--min", type=float, metavar="VALUE", help="the least value of the fill")
-    add("--max", type=float, metavar="VALUE", help="the greatest")
-    for name, text in _SWITCHES.items():
-        add("--" + name.replace("_", "-"), action="store_true", help=text)
-    add("--progress", action=either, help="default: on a terminal, once it takes a while")
-    add("--noise", metavar="VARIANCE", help="a number, or a file of variances or a covariance")
-    add("--max-steps", type=int, metavar="N", help="the solver's limit on iterations")
-    _options.add_seed(parser)
-    _options.add_force(parser)
-    add = parser.add_argument_group("chosen on held-out entries, unless given").add_argument
-    add("--rank", type=int, metavar="R", help="apart from any offsets")
-    add("--solver", choices=FITS)
-    add("--weight", type=float, help="of the nuclear norm")
-    add(
-        "--centre",
-        "--center",
-        choices=UNIT_CHOICES,
-        default="auto",
-        help="the lines that each have an offset",
-    )
-    add("--scale", choices=UNIT_CHOICES, default="auto", help="the lines to divide by their spread")
-    _options.add_file_flags(parser)
 
 
 def run(options: argparse.Namespace) -> Report:
     _check_outputs(options)
     files, arguments = (
         _options.Files(options),
-        {name: getattr(options, name) for name in (*_PASSED_ON, *_SWITCHES)},
+        {name: getattr(options, name) for name in (*_PASSED_ON, *RECOVER_SWITCHES)},
     )
     given, source = _read(options, files)
     writers = _writers(options, source, files.notes)

@@ -1,8 +1,7 @@
-"""Step an adaptive method through a folder: take the last readings, and write the next map."""
+"""`jaxlr sense`: step a run through a folder."""
 
 import argparse
 import dataclasses
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,48 +16,15 @@ from jaxlr.adaptive import Run, start
 from jaxlr.adaptive._applied import is_same
 from jaxlr.adaptive._start import to_record
 from jaxlr.cli import _options
+from jaxlr.cli._flags import HARDWARE_FLAGS, MAP_FORMATS
 from jaxlr.cli._report import Report
 from jaxlr.io._factors import bilinear_of, factors_of, write_missing
 from jaxlr.maps._beams import Swept, spent_by
 from jaxlr.metrics import in_decibels
 
-_METHODS, _FORMATS = ("staircase", "three-step", "two-step"), ("mat", "csv", "npy")
 _KEYWORDS = ("rank", "budget", "pilots", "power", "rounds", "split", "mixed")
-_SETTINGS = ("shape", "method", "noise", "seed", *_KEYWORDS, *_options.HARDWARE_FLAGS)
+_SETTINGS = ("shape", "method", "noise", "seed", *_KEYWORDS, *HARDWARE_FLAGS)
 _LARGEST_MATRIX = 10**7  # entries; a larger estimate is written as its factors alone
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="DIR", help="holds the run, its maps and its estimate")
-    first = parser.add_argument_group("to start a run; later calls may repeat them")
-    first.add_argument("--shape", type=_options.shape, metavar="MxN")
-    first.add_argument(
-        "--method", choices=_METHODS, help="default staircase, or on phase shifters three-step"
-    )
-    first.add_argument("--rank", type=int, metavar="R", help="two-step and three-step can estimate it")
-    first.add_argument("--budget", type=int, metavar="COUNT", help="staircase: the most measurements to take")
-    first.add_argument("--rounds", type=int, metavar="K", help="staircase: the most rounds")
-    first.add_argument("--pilots", type=int, metavar="COUNT", help="two-step and three-step: pilot columns")
-    first.add_argument("--split", type=float, metavar="SHARE", help="of the power, for the first round")
-    first.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")
-    first.add_argument("--noise", metavar="VARIANCE|FILE", help="of the readings (default: estimated)")
-    first.add_argument("--mixed", action="store_true", default=None, help="read mixtures of all the lines")
-    first.add_argument("--seed", type=int, help="for the random numbers (default 0)")
-    _options.add_hardware(parser)
-    later = parser.add_argument_group("to go on")
-    later.add_argument("--readings", metavar="FILE", help="of the last map: a vector, or left' * L * right")
-    later.add_argument("--step", type=int, metavar="K", help="the map that they belong to, as a check")
-    later.add_argument(
-        "--applied", nargs=2, metavar=("LEFT", "RIGHT"), help="the factors that the device really applied"
-    )
-    parser.add_argument(
-        "--format", choices=_FORMATS, help="of the files written (default: as before, or mat)"
-    )
-    parser.add_argument("--dense", action="store_true", help="also write the next map as a p x MN matrix")
-    parser.add_argument(
-        "--beams", action="store_true", help="also write each map as a pair of beams a reading"
-    )
-    _options.add_file_flags(parser)
 
 
 def run(options: argparse.Namespace) -> Report:
@@ -72,7 +38,7 @@ def run(options: argparse.Namespace) -> Report:
     folder.mkdir(parents=True, exist_ok=True)
     io.save(folder / "run.npz", sensed)
 
-    written = [name for name in _FORMATS if any(folder.glob(f"map-1*.{name}"))]
+    written = [name for name in MAP_FORMATS if any(folder.glob(f"map-1*.{name}"))]
     suffix = "." + (options.format or next(iter(written), "mat"))
     findings, rows, trusted = (_conclude if sensed.done else _ask)(sensed, options, suffix)
     settings = {"folder": str(folder), "method": sensed.method, "shape": sensed.shape, "format": suffix[1:]}

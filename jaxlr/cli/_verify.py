@@ -1,4 +1,4 @@
-"""Check the closed-form design against an optimiser, or certify a map of your own."""
+"""`jaxlr verify`: set up a design problem, and report the verdict on it."""
 
 import argparse
 from typing import Any
@@ -13,11 +13,10 @@ from jaxlr._core.memory import require_memory
 from jaxlr._core.precision import float_dtype
 from jaxlr._core.printing import table
 from jaxlr.cli import _options
+from jaxlr.cli._flags import COVARIANCES, VERIFY_COLUMNS
 from jaxlr.cli._report import Report
 from jaxlr.optimize._descent import as_tolerance
 
-_BUILT_IN = ("white", "diagonal", "ar1", "random")
-_ROWS, _RANK, _COLUMNS = 8, 3, 6
 _SAVED_TOLERANCE = 1e-4  # the most that rounding a map to five digits can change its power
 _DESIGN_FIELDS = {
     "closed_form_mse": "closed-form MSE",
@@ -40,47 +39,6 @@ _MAP_FIELDS = {
 }
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--covariance",
-        "--noise",
-        metavar="C",
-        help=f"{', '.join(_BUILT_IN)}, a variance, or a file (default: ar1; with --map, white)",
-    )
-    parser.add_argument(
-        "--condition", type=float, default=100.0, help="of a built-in covariance (default 100)"
-    )
-    parser.add_argument("--basis", metavar="FILE", help="the M x r column space (default: a random one)")
-    parser.add_argument("--map", metavar="FILE", help="certify this p x MN map; needs --basis")
-    parser.add_argument(
-        "--rows", type=int, default=_ROWS, metavar="M", help=f"of a random basis (default {_ROWS})"
-    )
-    parser.add_argument(
-        "--rank", type=int, default=_RANK, metavar="R", help=f"of a random basis (default {_RANK})"
-    )
-    parser.add_argument("--complex", action="store_true", help="make a random basis or covariance complex")
-    parser.add_argument(
-        "--columns", type=int, metavar="N", help=f"default: {_COLUMNS}, or what the files allow"
-    )
-    parser.add_argument("--count", type=int, metavar="p", help="for a built-in covariance (default 4Nr/3)")
-    parser.add_argument("--power", type=float, metavar="P", help="the budget (default: MN, or the map's own)")
-    parser.add_argument("--over", choices=["A", "S"], default="A", help="S also checks Lemma 1 (default A)")
-    parser.add_argument("--starts", type=int, metavar="K", help="random starts")
-    parser.add_argument("--max-steps", type=int, metavar="N", help="of each start")
-    parser.add_argument(
-        "--tolerance",
-        type=float,
-        metavar="T",
-        help="the relative error allowed in the MSE and the power (default: 1e-8; with --map, 1e-4)",
-    )
-    parser.add_argument(
-        "--out", "--plot", metavar="PICTURE", help="plot convergence to a .png, .pdf or .svg file"
-    )
-    _options.add_seed(parser)
-    _options.add_force(parser)
-    _options.add_file_flags(parser)
-
-
 def run(options: argparse.Namespace) -> Report:
     if options.map is not None and (options.basis is None or options.out is not None):
         raise ValueError(
@@ -93,10 +51,10 @@ def run(options: argparse.Namespace) -> Report:
     rows, rank = basis.shape
     sensing = None if options.map is None else _map(files.complete(options.map), rows)
     kind = options.covariance or ("ar1" if sensing is None else "white")
-    given: Any = None if kind in _BUILT_IN else files.noise(kind)
+    given: Any = None if kind in COVARIANCES else files.noise(kind)
     size = None if np.ndim(given) == 0 else len(given)
     if sensing is None:
-        default = _COLUMNS if size is None else max(size // rank, 1)
+        default = VERIFY_COLUMNS if size is None else max(size // rank, 1)
         columns = as_count("--columns", default if options.columns is None else options.columns, 1)
         count = as_count(
             "--count", (size or 4 * columns * rank // 3) if options.count is None else options.count, 1

@@ -1,0 +1,325 @@
+"""Every command's flags. Nothing here imports JAX or NumPy, so `--help` and a slip are answered at once."""
+
+import argparse
+import re
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxlr._core.defaults import PAPER_RANK, PAPER_SHAPE
+from jaxlr._core.environment import version_of
+from jaxlr._core.methods import DEFAULT_METHODS, DEFAULT_ON_HARDWARE, FITS, METHODS, PLANNED, UNIT_CHOICES
+
+COMPARE_OUTPUTS = ("compare.csv", "compare.json", "compare.png")
+HARDWARE_FLAGS = ("phase_bits", "chains", "noise_before_combiner")
+MAP_FORMATS = ("mat", "csv", "npy")
+COVARIANCES = ("white", "diagonal", "ar1", "random")
+_ROWS, _RANK, VERIFY_COLUMNS = 8, 3, 6
+RECOVER_SWITCHES = {
+    "keep_observed": "fill FILE's gaps and change nothing else",
+    "keep_wild": "fit every entry, however far it is from the rest",
+    "skip_empty": "leave rows and columns with no entry empty",
+}
+
+
+def _axes(text: str) -> list[int]:
+    """Parse 0,1."""
+    return [int(part) for part in text.split(",")]
+
+
+FILE_FLAGS: dict[str, dict[str, Any]] = {
+    "variable": {"metavar": "NAME", "help": "the array or sheet to take from a file with several"},
+    "row_axes": {
+        "type": _axes,
+        "metavar": "0,1",
+        "help": "the axes of a 3-D or larger array that form the rows",
+    },
+    "absent": {"choices": ["zero", "missing"], "help": "what a sparse file's unlisted entries are"},
+    "delimiter": {"metavar": "CHAR", "help": "a character, tab or space"},
+    "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "the decimal point or comma"},
+    "encoding": {"metavar": "CODEC", "help": "such as cp1251"},
+    "header_rows": {"type": int, "metavar": "N", "help": "rows above the data"},
+    "label_columns": {"type": int, "metavar": "N", "help": "columns to the left of the data"},
+    "blank_rows": {"choices": ["skip", "missing"], "help": "what an empty row is"},
+}
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """The options, with the `command`. It exits after `--help`, or on a mistake."""
+    parser = argparse.ArgumentParser(
+        prog="jaxlr", description="Low-rank matrix recovery and measurement design."
+    )
+    parser.add_argument("--version", action="version", version=f"jaxlr {version_of('jaxlr')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for add_flags in (_compare, _plan, _inspect, _recover, _verify, _sense):
+        name, purpose = add_flags.__name__.lstrip("_"), add_flags.__doc__
+        # No abbreviations: a flag added later must not change what an existing script means.
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        add_flags(command)
+        command.add_argument("--json", action="store_true", help="print only JSON on standard output")
+    return parser.parse_args(_with_signed_lists(sys.argv[1:] if arguments is None else arguments))
+
+
+def _with_signed_lists(arguments: Sequence[str]) -> list[str]:
+    """argparse would take the list in `--snr -10,0,10` for a flag."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined[-1:] == ["--snr"] and re.match(r"-[\d.]", argument):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
+
+
+def _compare(parser: argparse.ArgumentParser) -> None:
+    """How well could a matrix be sensed with this many measurements, at this SNR?"""
+    parser.add_argument("file", nargs="?", metavar="FILE", help="the matrix (default: the paper's setting)")
+    parser.add_argument("--rank", type=int, metavar="R", help="default: from the singular values")
+    parser.add_argument(
+        "--snr",
+        type=_one_or_more(float),
+        metavar="DB",
+        help="mean |entry|^2 over noise variance (default 20); 0,10,20 gives curves",
+    )
+    parser.add_argument(
+        "--budget",
+        type=_one_or_more(int),
+        metavar="COUNT",
+        help="measurements (default: from the planner); 450,500,550 gives curves",
+    )
+    parser.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")
+    parser.add_argument(
+        "--methods",
+        type=_methods,
+        metavar="A,B",
+        help=f"all, or some of {', '.join(METHODS)} (default: {', '.join(DEFAULT_METHODS)}; on phase "
+        f"shifters, {', '.join(DEFAULT_ON_HARDWARE)})",
+    )
+    parser.add_argument(
+        "--trials", type=int, metavar="T", help="default: up to 1000, fewer for costly methods"
+    )
+    parser.add_argument("--out", type=Path, metavar="DIR", help=f"write {', '.join(COMPARE_OUTPUTS)} here")
+    _add_seed(parser)
+    _add_force(parser)
+    _add_hardware(parser).add_argument(
+        "--arrays",
+        type=_arrays,
+        metavar="RX,TX",
+        help="antennas in a line or a plane, such as 16,8x8 (default: lines; with no FILE, 32,128)",
+    )
+    _add_file_flags(parser)
+
+
+def _plan(parser: argparse.ArgumentParser) -> None:
+    """Choose the method, its pilots or rounds and the power split, and predict the error."""
+    parser.add_argument(
+        "--shape", type=_shape, default=PAPER_SHAPE, metavar="MxN", help="default {}x{}".format(*PAPER_SHAPE)
+    )
+    parser.add_argument("--rank", type=int, default=PAPER_RANK, metavar="R", help=f"default {PAPER_RANK}")
+    level = parser.add_mutually_exclusive_group()
+    level.add_argument(
+        "--snr", type=float, metavar="DB", help="mean |entry|^2 over noise variance (default 20)"
+    )
+    level.add_argument("--noise", type=float, metavar="VARIANCE", help="of a reading, in place of --snr")
+    parser.add_argument("--signal", type=float, metavar="LEVEL", help="mean |entry|^2 (default: the rank)")
+    parser.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")
+    parser.add_argument(
+        "--budget", type=int, metavar="COUNT", help="the most measurements to take (default MN)"
+    )
+    parser.add_argument(
+        "--target", type=float, metavar="DB", help="reach this NMSE with the fewest measurements"
+    )
+    parser.add_argument("--method", choices=PLANNED, help="default: the best that the rounds allow")
+    parser.add_argument(
+        "--rounds", type=int, metavar="K", help="of feedback, at most (default 3); more admit staircase"
+    )
+    parser.add_argument("--complex", action="store_true", help="the matrix is complex")
+
+
+def _inspect(parser: argparse.ArgumentParser) -> None:
+    """Describe a matrix file: its gaps, its singular values, a suggested rank and the budget for it."""
+    parser.add_argument("file", metavar="FILE")
+    parser.add_argument(
+        "--out", metavar="PICTURE", help="plot the singular values to a .png, .pdf or .svg file"
+    )
+    _add_force(parser)
+    _add_file_flags(parser)
+
+
+def _recover(parser: argparse.ArgumentParser) -> None:
+    """Recover a matrix from a file with gaps, or from a map and its readings."""
+    add, either = parser.add_argument, argparse.BooleanOptionalAction
+    add("file", nargs="?", metavar="FILE", help="a matrix whose gaps are empty or NaN")
+    add("--triples", action=either, help="FILE lists a row, a column and a value on each line")
+    add("--missing", action="append", metavar="VALUE", help="a code for a gap, such as -999; may be repeated")
+    add("--map", metavar="FILE", help="in place of FILE: S, p x MN, acting on stacked columns")
+    add("--readings", metavar="FILE", help="its p readings; FILE.mat:NAME picks a variable")
+    add("--shape", type=_shape, metavar="MxN", help="of the matrix that the map reads")
+    add("--out", metavar="FILE", help="write the estimate to a .npy, .mat or .csv file")
+    add("--wanted", metavar="FILE", help="a row and a column on each line: --out lists only these, as .csv")
+    add("--factors", metavar="FILE", help="write the factors left and right to a .npz or .mat file")
+    add("--min", type=float, metavar="VALUE", help="the least value of the fill")
+    add("--max", type=float, metavar="VALUE", help="the greatest")
+    for name, text in RECOVER_SWITCHES.items():
+        add("--" + name.replace("_", "-"), action="store_true", help=text)
+    add("--progress", action=either, help="default: on a terminal, once it takes a while")
+    add("--noise", metavar="VARIANCE", help="a number, or a file of variances or a covariance")
+    add("--max-steps", type=int, metavar="N", help="the solver's limit on iterations")
+    _add_seed(parser)
+    _add_force(parser)
+    add = parser.add_argument_group("chosen on held-out entries, unless given").add_argument
+    add("--rank", type=int, metavar="R", help="apart from any offsets")
+    add("--solver", choices=FITS)
+    add("--weight", type=float, help="of the nuclear norm")
+    add(
+        "--centre",
+        "--center",
+        choices=UNIT_CHOICES,
+        default="auto",
+        help="the lines that each have an offset",
+    )
+    add("--scale", choices=UNIT_CHOICES, default="auto", help="the lines to divide by their spread")
+    _add_file_flags(parser)
+
+
+def _verify(parser: argparse.ArgumentParser) -> None:
+    """Check the closed-form design against an optimiser, or certify a map of your own."""
+    parser.add_argument(
+        "--covariance",
+        "--noise",
+        metavar="C",
+        help=f"{', '.join(COVARIANCES)}, a variance, or a file (default: ar1; with --map, white)",
+    )
+    parser.add_argument(
+        "--condition", type=float, default=100.0, help="of a built-in covariance (default 100)"
+    )
+    parser.add_argument("--basis", metavar="FILE", help="the M x r column space (default: a random one)")
+    parser.add_argument("--map", metavar="FILE", help="certify this p x MN map; needs --basis")
+    parser.add_argument(
+        "--rows", type=int, default=_ROWS, metavar="M", help=f"of a random basis (default {_ROWS})"
+    )
+    parser.add_argument(
+        "--rank", type=int, default=_RANK, metavar="R", help=f"of a random basis (default {_RANK})"
+    )
+    parser.add_argument("--complex", action="store_true", help="make a random basis or covariance complex")
+    parser.add_argument(
+        "--columns", type=int, metavar="N", help=f"default: {VERIFY_COLUMNS}, or what the files allow"
+    )
+    parser.add_argument("--count", type=int, metavar="p", help="for a built-in covariance (default 4Nr/3)")
+    parser.add_argument("--power", type=float, metavar="P", help="the budget (default: MN, or the map's own)")
+    parser.add_argument("--over", choices=["A", "S"], default="A", help="S also checks Lemma 1 (default A)")
+    parser.add_argument("--starts", type=int, metavar="K", help="random starts")
+    parser.add_argument("--max-steps", type=int, metavar="N", help="of each start")
+    parser.add_argument(
+        "--tolerance",
+        type=float,
+        metavar="T",
+        help="the relative error allowed in the MSE and the power (default: 1e-8; with --map, 1e-4)",
+    )
+    parser.add_argument(
+        "--out", "--plot", metavar="PICTURE", help="plot convergence to a .png, .pdf or .svg file"
+    )
+    _add_seed(parser)
+    _add_force(parser)
+    _add_file_flags(parser)
+
+
+def _sense(parser: argparse.ArgumentParser) -> None:
+    """Step an adaptive method through a folder: take the last readings, and write the next map."""
+    parser.add_argument("folder", type=Path, metavar="DIR", help="holds the run, its maps and its estimate")
+    first = parser.add_argument_group("to start a run; later calls may repeat them")
+    first.add_argument("--shape", type=_shape, metavar="MxN")
+    first.add_argument(
+        "--method", choices=PLANNED[::-1], help="default staircase, or on phase shifters three-step"
+    )
+    first.add_argument("--rank", type=int, metavar="R", help="two-step and three-step can estimate it")
+    first.add_argument("--budget", type=int, metavar="COUNT", help="staircase: the most measurements to take")
+    first.add_argument("--rounds", type=int, metavar="K", help="staircase: the most rounds")
+    first.add_argument("--pilots", type=int, metavar="COUNT", help="two-step and three-step: pilot columns")
+    first.add_argument("--split", type=float, metavar="SHARE", help="of the power, for the first round")
+    first.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")
+    first.add_argument("--noise", metavar="VARIANCE|FILE", help="of the readings (default: estimated)")
+    first.add_argument("--mixed", action="store_true", default=None, help="read mixtures of all the lines")
+    first.add_argument("--seed", type=int, help="for the random numbers (default 0)")
+    _add_hardware(parser)
+    later = parser.add_argument_group("to go on")
+    later.add_argument("--readings", metavar="FILE", help="of the last map: a vector, or left' * L * right")
+    later.add_argument("--step", type=int, metavar="K", help="the map that they belong to, as a check")
+    later.add_argument(
+        "--applied", nargs=2, metavar=("LEFT", "RIGHT"), help="the factors that the device really applied"
+    )
+    parser.add_argument(
+        "--format", choices=MAP_FORMATS, help="of the files written (default: as before, or mat)"
+    )
+    parser.add_argument("--dense", action="store_true", help="also write the next map as a p x MN matrix")
+    parser.add_argument(
+        "--beams", action="store_true", help="also write each map as a pair of beams a reading"
+    )
+    _add_file_flags(parser)
+
+
+def _add_file_flags(parser: argparse.ArgumentParser) -> None:
+    """The flags that settle how a file is read."""
+    group = parser.add_argument_group(
+        "reading files (.npy, .npz, .mat, .mtx, .xlsx, text); needed only where in doubt"
+    )
+    for name, settings in FILE_FLAGS.items():
+        group.add_argument("--" + name.replace("_", "-"), **settings)
+
+
+def _add_hardware(parser: argparse.ArgumentParser) -> Any:
+    """The flags that describe phase shifters, and their group."""
+
+    def bits(text: str) -> int | str:
+        return text if text == "any" else int(text)
+
+    group = parser.add_argument_group("phase shifters: any of these keeps to the beams of analog arrays")
+    group.add_argument("--phase-bits", type=bits, metavar="B", help="of each phase, or any (default any)")
+    group.add_argument("--chains", type=int, metavar="K", help="readings in a channel use (default 1)")
+    group.add_argument(
+        "--noise-before-combiner",
+        action="store_true",
+        default=None,
+        help="the noise enters at the antennas, and only the sender's power counts",
+    )
+    return group
+
+
+def _add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, default=0, help="for the random numbers (default 0)")
+
+
+def _add_force(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--force", action="store_true", help="replace existing output files")
+
+
+def _shape(text: str) -> tuple[int, int]:
+    """Parse 20x50 or 20,50."""
+    if not (match := re.fullmatch(r"\s*(\d+)\s*[x,X]\s*(\d+)\s*", text)):
+        raise argparse.ArgumentTypeError(f"expected rows and columns, such as 20x50, got {text!r}")
+    return int(match[1]), int(match[2])
+
+
+def _methods(text: str) -> list[str]:
+    return [name.strip().lower() for name in text.split(",")]
+
+
+def _one_or_more(kind: type) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            return [kind(part) for part in text.split(",")] if "," in text else kind(text)
+        except ValueError:
+            what = "a whole number" if kind is int else "a number"
+            raise argparse.ArgumentTypeError(
+                f"expected {what}, or several with commas, got {text!r}"
+            ) from None
+
+    return parse
+
+
+def _arrays(text: str) -> list[int | tuple[int, int]]:
+    parts = text.split(",")
+    if len(parts) != 2:
+        raise argparse.ArgumentTypeError(f"expected a receiver and a sender, such as 16,8x8, got {text!r}")
+    return [int(part) if part.strip().isdigit() else _shape(part) for part in parts]
