@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import enum
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -68,10 +69,11 @@ def in_words(kind: type[enum.IntEnum], code: Any) -> str:
     return f"[{_listed([f'{count} {names[each].name}' for each, count in counts.most_common()])}]"
 
 
-def table(rows: Sequence[Sequence[Any]], right: Iterable[int] = ()) -> list[str]:
-    """Aligned lines, with the columns numbered in `right` set flush right."""
+def table(rows: Sequence[Sequence[Any]], right: Iterable[int] = (), least: Sequence[int] = ()) -> list[str]:
+    """Aligned lines, with the columns numbered in `right` set flush right, and none narrower than `least`."""
     cells, flush_right = [[str(cell) for cell in row] for row in rows], set(right)
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    widths = list(map(max, itertools.zip_longest(widths, least, fillvalue=0)))
     return [
         "  ".join(
             (str.rjust if k in flush_right else str.ljust)(cell, widths[k]) for k, cell in enumerate(row)

@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import itertools
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -47,6 +48,7 @@ def compare(
     trials: int | None = None,
     hardware: PhaseShifters | None = None,
     arrays: Arrays | None = None,
+    watch: Callable[[Any], object] | None = None,
 ) -> Any:
     """How well could this matrix be sensed with this many measurements, at this SNR?
 
@@ -67,6 +69,7 @@ def compare(
         hardware: Keep every method to these phase shifters; the solvers get random beams. With no matrix,
             each trial draws a 32 x 128 channel of 4 paths, or of `rank`.
         arrays: The antennas, as for `beams.matching_pursuit`. With no matrix, they set the size.
+        watch: Called with the result so far, each time that a method has finished.
     """
     map_key, trial_key = jax.random.split(as_key(key))
     trials = None if trials is None else as_count("trials", trials, 1)
@@ -79,12 +82,26 @@ def compare(
     for name in entrants if methods is not None else ():
         if all(name in skipped for _, skipped in fields):
             raise ValueError(fields[-1][1][name])
-    tables = [
-        table
+    points = [
+        [_blank(scene, contenders, skipped, trial_key) for scene in scenes]
         for scenes, (contenders, skipped) in zip(grid, fields, strict=True)
-        for table in _tables(scenes, contenders, skipped, trial_key, trials)
     ]
-    return Curves(tuple(tables)) if _is_list(snr_db) or _is_list(budget) else tables[0]
+
+    def found() -> Any:
+        flat = tuple(itertools.chain(*points))
+        return Curves(flat) if _is_list(snr_db) or _is_list(budget) else flat[0]
+
+    # The user's own go first, so that a mistake shows at once.
+    for name in sorted(entrants, key=lambda name: entrants[name] in SET_UP.values()):
+        for tables, scenes, (contenders, _) in zip(points, grid, fields, strict=True):
+            if name in contenders:
+                rows, device = _run(name, contenders[name], scenes, trial_key, trials)
+                tables[:] = [
+                    _with_row(*pair, list(entrants), device) for pair in zip(tables, rows, strict=True)
+                ]
+        if watch is not None and any(name in contenders for contenders, _ in fields):
+            watch(found())
+    return found()
 
 
 def _is_list(value: Any) -> bool:
@@ -162,32 +179,28 @@ def _set_up(
     return contenders, skipped
 
 
-def _tables(
-    scenes: list[Scene],
-    contenders: dict[str, Contender],
-    skipped: dict[str, str],
-    key: Array,
-    trials: int | None,
-) -> Iterator[Comparison]:
-    """A comparison for each SNR at one budget."""
-    own_first = sorted(contenders, key=lambda name: not contenders[name].is_own)  # a mistake shows at once
-    runs = {name: _run(name, contenders[name], scenes, key, trials) for name in own_first}
-    for index, scene in enumerate(scenes):
-        least = theory.count(scene.shape, scene.rank, scene.rank)  # matching pursuit can do with less
-        planned = plan(**scene.planning(), budget=max(scene.budget, least))
-        settings = {name: getattr(scene, name) for name in ("shape", "rank", "noise", "power", "budget")}
-        if scene.hardware is not None:
-            settings |= {"hardware": dataclasses.asdict(scene.hardware), "arrays": scene.arrays}
-        yield Comparison(
-            settings | {"snr_db": scene.snr_db, "dtype": scene.dtype.name},
-            [runs[name][0][index] for name in contenders],
-            skipped,
-            in_decibels(scene.truth.tail(scene.rank)),
-            in_decibels(planned.floor_nmse),
-            planned,
-            next((device for _, device in runs.values()), describe_devices()),
-            functools.partial(_first_trial, scene, contenders, key),
-        )
+def _blank(scene: Scene, contenders: dict[str, Contender], skipped: dict[str, str], key: Array) -> Comparison:
+    """The comparison before any method has run."""
+    least = theory.count(scene.shape, scene.rank, scene.rank)  # matching pursuit can do with less
+    planned = plan(**scene.planning(), budget=max(scene.budget, least))
+    settings = {name: getattr(scene, name) for name in ("shape", "rank", "noise", "power", "budget")}
+    if scene.hardware is not None:
+        settings |= {"hardware": dataclasses.asdict(scene.hardware), "arrays": scene.arrays}
+    return Comparison(
+        settings | {"snr_db": scene.snr_db, "dtype": scene.dtype.name},
+        [],
+        skipped,
+        in_decibels(scene.truth.tail(scene.rank)),
+        in_decibels(planned.floor_nmse),
+        planned,
+        describe_devices(),
+        functools.partial(_first_trial, scene, contenders, key),
+    )
+
+
+def _with_row(table: Comparison, row: dict[str, Any], order: list[str], device: str) -> Comparison:
+    rows = sorted([*table.results, row], key=lambda each: order.index(each["method"]))
+    return dataclasses.replace(table, results=rows, device=device)
 
 
 def _run(
@@ -201,7 +214,7 @@ def _run(
         warnings.filterwarnings("ignore", "jaxlr: ")  # the rows count the flags
         try:
             if _is_traceable(scenes[0], contender, key):
-                summaries = run_cases(cases, key, trials or contender.trials)
+                summaries = run_cases(cases, key, trials or contender.trials, times_warm=True)
             else:
                 count, settings = (
                     trials or min(contender.trials, _UNTRACED_TRIALS),

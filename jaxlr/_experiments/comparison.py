@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlr._core.checks import check_choice
+from jaxlr._core.methods import METHODS
 from jaxlr._core.printing import duration, table
 from jaxlr.adaptive import Plan
 from jaxlr.metrics import in_decibels
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _AXES = ("snr_db", "budget")
+_NAME_WIDTH = max(map(len, METHODS))
 
 Row = dict[str, Any]
 
@@ -71,7 +73,8 @@ class Comparison:
                 f"The planner would take {plan.count} measurements ({plan.method}, {plan.pilots} pilots): "
                 f"{in_decibels(plan.predicted_nmse):.1f} dB on a matrix of exactly this rank."
             )
-        return _text(rows, remarks)
+        power = len(f"{self.settings['power']:g}")
+        return _text(rows, remarks, [_NAME_WIDTH, len(str(self.settings["budget"])), power, 0, 14])
 
     def _bounds(self) -> dict[str, str]:
         is_rounding = self.best_rank_db < in_decibels((100 * np.finfo(self.settings["dtype"]).eps) ** 2)
@@ -152,7 +155,14 @@ class Curves:
         rows[0][1:] = [f"{heading} " for heading in rows[0][1:]]
         reasons = {name: reason for point in self.points for name, reason in point.skipped.items()}
         remarks = [f"{name} was skipped: {reason}" for name, reason in reasons.items()]
-        return _text(rows, remarks + _caveats(self.results, mark="* "))
+        digits = len(str(max(self.settings["budget"])))
+        name_width = (
+            _NAME_WIDTH + (x == "snr_db") * (8 + digits) + (len(self.settings[other]) > 1) * (9 + digits)
+        )
+        cell_width = 6 + (x == "budget") * (3 + digits)
+        return _text(
+            rows, remarks + _caveats(self.results, mark="* "), [name_width, *[cell_width] * len(places)]
+        )
 
     def _axes(self, x: str | None) -> tuple[str, str]:
         """The one along the bottom, and the other."""
@@ -177,8 +187,9 @@ def _unit(settings: dict[str, Any]) -> str:
     return "uses" if "hardware" in settings else "count"
 
 
-def _text(rows: Sequence[Sequence[Any]], remarks: list[str]) -> str:
-    return "\n".join(table(rows, right=range(1, len(rows[0]))) + ([""] if remarks else []) + remarks)
+def _text(rows: Sequence[Sequence[Any]], remarks: list[str], widths: list[int]) -> str:
+    """The widths leave room for rows that are yet to come, so that those already printed stay in line."""
+    return "\n".join(table(rows, range(1, len(rows[0])), widths) + ([""] if remarks else []) + remarks)
 
 
 def _cell(row: Row, unit: str | None) -> str:

@@ -16,7 +16,7 @@ from jaxlr._experiments import Comparison, Curves, compare
 from jaxlr._experiments.spectrum import suggest_rank
 from jaxlr.cli import _options
 from jaxlr.cli._flags import COMPARE_OUTPUTS
-from jaxlr.cli._report import Report, record, share_of_entries
+from jaxlr.cli._report import Printer, Report, record, share_of_entries
 from jaxlr.io import write_rows
 from jaxlr.io._records import write_json
 
@@ -29,30 +29,55 @@ def run(options: argparse.Namespace) -> Report:
     hardware = _options.hardware_of(options)
     methods = methods_for(on_hardware=hardware is not None) if options.methods == ["all"] else options.methods
     choices = {name: getattr(options, name) for name in ("rank", "budget", "power", "trials", "arrays")}
-    found = compare(
-        _options.key_of(options), matrix, snr_db=options.snr, methods=methods, hardware=hardware, **choices
-    )
-    if matrix is not None and options.rank is None and options.budget is not None:
-        suggested = suggest_rank(np.asarray(matrix), np.linalg.svd(matrix, compute_uv=False))
-        if suggested > found.settings["rank"]:
-            files.notes.append(
-                f"the singular values suggest rank {suggested}. It was lowered so that three-step fits the "
-                "budget"
-                + (
-                    "."
-                    if hardware
-                    else f"; the staircase needs fewer measurements, so try --rank {suggested}."
-                )
-            )
+    printer = Printer(is_on=not options.json, outlasts_reader=options.out is not None)
 
+    def watch(so_far: Comparison | Curves) -> None:
+        if not printer.printed:
+            files.notes += _rank_notes(matrix, so_far, options)
+            printer.add([*(f"note: {note}" for note in files.notes), *_heading(so_far, options), ""])
+        printer.add(_rows(so_far)[:-2])  # the two bounds close the table
+
+    found = compare(
+        _options.key_of(options),
+        matrix,
+        snr_db=options.snr,
+        methods=methods,
+        hardware=hardware,
+        watch=watch,
+        **choices,
+    )
     settings = {"file": options.file, **files.flags, **found.settings, "trials": options.trials}
-    points = found.points if isinstance(found, Curves) else (found,)
-    lines = [*_heading(found.settings, points[0].device, options), "", str(found)]
-    report = Report(settings, _findings(found), lines, files.notes, device=points[0].device)
+    lines = str(found).splitlines()[len(_rows(found)) - 2 :]
+    report = Report(
+        settings, _findings(found), lines, files.notes, device=_device(found), notes_are_shown=True
+    )
     if options.out is not None:
         _write(found, record(report, options), options.out, options.force)
         lines.append(f"Wrote {', '.join(COMPARE_OUTPUTS)} in {options.out}.")
     return report
+
+
+def _rows(found: Comparison | Curves) -> list[str]:
+    return str(found).split("\n\n")[0].splitlines()
+
+
+def _device(found: Comparison | Curves) -> str:
+    return (found.points[-1] if isinstance(found, Curves) else found).device
+
+
+def _rank_notes(
+    matrix: np.ndarray | None, found: Comparison | Curves, options: argparse.Namespace
+) -> list[str]:
+    if matrix is None or options.rank is not None or options.budget is None:
+        return []
+    suggested = suggest_rank(matrix, np.linalg.svd(matrix, compute_uv=False))
+    if suggested <= found.settings["rank"]:
+        return []
+    hint = f"; the staircase needs fewer measurements, so try --rank {suggested}"
+    return [
+        f"the singular values suggest rank {suggested}. It was lowered so that three-step fits the "
+        f"budget{'' if 'hardware' in found.settings else hint}."
+    ]
 
 
 def _findings(found: Comparison | Curves) -> dict[str, Any]:
@@ -66,7 +91,8 @@ def _findings(found: Comparison | Curves) -> dict[str, Any]:
     return {"results": found.results, "points": points, "best_rank_db": found.points[0].best_rank_db}
 
 
-def _heading(settings: dict[str, Any], device: str, options: argparse.Namespace) -> list[str]:
+def _heading(found: Comparison | Curves, options: argparse.Namespace) -> list[str]:
+    settings = found.settings
     (rows, columns), hardware = settings["shape"], settings.get("hardware")
     drawn = f"a channel of {settings['rank']} paths" if hardware else "the paper's setting"
     source = options.file or f"{drawn}, drawn anew for each trial"
@@ -87,7 +113,7 @@ def _heading(settings: dict[str, Any], device: str, options: argparse.Namespace)
             ("SNR", f"{snr} dB, noise variance {noise} {default('snr')}"),
             ("budget", f"{budget} {default('budget')}"),
             ("power", f"{settings['power']:g} {default('power')}"),
-            ("device", f"{device}, seed {options.seed}"),
+            ("device", f"{_device(found)}, seed {options.seed}"),
         ]
     )
 

@@ -5,6 +5,7 @@ import dataclasses
 import math
 import platform
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from jaxlr._core.environment import describe_devices, version_of
@@ -23,6 +24,7 @@ class Report:
     notes: Sequence[str] = ()
     trusted: bool = True
     device: str = dataclasses.field(default_factory=describe_devices)
+    notes_are_shown: bool = False
 
 
 def record(report: Report, options: argparse.Namespace) -> dict[str, Any]:
@@ -45,7 +47,24 @@ def show(report: Report, options: argparse.Namespace) -> None:
     if options.json:
         print(json_text(record(report, options)).rstrip(), flush=True)
     else:
-        print(*(f"note: {note}" for note in report.notes), *report.lines, sep="\n", flush=True)
+        notes = () if report.notes_are_shown else report.notes
+        print(*(f"note: {note}" for note in notes), *report.lines, sep="\n", flush=True)
+
+
+class Printer:
+    """Prints a table as it grows. One that `outlasts_reader` lets the work go on when the pipe closes."""
+
+    def __init__(self, *, is_on: bool, outlasts_reader: bool) -> None:
+        self.is_on, self.outlasts_reader = is_on, outlasts_reader
+        self.printed: list[list[str]] = []
+
+    def add(self, lines: list[str]) -> None:
+        """Print those that are new, whatever their spacing."""
+        fresh = [line for line in lines if line.split() not in self.printed]
+        self.printed += [line.split() for line in fresh]
+        if self.is_on and fresh:
+            with suppress(*[BrokenPipeError] * self.outlasts_reader):
+                print(*fresh, sep="\n", flush=True)
 
 
 def share_of_entries(count: int, shape: Sequence[int]) -> str:

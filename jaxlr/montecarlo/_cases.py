@@ -25,6 +25,7 @@ from jaxlr.montecarlo._summary import Summary, Tally
 from jaxlr.montecarlo._trial import Trial, trace
 
 _QUIET_SECONDS = 2.0
+_SHORT_SECONDS = 0.5
 _GRID_BYTES = 2**27  # the kept values of all cases together
 
 
@@ -62,8 +63,12 @@ def run_cases(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 5.0,
     over: Mapping[str, Sequence[Any]] | None = None,
+    times_warm: bool = False,
 ) -> list[Summary]:
-    """A summary for each case, from the same keys. `over` is the grid, if the cases are a sweep."""
+    """A summary for each case, from the same keys. `over` is the grid, if the cases are a sweep.
+
+    With `times_warm`, a run so short that starting it counts is timed again for its `seconds`.
+    """
     if not is_concrete(key, [case.args for case in cases]):
         caller = "monte_carlo" if over is None else "sweep"
         raise TypeError(f"{caller} runs on the host and cannot be traced; use jax.vmap inside jit or grad.")
@@ -82,7 +87,8 @@ def run_cases(
             store.restore()
             _resume(store, groups, trials, compile_for)
         unfinished = [[job for job in group if job.summary is None] for group in groups]
-        _finish(_with_programs(unfinished, compile_for), jobs, trials, progress, store, checkpoint_seconds)
+        work = _with_programs(unfinished, compile_for)
+        _finish(_timed_warm(work) if times_warm else work, jobs, trials, progress, store, checkpoint_seconds)
     return [job.summary for job in jobs if job.summary is not None]
 
 
@@ -155,6 +161,15 @@ def _with_programs(
             if program.mesh.is_multi_process:
                 _check_agreement(program, job.tally)
             yield job, program if job is first else program.with_arguments(job.trial)
+
+
+def _timed_warm(work: Iterator[tuple[_Job, Program]]) -> Iterator[tuple[_Job, Program]]:
+    for job, program in work:
+        yield job, program
+        # Processes must agree on every call, and a callback would see its trials twice.
+        may_repeat = not (program.mesh.is_multi_process or job.trial.jaxpr.effects)
+        if job.summary is not None and job.summary.seconds < _SHORT_SECONDS and may_repeat:
+            job.summary = dataclasses.replace(job.summary, seconds=program.seconds_for(job.summary.trials))
 
 
 def _check_agreement(program: Program, tally: Tally) -> None:

@@ -1,6 +1,7 @@
 """Compile a trial into a program that runs a range of trials on every device."""
 
 import collections
+import contextlib
 import dataclasses
 import time
 from collections.abc import Hashable, Iterator, Sequence
@@ -23,6 +24,7 @@ from jaxlr.montecarlo._trial import Trial
 
 _KEPT_PROGRAMS = 16
 _CALL_SECONDS = 0.25  # keeps the bar moving and Ctrl-C prompt
+_TIMING_SECONDS, _MOST_TIMINGS = 0.05, 8
 
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 
@@ -47,6 +49,29 @@ class Program:
 
     def chunks(self, start: int, stop: int) -> Iterator[list[np.ndarray]]:
         """The outputs of trials `start` to `stop`, in order, a few calls being under way at a time."""
+        with self._workers() as pool:
+            yield from self._chunks(pool, start, stop)
+
+    def seconds_for(self, trials: int) -> float:
+        """The time that these trials take once the threads are up: the best of a few runs."""
+        times: list[float] = []
+        with self._workers() as pool:
+            while sum(times) < _TIMING_SECONDS and len(times) < _MOST_TIMINGS:
+                began = time.perf_counter()
+                collections.deque(self._chunks(pool, 0, trials), maxlen=0)
+                times.append(time.perf_counter() - began)
+        return min(times)
+
+    @contextlib.contextmanager
+    def _workers(self) -> Iterator[ThreadPoolExecutor]:
+        pool = ThreadPoolExecutor(self.schedule.threads)
+        with threadpool_limits(1, "blas") if self.schedule.fills_cores else contextlib.nullcontext():
+            try:
+                yield pool
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+    def _chunks(self, pool: ThreadPoolExecutor, start: int, stop: int) -> Iterator[list[np.ndarray]]:
         threads, most_loops = self.schedule.threads, self.schedule.loops
         per_loop = self.schedule.batch_size * self.schedule.seats
 
@@ -59,22 +84,15 @@ class Program:
         is_paced = not self.mesh.is_multi_process
         pace = 1 if is_paced else most_loops
         pending: collections.deque[Future[tuple[list[np.ndarray], float]]] = collections.deque()
-        pool = ThreadPoolExecutor(threads)
-        blas = threadpool_limits(1, "blas") if self.schedule.fills_cores else None
-        try:
-            while start < stop or pending:
-                while start < stop and len(pending) <= threads:
-                    loops = min(pace, -(-(stop - start) // (per_loop * threads)))
-                    pending.append(pool.submit(run, start, loops))
-                    start += loops * per_loop
-                chunk, seconds = pending.popleft().result()
-                if is_paced:
-                    pace = int(np.clip(_CALL_SECONDS / max(seconds, 1e-9), 1, most_loops))
-                yield chunk
-        finally:
-            pool.shutdown(cancel_futures=True)
-            if blas is not None:
-                blas.restore_original_limits()
+        while start < stop or pending:
+            while start < stop and len(pending) <= threads:
+                loops = min(pace, -(-(stop - start) // (per_loop * threads)))
+                pending.append(pool.submit(run, start, loops))
+                start += loops * per_loop
+            chunk, seconds = pending.popleft().result()
+            if is_paced:
+                pace = int(np.clip(_CALL_SECONDS / max(seconds, 1e-9), 1, most_loops))
+            yield chunk
 
     def _call(self, start: int, loops: int) -> list[np.ndarray]:
         """Each output for `loops` rounds of batches from trial `start` on, trials along its first axis."""

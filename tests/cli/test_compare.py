@@ -1,5 +1,6 @@
 import csv
 import json
+import sys
 from pathlib import Path
 
 import jax
@@ -46,6 +47,34 @@ def test_a_file_gives_a_table_a_record_and_a_picture(jaxlr_command):
     assert Path("results/compare.png").read_bytes().startswith(b"\x89PNG")
     assert "--force" in jaxlr_command(line, status=2)
     assert jaxlr_command(line + " --force --json")["results"][0]["nmse_db"] == row["nmse_db"]
+
+
+@pytest.mark.parametrize("grid", ["--budget 65", "--budget 65 --snr 10,20", "--budget 65,63"])
+def test_each_row_is_printed_before_the_next_method_runs(jaxlr_command, monkeypatch, capsys, grid):
+    np.save("a.npy", low_rank(0, (9, 14), 2))
+    module, printed = sys.modules[_sense.__module__], {}
+    run = module._run
+
+    def spy(name, *arguments):
+        printed[name] = printed.get(name, "") + capsys.readouterr().out
+        return run(name, *arguments)
+
+    monkeypatch.setattr(module, "_run", spy)
+    rest = jaxlr_command(f"compare a.npy --rank 2 --methods two-step,three-step --trials 8 {grid}")
+    assert printed["two-step"] == ""
+    assert printed["three-step"].splitlines()[-1].startswith("two-step")
+    rows = (printed["three-step"] + rest).split("\n\n")[1].splitlines()
+    assert [row.split()[0].rstrip(",") for row in rows[1:]] == ["two-step", "three-step", "best", "noise"]
+    assert len(rows[1]) == len(rows[2])
+
+
+def test_the_files_are_written_though_the_reader_has_gone(tmp_path):
+    np.save(tmp_path / "a.npy", low_rank(0, (9, 14), 2))
+    line = f"compare {tmp_path / 'a.npy'} --methods two-step --budget 65 --trials 8 --out {tmp_path}"
+    with start_python("-m", "jaxlr", *line.split()) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait(timeout=200)) == ("", 0)
+    assert (tmp_path / "compare.png").exists()
 
 
 def test_lists_give_curves_of_the_same_numbers(jaxlr_command):
