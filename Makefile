@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-oldest lint figures figures-quick benchmarks reference
+.PHONY: demo test test-all test-oldest lint figures figures-quick benchmarks reference
 .PRECIOUS: $(VENV)/installed-%
 
 demo: $(VENV)/installed
@@ -10,13 +11,16 @@ demo: $(VENV)/installed
 
 # TESTS="tests/io tests/cli" runs only those.
 test: $(VENV)/installed-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+	$(PYTEST) -m "not long" $(TESTS)
+
+test-all: $(VENV)/installed-test
+	$(PYTEST) $(TESTS)
 
 # The tests on exactly the lower bounds that pyproject.toml declares.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/pip install -q -e ".[test]" $$(sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml)
-	$(MAKE) test VENV=.venv-oldest
+	$(MAKE) test-all VENV=.venv-oldest
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

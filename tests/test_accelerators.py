@@ -9,6 +9,8 @@ from jaxlr import adaptive, design, maps, metrics, noise, solvers, synthetic, th
 from tests.accelerators import assert_lowers_cleanly
 from tests.reference import decibels
 
+pytestmark = pytest.mark.long
+
 SHAPE, POWER = (6, 8), 96.0
 
 

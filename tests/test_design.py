@@ -56,6 +56,7 @@ def test_lemma_2_by_the_dense_formula(kind, dtype):
     assert (matrix.dtype, best.mse.dtype) == (dtype, np.finfo(dtype).dtype)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("kind", "dtype"), [("diagonal", np.float64), ("tall", np.complex128)])
 def test_lemma_2_by_simulation(kind, dtype):
     basis, noise = normal(0, (M, R), dtype), noises(dtype)[kind]  # not orthonormal
@@ -137,6 +138,7 @@ def test_the_shrinkage_estimator_attains_the_water_filling_mse():
     assert float(water.mse) == found
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("repeated", "dtype"), [(False, np.complex128), (True, np.float64)])
 def test_gradients_in_map_covariance_and_power(dtype, repeated):
     basis = normal(0, (M, R), dtype)

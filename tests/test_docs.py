@@ -42,6 +42,7 @@ def run_at_defaults(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.long
 def test_python_examples_run(run_at_defaults, tmp_path):
     sources = {page.stem: "\n".join(blocks(page, "python")) for page in PAGES if blocks(page, "python")}
     assert "README" in sources
@@ -50,6 +51,7 @@ def test_python_examples_run(run_at_defaults, tmp_path):
     assert (tmp_path / "README" / "nmse.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.long
 def test_tutorials_run_and_leave_their_pictures(run_at_defaults, tmp_path):
     scripts = sorted((ROOT / "docs" / "tutorials").glob("*.py"))
     assert len(scripts) == 5
@@ -59,6 +61,7 @@ def test_tutorials_run_and_leave_their_pictures(run_at_defaults, tmp_path):
         assert (tmp_path / script.stem / f"{script.stem}.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.long
 def test_command_examples_run(run_at_defaults, tmp_path):
     folder, matrix = tmp_path / "commands", low_rank(0, (15, 12), 2)
     folder.mkdir()

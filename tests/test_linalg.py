@@ -71,6 +71,7 @@ def test_triangular_solves_under_vmap(dtype, shared):
     assert relative_error(found, np.linalg.solve(triangles, sides)) < 1e-13
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", WIDE_DTYPES)
 def test_derivatives_of_the_factorisations(dtype):
     weights = normal(5, (7, 4), dtype)
@@ -86,6 +87,7 @@ def test_derivatives_of_the_factorisations(dtype):
     assert_gradient_is_right(score, normal(0, (7, 4), dtype), reference.covariance(1, 4, dtype))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", WIDE_DTYPES)
 def test_derivatives_at_repeated_and_zero_values(dtype):
     weights = normal(5, (7, 7), dtype)

@@ -76,6 +76,7 @@ assert callable(jaxlr.sweep) and callable(jaxlr.compare) and not jax.live_arrays
     assert process.returncode == 0, errors
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_an_installed_copy_runs_from_outside_the_checkout(route, tmp_path, monkeypatch):
     def run(*command):

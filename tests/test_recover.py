@@ -36,6 +36,7 @@ def test_an_exactly_low_rank_is_found_and_recovered_exactly(spectrum, dtype):
     assert relative_error(found.matrix, truth) < 1e-7
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("side", ["columns", "rows"])
 def test_offsets_are_fitted_with_a_given_rank_and_not_counted_in_it(side):
     truth = EXACT + 50 * normal(0, (1, 20) if side == "columns" else (30, 1))
@@ -45,6 +46,7 @@ def test_offsets_are_fitted_with_a_given_rank_and_not_counted_in_it(side):
     assert relative_error(fill(truth, GAPS, rank=2, centre="none").matrix, truth) > 1e-3
 
 
+@pytest.mark.long
 def test_every_column_is_filled_well_in_its_own_units_even_in_a_float32_program():
     scales = np.geomspace(800, 5e-4, 12)
     truth = SENSORS * scales + [101300, 20, 60, 3, 0.04, 400, 1500, 7.2, 0.5, 230, 50, 0.002]
@@ -70,6 +72,7 @@ def test_one_large_column_of_noise_does_not_condemn_the_rest():
     assert relative_error(found.matrix[:, 1:], truth[:, 1:]) < 0.2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("count", "spoil"), [(1, lambda value: 10 * value), (150, lambda _: -999)])
 def test_wild_cells_are_named_and_do_no_harm(count, spoil):
     truth, seen = 10 + SENSORS, 10 + SENSORS
@@ -91,6 +94,7 @@ def test_a_heavy_tail_and_a_rare_flag_are_not_wild():
     assert not len(fill(table, HIDDEN, rank=2, centre="columns", scale="none").wild)
 
 
+@pytest.mark.long
 def test_outages_are_validated_on_whole_stretches():
     """The events are brief, so an outage loses whole ones, where scattered gaps would lose none."""
     time = np.linspace(0, 1, 200)[:, None]
@@ -116,6 +120,7 @@ def test_a_rough_fit_of_skewed_data_stays_within_their_range():
     assert truth[~HIDDEN].min() <= found.matrix.min() <= found.matrix.max() <= truth[~HIDDEN].max()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [1, 3])
 def test_skewed_data_are_flagged_or_beat_their_means(seed):
     random = np.random.default_rng(seed)
@@ -130,6 +135,7 @@ def test_skewed_data_are_flagged_or_beat_their_means(seed):
     )
 
 
+@pytest.mark.long
 def test_growth_far_past_the_last_entries_is_flagged_or_as_good_as_claimed():
     random = np.random.default_rng(0)
     truth = random.uniform(1, 2, (20, 1)) * np.exp(np.outer(random.normal(0.1, 0.08, 20), np.arange(15)))
@@ -138,6 +144,7 @@ def test_growth_far_past_the_last_entries_is_flagged_or_as_good_as_claimed():
     assert not found.ok or decibels(found, truth, hidden) < found.validation_db + 4
 
 
+@pytest.mark.long
 def test_columns_that_fail_together_are_hidden_together():
     """Twins share most of their variance, so one would flatter the fill of the other."""
     own = np.tile(normal(0, (400, 6)), 2)
@@ -147,6 +154,7 @@ def test_columns_that_fail_together_are_hidden_together():
     assert abs(found.validation_db - decibels(found, truth, hidden)) < 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("shared", "status"), [(0, Status.DISCONNECTED), (1, Status.UNDERDETERMINED), (10, Status.OK)]
 )
@@ -167,6 +175,7 @@ def test_a_line_with_fewer_entries_than_the_rank_is_named():
     assert "row 7 " in found.notes[-1]
 
 
+@pytest.mark.long
 def test_every_kind_of_input_gives_the_same_fill():
     truth = EXACT * (np.arange(20) != 4)  # stored zeros are observed
     frame = pd.DataFrame(np.where(GAPS, np.nan, truth), [f"r{k}" for k in range(30)]).astype("Float64")
@@ -180,6 +189,7 @@ def test_every_kind_of_input_gives_the_same_fill():
     assert (single.matrix.dtype, single.count, len(single.wild)) == (np.float32, (~GAPS).sum(), 0)
 
 
+@pytest.mark.long
 def test_bounds_and_kept_entries_hold_for_the_table_and_for_single_entries():
     found = fill(EXACT, GAPS, rank=2, min=-0.01, max=0.02, keep_observed=True)
     np.testing.assert_array_equal(found.matrix[~GAPS], EXACT[~GAPS])
@@ -212,6 +222,7 @@ def test_mistakes_are_named(table, options, message):
         jaxlr.recover(table, **options)
 
 
+@pytest.mark.long
 def test_a_fixed_rank_on_latencies_claims_what_it_delivers(data_folder):
     truth = np.load(data_folder / "latency_planetlab.npy").astype(float)[:200, :200]
     hidden = np.random.default_rng(0).random(truth.shape) < 0.7

@@ -5,6 +5,8 @@ import pytest
 from experiments.benchmarks import trust
 from experiments.benchmarks.trust import Setup
 
+pytestmark = pytest.mark.long
+
 DENSE, MASK = Setup("dense", "float32", 2.5), Setup("mask", "float32", 2.5)
 SLICE = dict.fromkeys(trust.SOLVERS + trust.ADAPTIVE + trust.ON_BEAMS[:3], DENSE) | dict.fromkeys(
     ["gauss_newton", "variable_projection", "altmin"], MASK

@@ -81,6 +81,7 @@ def test_step_2_meets_lemma_2_in_coloured_noise(kind):
     assert relative_error(estimate.matrix, TRUTH) < 1e-12
 
 
+@pytest.mark.long
 def test_an_estimated_rank_gives_one_answer_padded_or_not():
     noise = 1e-4 * reference.covariance(0, 70)
     truth, settings = low_rank(3, (M, N), R), {"pilots": COLUMNS, "power": POWER}
@@ -102,6 +103,7 @@ def test_an_estimated_rank_gives_one_answer_padded_or_not():
     assert padded.predicted_mse == pytest.approx(compact.predicted_mse)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:jaxlr")
 @pytest.mark.parametrize(
     ("shape", "rank", "pilots"),
@@ -128,6 +130,7 @@ class TestAwkwardData:
     def run(self, method, truth, noise):
         return method(KEY, simulate(KEY, truth, noise), 3, pilots=6, power=POWER)
 
+    @pytest.mark.long
     def test_scale_does_not_matter(self, method, dtype):
         truth = low_rank(0, (M, N), 3, dtype)
         unit = self.run(method, truth, 1e-3)
@@ -165,6 +168,7 @@ def test_an_estimated_rank_that_fills_the_pilots_is_flagged():
         assert run(5).status is Status.RANK_FILLS_PILOTS
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [two_step, three_step])
 def test_mixed_pilots_find_a_direction_that_lives_in_one_column(method):
     truth = low_rank(0, (M, N), 1, np.complex128)
@@ -197,6 +201,7 @@ def test_denoised_pilots():
     assert relative_error(run("gaussian", noise, 0.25)[:, :30], shrunk) < 1e-12
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "settings", "count"),
     [(subspace_pursuit, {"rows": 3}, FIRST + 3 * N), (subspace_aware, {"count": 50}, 50)],
@@ -221,6 +226,7 @@ def test_reuse_reads_r_measurements_a_column():
         assert relative_error(estimate.matrix, later) < 1e-12
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("method", "dtype"), [(two_step, np.complex128), (three_step, np.float64)])
 def test_gradients_in_the_matrix_noise_power_and_split(method, dtype):
     weights = normal(3, (M, N), dtype)

@@ -70,6 +70,7 @@ def test_the_default_split_follows_the_noise_once_the_signal_is_given():
     assert pilot_share(1e-4) < pilot_share(1.0) == pytest.approx(planned)
 
 
+@pytest.mark.long
 def test_more_rounds_admit_the_staircase_and_the_default_does_not():
     large = {"shape": (1000, 1000), "rank": 10, "noise": 0.1, "power": 2e6}
     assert plan(**large, budget=21_890).method == plan(**large, budget=21_890, rounds=3).method == "two-step"
@@ -87,6 +88,7 @@ def test_more_rounds_admit_the_staircase_and_the_default_does_not():
         plan(**large, method="three-step", rounds=2)
 
 
+@pytest.mark.long
 def test_a_staircase_plan_predicts_its_error():
     found = plan(**PAPER, budget=426, rounds=4)
 

@@ -10,6 +10,7 @@ from tests.adaptive.bench import KEY, KEYWORDS, NOISE, SHAPE, TRUTH, Recorder, b
 from tests.reference import normal, relative_error, vec
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", KEYWORDS)
 def test_stepping_by_hand_gives_what_the_function_gives(method):
     function = getattr(adaptive, method.replace("-", "_"))
@@ -25,6 +26,7 @@ def test_stepping_by_hand_gives_what_the_function_gives(method):
         run.ask()
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:jaxlr")
 @pytest.mark.parametrize("method", ["three-step", "staircase"])
 def test_the_estimate_so_far_says_how_far_it_is(method):
@@ -79,6 +81,7 @@ def test_a_second_step_with_the_signal_off_is_flagged(method):
         assert run.estimate().status is Status.CONTRADICTED
 
 
+@pytest.mark.long
 def test_a_step_that_reads_nothing_but_zeros_is_flagged():
     truth = jaxlr.synthetic.low_rank(KEY, (60, 80), 3)
     draws = 0.1 * normal(0, 2000)
@@ -91,6 +94,7 @@ def test_a_step_that_reads_nothing_but_zeros_is_flagged():
     assert found.status is Status.CONTRADICTED
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["three-step", "staircase", "reuse"])
 def test_the_estimate_uses_the_map_that_was_applied(method):
     def distorted(step, asked):
@@ -112,6 +116,7 @@ def test_the_estimate_uses_the_map_that_was_applied(method):
     assert np.linalg.norm(untold._estimate().matrix - TRUTH) ** 2 > 100 * error
 
 
+@pytest.mark.long
 def test_a_slight_departure_leaves_the_error_bar_as_it_was():
     start = jaxlr.start(KEY, "staircase", SHAPE, NOISE, rank=2, budget=62, power=384.0)
     applied = maps.Weighted(start.ask(), np.full(start.ask().count, 1.001))

@@ -68,6 +68,7 @@ def test_it_is_exact_without_noise_and_spends_no_more_than_it_may(shape, rank, s
     assert len(recorder.steps) <= options.get("rounds", 10)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["white", "diagonal", "full"])
 def test_the_estimate_is_the_weighted_least_squares_fit(kind):
     noise = {
@@ -117,6 +118,7 @@ def run(shape, rank, budget, noise, trials, condition=None, **options):
     return jaxlr.monte_carlo(trial, KEY, trials, args=(noise, values), batch_size=1).mean
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("shape", "rank", "budget", "trials", "reference_db"),
     [((20, 50), 6, 426, 400, -25.1), ((1000, 1000), 10, 21_886, 6, -53.2)],
@@ -136,6 +138,7 @@ def test_a_low_snr_loses_no_direction():
     assert decibels(run((1000, 1000), 10, 21_886, 10.0, 12)["nmse"] / floor) < 4.2
 
 
+@pytest.mark.long
 def test_unknown_noise_is_estimated():
     mean = run((20, 50), 6, 426, 0.1, 400, hide_noise=True)
     assert mean["noise"] == pytest.approx(0.1, rel=0.1)
@@ -143,6 +146,7 @@ def test_unknown_noise_is_estimated():
     assert abs(decibels(mean["bar"] / mean["nmse"])) < 1
 
 
+@pytest.mark.long
 def test_on_a_real_matrix_it_is_well_ahead_of_two_step(data_folder):
     truth = np.load(data_folder / "wifi_csi_measured_4x4.npy").astype(complex)
     noise, power = np.mean(abs(truth) ** 2) / 100, 2.0 * truth.size
@@ -165,6 +169,7 @@ def simulated(truth, noise, power=POWER, split=0.2, mixed=False):
     )
 
 
+@pytest.mark.long
 def test_float32_at_any_scale_and_rank():
     truth = TRUTH.astype(np.complex64)
     unit = simulated(truth, 1e-3)
@@ -219,6 +224,7 @@ BLOCKS = np.stack(
 )
 
 
+@pytest.mark.long
 def test_a_round_with_the_signal_off_is_flagged():
     assert np.mean(many_runs(GAUSSIAN, 0.01, 0)[2] == Status.OK) >= 0.98
     for step in range(1, 6):
@@ -237,12 +243,14 @@ def test_directions_under_the_noise_are_no_sign_of_a_higher_rank():
     assert np.mean(many_runs(weak, 0.01, 0)[2] == Status.OK) >= 0.95
 
 
+@pytest.mark.long
 def test_with_nothing_to_spare_a_singular_corner_is_flagged():
     error, bar, code = many_runs(BLOCKS, 1e-4, 0, budget=291)
     assert np.mean(error > 4 * bar) > 0.1
     assert np.mean((code == Status.OK) & (error > 4 * bar)) <= 0.02
 
 
+@pytest.mark.long
 def test_mixing_finds_a_direction_that_lives_in_one_entry():
     errors = {False: [], True: []}
     for place in range(0, 192, 17):
@@ -253,6 +261,7 @@ def test_mixing_finds_a_direction_that_lives_in_one_entry():
     assert max(errors[True]) < 0.01 < max(errors[False])
 
 
+@pytest.mark.long
 def test_gradients_in_the_matrix_noise_power_and_split():
     weights = normal(3, SHAPE, np.complex128)
     check = reference.gradient_checker(lambda *given: (weights.conj() * simulated(*given).matrix).real.sum())

@@ -10,6 +10,8 @@ from jaxlr.adaptive import subspace_pursuit
 from tests.adaptive.bench import KEY, run_paper
 from tests.reference import decibels
 
+pytestmark = pytest.mark.long
+
 NOISES = (1, 0.1, 0.01, 0.001)
 FLOORS = dict(zip(NOISES, (-19.0, -29.0, -39.0, -49.0), strict=True))
 

@@ -25,6 +25,7 @@ def squared_error(estimate, truth):
     return np.sum(abs(np.asarray(estimate.matrix) - truth) ** 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("hardware", [TWO_BITS, AT_ANTENNAS], ids=["after", "before"])
 @pytest.mark.parametrize("method", ["two-step", "three-step", "reuse"])
 def test_a_sounder_drives_each_method_and_its_error_bar_holds(method, hardware):
@@ -60,6 +61,7 @@ def test_the_estimate_is_the_weighted_fit_to_the_beams(hardware):
     assert gain < 0.05 * theory.degrees_of_freedom(SHAPE, 2) * NOISE
 
 
+@pytest.mark.long
 def test_a_run_is_stepped_saved_and_told_of_other_beams(tmp_path):
     sounder, path = Sounder(TRUTH, TWO_BITS, NOISE), tmp_path / "run.npz"
     jaxlr.io.save(path, jaxlr.start(KEY, "three-step", SHAPE, NOISE, hardware=TWO_BITS, **SETTINGS))
@@ -85,6 +87,7 @@ def test_too_low_a_rank_is_flagged():
         assert not jaxlr.three_step(KEY, sounder.instrument(), hardware=TWO_BITS, **SETTINGS).ok
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:jaxlr")
 def test_pilots_that_are_blind_to_a_direction_are_not_trusted():
     channel = np.zeros(SHAPE, complex)
@@ -100,6 +103,7 @@ def test_pilots_that_are_blind_to_a_direction_are_not_trusted():
     assert [not found.ok for found in runs] == is_wrong
 
 
+@pytest.mark.long
 def test_two_bits_reach_the_reference_figures_under_jit_and_vmap():
     """Those are the medians of the plain rounded method, whose means are 3 to 11 dB worse."""
 
@@ -117,6 +121,7 @@ def test_two_bits_reach_the_reference_figures_under_jit_and_vmap():
         assert decibels(np.mean(errors) / np.median(errors)) < 2
 
 
+@pytest.mark.long
 def test_float32_is_exact_at_a_condition_of_1e5_with_the_rank_estimated():
     def trial(key, truth, noise):
         found = jaxlr.three_step(
@@ -133,6 +138,7 @@ def test_float32_is_exact_at_a_condition_of_1e5_with_the_rank_estimated():
     assert (lost < 4 * bars).all(), "a channel under the noise must be within its bar"
 
 
+@pytest.mark.long
 def test_the_60_ghz_channel(data_folder):
     channel = np.load(data_folder / "mimo60_raytraced_lobby.npy")
     sounder = Sounder(channel, TWO_BITS, 0.01).instrument()
@@ -158,6 +164,7 @@ def test_aimed_beams_see_all_of_a_subspace_that_lives_on_a_few_antennas():
     assert np.linalg.svd(bases.mT @ np.asarray(beams), compute_uv=False).min() > 8**-0.5
 
 
+@pytest.mark.long
 def test_it_lowers_for_accelerators():
     def methods(key):
         channel = jaxlr.synthetic.clustered_channel(key, (6, (2, 4)), 2)

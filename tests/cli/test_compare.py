@@ -49,6 +49,7 @@ def test_a_file_gives_a_table_a_record_and_a_picture(jaxlr_command):
     assert jaxlr_command(line + " --force --json")["results"][0]["nmse_db"] == row["nmse_db"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("grid", ["--budget 65", "--budget 65 --snr 10,20", "--budget 65,63"])
 def test_each_row_is_printed_before_the_next_method_runs(jaxlr_command, monkeypatch, capsys, grid):
     np.save("a.npy", low_rank(0, (9, 14), 2))
@@ -68,6 +69,7 @@ def test_each_row_is_printed_before_the_next_method_runs(jaxlr_command, monkeypa
     assert len(rows[1]) == len(rows[2])
 
 
+@pytest.mark.long
 def test_the_files_are_written_though_the_reader_has_gone(tmp_path):
     np.save(tmp_path / "a.npy", low_rank(0, (9, 14), 2))
     line = f"compare {tmp_path / 'a.npy'} --methods two-step --budget 65 --trials 8 --out {tmp_path}"
@@ -95,6 +97,7 @@ def test_lists_give_curves_of_the_same_numbers(jaxlr_command):
     ]
 
 
+@pytest.mark.long
 def test_every_method_is_set_up_for_equal_count_and_power():
     scene = set_scenes(truth.of_the_paper(None))[0][0]
     assert (scene.count, scene.power, scene.noise) == (510, 2000, 0.1)
@@ -115,6 +118,7 @@ def test_every_method_is_set_up_for_equal_count_and_power():
         assert jax.jit(cost)(key) == (510, pytest.approx(2000)), name
 
 
+@pytest.mark.long
 def test_phase_shifters_get_equal_uses_and_power(jaxlr_command):
     line = "compare --phase-bits 2 --chains 2 --noise-before-combiner --arrays 6,2x4 --rank 1 --trials 4"
     record = jaxlr_command(f"{line} --budget 49 --methods three-step,omp,nuclear-norm --json")

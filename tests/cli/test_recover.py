@@ -20,6 +20,7 @@ def save(values, seen=SEEN):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver", ["irls", "variable-projection"])
 def test_another_solver_fills_the_gaps(jaxlr_command, solver):
     save(TRUTH)
@@ -27,6 +28,7 @@ def test_another_solver_fills_the_gaps(jaxlr_command, solver):
     assert relative_error(io.read_table("full.csv").values, TRUTH) < 1e-5
 
 
+@pytest.mark.long
 def test_gaps_are_filled_and_labels_kept(jaxlr_command):
     save(TRUTH)
     found = jaxlr_command("recover gaps.csv --rank 2 --out full.csv --json")
@@ -43,6 +45,7 @@ def test_gaps_are_filled_and_labels_kept(jaxlr_command):
     assert "--force" in jaxlr_command("recover gaps.csv --rank 2 --out full.csv", status=2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver", ["bayes", "nuclear-norm"])
 def test_without_a_rank_the_weight_comes_from_the_data(jaxlr_command, solver):
     noisy = TRUTH + 0.05 * normal(1, TRUTH.shape)
@@ -55,6 +58,7 @@ def test_without_a_rank_the_weight_comes_from_the_data(jaxlr_command, solver):
     assert relative_error(filled[~SEEN], TRUTH[~SEEN]) < 0.2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", ["", "--rank 2"])
 def test_data_with_no_low_rank_is_not_trusted_and_replaces_nothing(jaxlr_command, options):
     save(normal(2, TRUTH.shape))
@@ -63,6 +67,7 @@ def test_data_with_no_low_rank_is_not_trusted_and_replaces_nothing(jaxlr_command
     assert Path("earlier.npy").read_text() == "kept"
 
 
+@pytest.mark.long
 def test_a_few_very_noisy_readings_do_not_spoil_the_validation(jaxlr_command):
     variances = np.where(np.arange(SEEN.sum()) % 20 == 0, 1e3, 1e-4)
     noisy = TRUTH.copy()
@@ -109,6 +114,7 @@ def test_a_list_of_entries_is_recognised_and_gives_factors_and_wanted_entries(ja
     assert "line 2 asks for row 'user99'" in error
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["a.mtx", "a.npz", "a.mat"])
 def test_a_sparse_file_is_never_made_dense(jaxlr_command, name):
     rows, columns = np.nonzero(SEEN)
@@ -120,6 +126,7 @@ def test_a_sparse_file_is_never_made_dense(jaxlr_command, name):
     assert float(Path("some.csv").read_text().split(",")[-1]) == pytest.approx(TRUTH[1, 2])
 
 
+@pytest.mark.long
 def test_a_real_map_and_complex_readings_from_one_matlab_file(jaxlr_command):
     truth, matrix = low_rank(0, (4, 5), 1, np.complex128), normal(1, (16, 20))
     scipy.io.savemat("lab.mat", {"S": matrix, "y": matrix @ vec(truth)})

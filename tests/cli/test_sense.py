@@ -27,6 +27,7 @@ def answer(step, name="y.npy"):
     np.save(name, measure(factors["left"], factors["right"], step).ravel(order="F"))
 
 
+@pytest.mark.long
 def test_a_loop_of_separate_processes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
@@ -50,6 +51,7 @@ def test_a_loop_of_separate_processes(tmp_path, monkeypatch):
     assert relative_error(found["left"] @ found["right"], TRUTH) < 0.01
 
 
+@pytest.mark.long
 def test_a_sounder_is_driven_by_files_of_beams(jaxlr_command):
     sounder = Sounder(TRUTH, jaxlr.beams.PhaseShifters(2, 4), 1e-4)
     line = "sense lab --shape 12x16 --rank 2 --pilots 5 --noise 1e-4 --phase-bits 2 --chains 4 --beams"

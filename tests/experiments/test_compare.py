@@ -36,6 +36,7 @@ def scores(row):
     return row["count"], row["power"], pytest.approx(row["nmse_db"]), row["flagged"]
 
 
+@pytest.mark.long
 def test_a_method_of_ones_own_sees_the_same_trials_as_ours():
     mine = functools.partial(jaxlr.two_step, pilots=4)
     found = compare(MATRIX, budget=34, methods=["two-step", mine])
@@ -43,6 +44,7 @@ def test_a_method_of_ones_own_sees_the_same_trials_as_ours():
     assert scores(found.results[0]) == scores(found.results[1])
 
 
+@pytest.mark.long
 def test_curves_meet_theory_and_compile_once(monkeypatch):
     compilations, compile_program = [], _program._compile
     monkeypatch.setattr(
@@ -64,6 +66,7 @@ def test_curves_meet_theory_and_compile_once(monkeypatch):
     assert all(f"{row['nmse_db']:.1f}" in str(found) for row in found.results)
 
 
+@pytest.mark.long
 def test_a_method_is_left_out_of_the_budgets_that_it_cannot_fit():
     found = compare(MATRIX, budget=[20, 26, 34], methods=["two-step", "sp"])
     expected = [("two-step", 26), ("two-step", 34), ("subspace-pursuit", 34)]
@@ -123,6 +126,7 @@ def in_a_loop(key, instrument):
     return jax.lax.map(lambda gain: instrument.measure(1, every_entry(gain)), jnp.ones(9))[0].reshape(SHAPE)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "budget", "message"),
     [
@@ -142,6 +146,7 @@ def test_a_method_that_breaks_the_terms_is_refused(method, budget, message):
         compare(MATRIX, budget=budget, methods=[method])
 
 
+@pytest.mark.long
 def test_on_phase_shifters_only_their_beams_are_allowed():
     hardware = beams.PhaseShifters(2, 2, noise_before_combiner=True)
 
@@ -169,6 +174,7 @@ def draw_in_numpy(key):
     return 5 * low_rank(int(jax.random.key_data(key)[1]), SHAPE, RANK)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "draw",
     [

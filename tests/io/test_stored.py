@@ -17,6 +17,7 @@ def step(run):
     return run.tell(device(run.step, run.ask()))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", KEYWORDS)
 def test_a_run_saved_after_every_round_ends_the_same(method, tmp_path):
     path, run = tmp_path / "run.npz", begin(method)
@@ -32,6 +33,7 @@ def test_a_run_saved_after_every_round_ends_the_same(method, tmp_path):
         assert all(array.dtype != object for array in archive.values())
 
 
+@pytest.mark.long
 def test_coloured_noise_mixing_and_a_map_of_ones_own_are_kept(tmp_path):
     class Doubled(maps.Weighted):
         def _forward(self, readings):
@@ -65,6 +67,7 @@ def test_a_file_of_format_1_still_opens(method, tmp_path):
     assert relative_error(step(run).estimate().matrix, expected) < 1e-9
 
 
+@pytest.mark.long
 def test_a_run_whose_method_would_now_ask_otherwise_keeps_to_the_stored_maps(tmp_path):
     run = step(begin("three-step"))
     turned = maps.Weighted(run.ask(), np.exp(1j * normal(0, run.ask().count)))

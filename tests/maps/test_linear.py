@@ -115,6 +115,7 @@ def pylops_case(dtype=np.float64):
     return maps.linear(operator, SHAPE), truth, operator @ vec(truth)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SOLVERS)
 def test_every_solver_takes_a_pylops_operator(name):
     sensing, truth, y = pylops_case()
@@ -126,6 +127,7 @@ def test_every_solver_takes_a_pylops_operator(name):
     assert relative_error(found.matrix, truth) < 1e-4
 
 
+@pytest.mark.long
 def test_least_squares_and_the_error_bar_take_a_complex_pylops_operator():
     sensing, truth, clean = pylops_case(np.complex128)
     basis, y = np.linalg.svd(truth)[0][:, :RANK], clean + 0.01 * normal(2, COUNT, complex)
@@ -138,6 +140,7 @@ def test_least_squares_and_the_error_bar_take_a_complex_pylops_operator():
     assert next(bars) == pytest.approx(next(bars), rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_host_operator_works_under_grad_and_in_trials_at_either_precision():
     sensing, truth, _ = pylops_case(np.complex128)
     dense = maps.Dense(scrambled_transform(np.complex128).todense(), SHAPE)
@@ -186,6 +189,7 @@ def with_adjoint(adjoint):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("operator", "message"),
     [

@@ -74,6 +74,7 @@ def test_default_trials_are_those_of_the_first_release():
     np.testing.assert_allclose(found, [0.014556192783079359, 0.4113863135328091, 0.4449831970058307], 1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("impl", "function"),
     [
@@ -136,6 +137,7 @@ def test_the_estimate_finds_the_arrays_that_vmap_batches(function):
     assert (own == 80_000) == is_batched == (function is not shared_scan)
 
 
+@pytest.mark.long
 def test_a_batch_shrinks_until_xla_says_that_it_fits_the_device(monkeypatch):
     monkeypatch.delenv("JAXLR_MEMORY_LIMIT", raising=False)
     monkeypatch.setattr(memory, "_device_memory", lambda device: device and 2 * 10**6)

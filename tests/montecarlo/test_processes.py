@@ -33,6 +33,7 @@ def finish(process):
     return json.loads(out.splitlines()[-1])
 
 
+@pytest.mark.long
 def test_two_devices_agree_with_one_and_do_not_hang():
     found = finish(start_python(job.__file__, "devices"))
     assert found["sense"][1] == found["decompose"][1] == "2 x cpu"
@@ -40,11 +41,13 @@ def test_two_devices_agree_with_one_and_do_not_hang():
         np.testing.assert_allclose(values, plain(name).values, rtol=1e-8)
 
 
+@pytest.mark.long
 def test_trials_run_inside_a_mesh_and_may_use_it():
     expected = [2 * jax.random.uniform(jax.random.fold_in(KEY, index)) for index in range(5)]
     np.testing.assert_allclose(finish(start_python(job.__file__, "mesh")), [expected] * 3, rtol=1e-14)
 
 
+@pytest.mark.long
 def test_two_hosts_agree_with_one(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         address = f"127.0.0.1:{server.getsockname()[1]}"
@@ -77,6 +80,7 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_a_killed_sweep_resumes_to_the_same_result(tmp_path):
     path, whole = tmp_path / "sweep.npz", job.swept()
     process = start_python(job.__file__, "killed sweep", path)

@@ -6,6 +6,8 @@ from jaxlr import maps, optimize
 from tests.accelerators import assert_lowers_cleanly
 from tests.optimize.cases import BASIS, COUNT, NOISE, POWER, M, N, R
 
+pytestmark = pytest.mark.long
+
 CALLS = {
     "verify_design": lambda key, basis, noise: optimize.verify_design(key, basis, N, POWER, noise),
     "certify": lambda key, basis, noise: optimize.certify(

@@ -9,6 +9,8 @@ from jaxlr.optimize import ConstantModulus, design_map
 from tests import reference
 from tests.beams.sounder import Sounder
 
+pytestmark = pytest.mark.long
+
 KEY, BASIS = jax.random.key(0), reference.orthonormal(0, (6, 2), np.complex128)
 
 

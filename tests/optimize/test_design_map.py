@@ -30,6 +30,7 @@ def test_constant_modulus_beats_random_phases():
     assert least_mse(NOISE) < error(matrix) < 0.5 * min(map(error, modulus * np.exp(1j * phases)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "cap",
     [2.0, POWER / COUNT, 3.6, np.linspace(1, 7, COUNT), 100.0],

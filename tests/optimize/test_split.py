@@ -4,6 +4,8 @@ import pytest
 import jaxlr
 from tests.reference import decibels
 
+pytestmark = pytest.mark.long
+
 
 def test_the_gradient_through_trials_finds_the_planners_split():
     setting = {"shape": (8, 40), "rank": 2, "pilots": 7, "power": 640.0, "noise": 0.01, "method": "two-step"}

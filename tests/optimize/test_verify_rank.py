@@ -10,6 +10,7 @@ VALUES = np.array([5.0, 2.0])
 MATRIX = reference.with_spectrum(0, (M, N), VALUES)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("level", "best"), [(1e-5, 2), (1.0, 2), (50.0, 1), (1e4, 0)])
 def test_the_search_reaches_lemma_4(level, best):
     report = verify_rank(KEY, MATRIX, R, POWER, level * NOISE)

@@ -26,6 +26,7 @@ def sparse_mask(seed, crowding=0.0):
     return maps.Entries(flat // SHAPE[1], flat % SHAPE[1], SHAPE)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shape", [(70, 30), (30, 70)])
 def test_the_reduced_system_solves_the_dense_one_on_a_crowded_mask_with_repeats(shape):
     random, count, rank = np.random.default_rng(0), 4100, 3
@@ -80,6 +81,7 @@ def test_many_entries_read_as_few_do_and_a_traced_index_out_of_range_reads_nan()
     np.testing.assert_allclose(read(rows), wanted)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:jaxlr")
 @pytest.mark.parametrize("condition", [10, 1e5])
 def test_irls_completes_most_matrices_from_half_as_many_entries_again_as_unknowns(condition):
@@ -95,6 +97,7 @@ def test_irls_completes_most_matrices_from_half_as_many_entries_again_as_unknown
     assert np.median(right)
 
 
+@pytest.mark.long
 def test_thin_lines_do_not_run_away_from_altmin():
     shape, rank, errors = (1000, 1000), 5, []
     for seed in range(5):
@@ -111,6 +114,7 @@ def crowded_case():
     return sensing, truth, sensing(truth) + 0.1 * normal(2, sensing.count)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["altmin", "variable_projection", "gauss_newton"])
 def test_a_crowded_mask_gives_the_least_squares_fit_of_every_line(name):
     sensing, truth, y = crowded_case()
@@ -151,6 +155,7 @@ def test_variable_projection_names_the_solvers_for_what_it_cannot_take():
         )
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:jaxlr")
 def test_the_dinosaur_reaches_its_best_known_fit_in_single_precision(data_folder):
     tracks = scipy.io.loadmat(data_folder / "raw" / "dino_trimmed.mat")

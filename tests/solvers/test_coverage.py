@@ -21,6 +21,7 @@ BLOCKS = scipy.linalg.block_diag(np.ones((3, 4)), np.ones((3, 4))) > 0
 CHAIN = np.eye(M, M + 1, dtype=bool) | np.eye(M, M + 1, 1, dtype=bool)
 
 
+@pytest.mark.long
 def test_traced_masks_are_judged():
     patterns = {
         Status.OK: without(np.s_[0, :3], np.s_[4, 2:5]),

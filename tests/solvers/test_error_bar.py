@@ -9,6 +9,7 @@ from tests.reference import decibels, normal, vec
 from tests.solvers.cases import COUNT, RANK, SHAPE, M, N, dense, gaussian_case, solve
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 def test_in_weak_noise_it_is_the_cramer_rao_bound(dtype):
     matrix, truth, y = gaussian_case(dtype)
@@ -21,6 +22,7 @@ def test_in_weak_noise_it_is_the_cramer_rao_bound(dtype):
     assert found == pytest.approx(bound, rel=0.05)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "noise"), [("nuclear_norm", 0.09), ("gauss_newton", 0.09), ("svp", None)])
 def test_it_matches_the_mean_error_over_draws(name, noise):
     matrix, truth, clean = gaussian_case()
@@ -33,6 +35,7 @@ def test_it_matches_the_mean_error_over_draws(name, noise):
     assert abs(decibels(np.mean(bars) / np.mean(errors))) < 2
 
 
+@pytest.mark.long
 def test_for_least_squares_it_is_the_papers_formula():
     matrix, basis, noise = gaussian_case()[0], reference.orthonormal(1, (M, RANK)), np.linspace(1, 9, COUNT)
     y = noise**0.5 * normal(2, COUNT)

@@ -5,6 +5,8 @@ import pytest
 from tests.reference import normal
 from tests.solvers.cases import SHAPE, dense, gaussian_case, solve
 
+pytestmark = pytest.mark.long
+
 
 @pytest.mark.parametrize(
     ("name", "dtype", "option", "values"),

@@ -21,6 +21,7 @@ def test_it_is_the_papers_efficient_estimator(dtype):
     assert (estimate.status, estimate.rank, estimate.count, estimate.dtype) == (Status.OK, R, P, dtype)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 def test_a_large_matrix_free_map_is_never_formed(dtype):
     basis = normal(0, (300, 3), dtype)
@@ -32,6 +33,7 @@ def test_a_large_matrix_free_map_is_never_formed(dtype):
         assert relative_error(estimate.matrix, truth) < tolerance(dtype)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shape", [(M, N), (300, 400)])
 @pytest.mark.parametrize("seen", [0, R - 1])
 def test_a_thin_column_is_named_and_the_others_are_returned(shape, seen):

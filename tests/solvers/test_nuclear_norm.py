@@ -74,6 +74,7 @@ def test_a_solution_with_more_unknowns_than_readings_is_flagged():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["admm", "proximal", "factored"])
 def test_a_path_from_warm_starts_has_the_same_solutions_in_fewer_steps(method):
     matrix, _, y = gaussian_case(deviation=0.3)
@@ -86,6 +87,7 @@ def test_a_path_from_warm_starts_has_the_same_solutions_in_fewer_steps(method):
     assert saved > 0
 
 
+@pytest.mark.long
 def test_a_large_mask_is_solved_in_thin_factors_and_meets_the_conditions_of_optimality():
     shape = (1000, 1100)
     sensing = maps.entries(jax.random.key(0), shape, 40_000)
@@ -99,6 +101,7 @@ def test_a_large_mask_is_solved_in_thin_factors_and_meets_the_conditions_of_opti
     np.testing.assert_allclose(np.sum(pull * solution.matrix), nuclear, rtol=1e-3)
 
 
+@pytest.mark.long
 def test_factors_that_fill_up_are_flagged_or_widened(monkeypatch):
     matrix, _, y = gaussian_case(deviation=0.3)
     assert nuclear_norm(dense(matrix), y, 1.0, max_rank=3).status is Status.RANK_FILLS_FACTORS

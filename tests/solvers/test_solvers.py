@@ -68,6 +68,7 @@ def test_noisy_readings_give_the_least_squares_fit(name):
     assert relative_error(solution.matrix, best_fit(matrix, y, truth, float(solution.weight))) < 1e-6
 
 
+@pytest.mark.long
 def test_coloured_noise_is_whitened():
     (matrix, truth, y), noise = gaussian_case(deviation=0.1), 0.1 * covariance(3, COUNT)
     solution = solvers.gauss_newton(dense(matrix), y, RANK, noise=noise, weight=0.5, tolerance=1e-8)
@@ -105,6 +106,7 @@ SINGLE_PRECISION = {  # a map, and the dtype of L; all are large enough for conj
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize("size", [1e-15, 1e15])
 def test_single_precision_at_extreme_scales(name, size):
@@ -153,6 +155,7 @@ def test_bad_arguments_raise(name, change, message):
         solve(name, dense(matrix), **({"y": y} | change))
 
 
+@pytest.mark.long
 def test_a_bad_trial_in_a_batch_is_flagged_and_spares_the_others():
     matrix, truth, y = gaussian_case()
     matrices, readings, noises, weights = (np.stack([value] * 5) for value in (matrix, y, 0.0, 0.0))
@@ -169,6 +172,7 @@ def test_a_bad_trial_in_a_batch_is_flagged_and_spares_the_others():
     assert batch.steps[1:3].max() <= 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["irls", "variable_projection"])
 def test_a_batch_of_maps_gives_what_each_gives_alone(name):
     matrix, truth, y = gaussian_case(solver=name)
@@ -178,6 +182,7 @@ def test_a_batch_of_maps_gives_what_each_gives_alone(name):
     assert relative_error(batch.matrix[:2], np.stack([truth] * 2)) < 1e-6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "dtype", "options"),
     [

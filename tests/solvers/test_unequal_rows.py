@@ -8,6 +8,8 @@ from jaxlr import maps, solvers
 from tests.reference import decibels, low_rank, normal, relative_error, vec
 from tests.solvers.cases import COUNT, RANK, SOLVERS, best_fit, by_cvxpy, dense, gaussian_case, solve
 
+pytestmark = pytest.mark.long
+
 INDEX = np.arange(COUNT)
 GAINS = {
     "one strong": np.where(INDEX == 0, 1e6, 1),

@@ -32,6 +32,7 @@ def blocks(shared):
     return mask_of(np.flatnonzero(known))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["gauss_newton", "altmin", "nuclear_norm"])
 @pytest.mark.parametrize("deviation", [0.0, 0.05])
 def test_blocks_tied_by_fewer_lines_than_the_rank_are_flagged(name, deviation):
@@ -49,6 +50,7 @@ def test_blocks_tied_by_as_many_lines_as_the_rank_are_recovered():
     assert open_.status is Status.UNDERDETERMINED
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("condition", [1e2, 1e4, 1e5])
 def test_gauss_newton_completes_an_ill_conditioned_matrix(condition):
     for seed in range(8):
@@ -61,6 +63,7 @@ def test_gauss_newton_completes_an_ill_conditioned_matrix(condition):
         assert relative_error(solution.matrix, truth) < 1e-6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("noise", [None, 0.0])
 def test_near_the_limit_a_completion_is_right_or_flagged(noise):
     outcomes = set()
@@ -72,6 +75,7 @@ def test_near_the_limit_a_completion_is_right_or_flagged(noise):
     assert outcomes == {(True, True), (False, False)}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", FIXED_RANK)
 def test_zero_noise_means_exact(name):
     matrix, _, y = gaussian_case(deviation=1e-3, solver=name)
@@ -99,6 +103,7 @@ def test_a_residual_that_is_not_noise_is_flagged(fault):
     assert solvers.gauss_newton(sensing, y, 2).status is Status.NOT_NOISE
 
 
+@pytest.mark.long
 def test_a_fit_that_runs_away_from_the_readings_is_never_ok():
     truth, statuses = low_rank(0, (SIDE, SIDE), 2), set()
     for seed in range(8):
@@ -146,6 +151,7 @@ def test_a_map_that_is_blind_to_an_offset_cannot_vouch_for_a_fit_with_room_for_o
     assert recover(full).ok == (name != "nuclear_norm")  # a known rank that is filled leaves no room
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["gauss_newton", "nuclear_norm"])
 def test_under_a_blur_a_result_is_flagged_or_within_its_error_bar(name):
     outcomes = set()
