@@ -2,9 +2,9 @@ import os
 from types import SimpleNamespace
 
 import pytest
-from jaxlr.memory import format_bytes, memory_limit, require_memory
 
 from jaxlr._core import memory
+from jaxlr._core.memory import format_bytes, memory_limit, require_memory
 
 
 @pytest.fixture
