@@ -68,10 +68,7 @@ def judge_fit(request: Request, problem: Problem, found: Factored, ridge: Array)
         (is_stalled, Status.STALLED),
         (request.knows_noise & is_poor, Status.POOR_FIT),
         (doubt == Status.RUNAWAY.value, doubt),
-        (
-            is_open | (problem.sensing._is_mask and _is_swamped(problem, tangent, residual)),
-            Status.UNDERDETERMINED,
-        ),
+        (is_open | _is_swamped(problem, tangent, residual), Status.UNDERDETERMINED),
         (True, doubt),
     )
 

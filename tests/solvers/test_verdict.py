@@ -128,6 +128,15 @@ def test_repeated_readings_are_no_news(name):
     assert solve(name, dense(matrix), matrix @ vec(truth)).status is Status.UNDERDETERMINED
 
 
+def test_a_fit_that_rests_on_readings_under_the_noise_is_flagged():
+    matrix, truth, _ = gaussian_case()
+    matrix[16:] *= 1e-3
+    y = matrix @ vec(truth) + 1e-2 * normal(3, COUNT)
+    solution = solve("gauss_newton", dense(matrix), y, noise=1e-4)
+    assert relative_error(solution.matrix, truth) > 0.3
+    assert solution.status is Status.UNDERDETERMINED
+
+
 def test_noisy_readings_that_are_mostly_blank_do_not_make_the_nuclear_norm_ok():
     matrix, truth, _ = gaussian_case()
     matrix[16:] = 0
