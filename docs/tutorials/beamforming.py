@@ -34,26 +34,24 @@ def trial(key: Array, snr_db: Array, method: str, arrays: tuple[Array, Array]) -
         random = beams.random(beam_key, SHAPE, USES, **limits)
         estimate = beams.matching_pursuit(random, sounder.measure(1, random), noise=noise)
     achieved, perfect = beams.spectral_efficiency(estimate, channel, PATHS, LINK_NOISE)
-    return {"nmse": jaxlr.nmse(estimate, channel), "achieved": achieved, "perfect": perfect}
+    return {"nmse": jaxlr.nmse(estimate, channel), "rate": achieved / perfect}
 
 
-over = {
-    "snr_db": range(-10, 31, 5),
-    "method": ["three-step", "two-step", "matching pursuit"],
-    "arrays": ERRORS,
-}
-swept = jaxlr.sweep(trial, jax.random.key(0), int(sys.argv[1]) if sys.argv[1:] else 100, over)
-
-figure, xlabel = Figure(figsize=(11, 4.6), layout="constrained"), "SNR of the training (dB)"
-left, right = figure.subplots(1, 2)
-swept.plot(output="nmse", ax=left, xlabel=xlabel, ylabel="mean NMSE (dB)")
-swept.plot(output="achieved", db=False, ax=right, xlabel=xlabel, ylabel="spectral efficiency (bit/s/Hz)")
-right.axhline(swept.mean["perfect"].mean(), color="0.45", linewidth=1, label="perfect knowledge")
-left.get_legend().remove()
-right.legend(fontsize="small", handlelength=3)
+over = {"snr_db": range(-10, 31, 5), "method": ["three-step", "two-step", "matching pursuit"]}
+trials, xlabel = int(sys.argv[1]) if sys.argv[1:] else 100, "SNR of the training (dB)"
+figure = Figure(figsize=(10, 7), layout="constrained")
+panels = figure.subplots(2, 2, sharex=True, sharey="row")
+for (name, errors), (top, bottom) in zip(ERRORS.items(), panels.T, strict=True):
+    swept = jaxlr.sweep(trial, jax.random.key(0), trials, over | {"arrays": {name: errors}})
+    swept.plot(output="nmse", ax=top, xlabel="", ylabel="mean NMSE (dB)")
+    swept.plot(
+        output="rate", db=False, ax=bottom, xlabel=xlabel, ylabel="share of the best spectral efficiency"
+    )
+    top.get_legend().remove()
+    top.set_title(name)
 figure.suptitle(f"32 x 128, {PATHS} paths, two-bit phases, {USES} channel uses of {HARDWARE.chains} chains")
 figure.savefig("beamforming.png")
 
 # At a high SNR, arrays that differ from its model hold matching pursuit back. Three-step has no such model.
-three_step, _, pursuit = swept.mean["nmse"][-1, :, 1]
+three_step, _, pursuit = swept.mean["nmse"][-1, :, 0]
 assert three_step < pursuit / 4

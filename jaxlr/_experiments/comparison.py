@@ -130,11 +130,14 @@ class Curves:
         xlabel = "SNR (dB)" if x == "snr_db" else "channel uses" if unit == "uses" else "measurements"
         ax = drawing.draw(curves, xlabel, "mean NMSE (dB)", ax)
         floors = sorted({(point.settings["snr_db"], point.floor_db) for point in self.points})
+        best = self.points[0].best_rank_db
         if x == "snr_db":
             drawing.add_bound(ax, "noise floor", floors)
+        # A floor under the best error at this rank bounds nothing, and would only squash the curves.
         for snr_db, floor in floors if x == "budget" else ():
-            drawing.add_level(ax, f"noise floor at an SNR of {snr_db:g} dB", floor)
-        if (best := self.points[0].best_rank_db) > ax.get_ylim()[0]:
+            if floor > best:
+                drawing.add_level(ax, f"noise floor at an SNR of {snr_db:g} dB", floor)
+        if best > min(ax.get_ylim()[0], floors[-1][1]):
             drawing.add_level(ax, f"best rank {self.settings['rank']}", best)
         return drawing.figure_of(ax)
 
