@@ -96,9 +96,8 @@ def _call(
     fixed = {name: axes[name].values[index] for name, index in places.items()}
     whole = [name for name in traced if axes[name].is_whole]
     if whole:
-        with contextlib.suppress(
-            Exception
-        ):  # as floats, unless the trial needs integers, such as for an index
+        # As floats, unless the trial needs integers, such as for an index.
+        with contextlib.suppress(Exception):
             return trial(key, **fixed, **traced)
     try:
         return trial(key, **fixed, **traced | {name: traced[name].astype(int) for name in whole})

@@ -32,7 +32,7 @@ def is_short_of_beams(
         angles = jnp.maximum(divide(jnp.sum(by_angle) ** 2, squared_norm(by_angle)), math.log2(len(own)) - 2)
         crowding = squared_norm(gram) / jnp.trace(gram).real ** 2
         faults += [_is_blind(jnp.diag(gram).real), _are_too_few(crowding, len(own), angles)]
-    probes = random.normal(jax.random.key(0), (_PROBES, sensing.count), found.dtype)
+    probes = random.normal(random.fixed_key(), (_PROBES, sensing.count), found.dtype)
     crowding = squared_norm(jax.lax.map(sensing._gram, probes)) / _PROBES / sensing.power**2
     return jnp.stack([*faults, _are_too_few(crowding, math.prod(sensing.shape), atoms)]).any()
 

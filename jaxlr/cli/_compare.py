@@ -16,7 +16,7 @@ from jaxlr._experiments import Comparison, Curves, compare
 from jaxlr._experiments.spectrum import suggest_rank
 from jaxlr.cli import _options
 from jaxlr.cli._flags import COMPARE_OUTPUTS
-from jaxlr.cli._report import Printer, Report, record, share_of_entries
+from jaxlr.cli._report import Printer, Report, note_lines, record, share_of_entries
 from jaxlr.io import write_rows
 from jaxlr.io._records import write_json
 
@@ -34,7 +34,7 @@ def run(options: argparse.Namespace) -> Report:
     def watch(so_far: Comparison | Curves) -> None:
         if not printer.printed:
             files.notes += _rank_notes(matrix, so_far, options)
-            printer.add([*(f"note: {note}" for note in files.notes), *_heading(so_far, options), ""])
+            printer.add([*note_lines(files.notes), *_heading(so_far, options), ""])
         printer.add(_rows(so_far)[:-2])  # the two bounds close the table
 
     found = compare(

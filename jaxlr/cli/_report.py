@@ -5,7 +5,6 @@ import dataclasses
 import math
 import platform
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 from jaxlr._core.environment import describe_devices, version_of
@@ -48,7 +47,11 @@ def show(report: Report, options: argparse.Namespace) -> None:
         print(json_text(record(report, options)).rstrip(), flush=True)
     else:
         notes = () if report.notes_are_shown else report.notes
-        print(*(f"note: {note}" for note in notes), *report.lines, sep="\n", flush=True)
+        print(*note_lines(notes), *report.lines, sep="\n", flush=True)
+
+
+def note_lines(notes: Sequence[str]) -> list[str]:
+    return [f"note: {note}" for note in notes]
 
 
 class Printer:
@@ -63,8 +66,11 @@ class Printer:
         fresh = [line for line in lines if line.split() not in self.printed]
         self.printed += [line.split() for line in fresh]
         if self.is_on and fresh:
-            with suppress(*[BrokenPipeError] * self.outlasts_reader):
+            try:
                 print(*fresh, sep="\n", flush=True)
+            except BrokenPipeError:
+                if not self.outlasts_reader:
+                    raise
 
 
 def share_of_entries(count: int, shape: Sequence[int]) -> str:

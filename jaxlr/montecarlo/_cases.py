@@ -88,7 +88,7 @@ def run_cases(
             _resume(store, groups, trials, compile_for)
         unfinished = [[job for job in group if job.summary is None] for group in groups]
         work = _with_programs(unfinished, compile_for)
-        _finish(_timed_warm(work) if times_warm else work, jobs, trials, progress, store, checkpoint_seconds)
+        _finish(work, jobs, trials, progress, store, checkpoint_seconds, times_warm)
     return [job.summary for job in jobs if job.summary is not None]
 
 
@@ -163,15 +163,6 @@ def _with_programs(
             yield job, program if job is first else program.with_arguments(job.trial)
 
 
-def _timed_warm(work: Iterator[tuple[_Job, Program]]) -> Iterator[tuple[_Job, Program]]:
-    for job, program in work:
-        yield job, program
-        # Processes must agree on every call, and a callback would see its trials twice.
-        may_repeat = not (program.mesh.is_multi_process or job.trial.jaxpr.effects)
-        if job.summary is not None and job.summary.seconds < _SHORT_SECONDS and may_repeat:
-            job.summary = dataclasses.replace(job.summary, seconds=program.seconds_for(job.summary.trials))
-
-
 def _check_agreement(program: Program, tally: Tally) -> None:
     multihost_utils.assert_equal(np.int32(tally.done), "every process must see the same checkpoint file;")
     sizes = np.array([program.schedule.batch_size, program.schedule.loops], np.int32)
@@ -198,6 +189,7 @@ def _finish(
     progress: bool | None,
     store: Checkpoint | None,
     every: float,
+    times_warm: bool,
 ) -> None:
     """Run the trials that the tallies lack, saving them `every` so many seconds."""
     done, total, saved = sum(job.tally.done for job in jobs), trials * len(jobs), time.monotonic()
@@ -215,7 +207,12 @@ def _finish(
                 if store is not None and is_lead and (done == total or time.monotonic() - saved >= every):
                     store.save()
                     saved = time.monotonic()
-            _sum_up(job, program, time.monotonic() - began)
+            seconds = time.monotonic() - began
+            # Processes must agree on every call, and a callback would see its trials twice.
+            may_repeat = not (program.mesh.is_multi_process or job.trial.jaxpr.effects)
+            if times_warm and may_repeat and seconds < _SHORT_SECONDS:
+                seconds = program.seconds_for(trials)
+            _sum_up(job, program, seconds)
 
 
 def _bar(total: int, done: int, progress: bool | None) -> tqdm:

@@ -130,8 +130,7 @@ def _slope_and_curvature(restricted: Array, factor: Array, steps: int) -> tuple[
         return direction - inner(point, direction) * point
 
     slope, hessian = jax.linearize(gradient, point)
-    # Any generic start serves, so a fixed one spares the caller a key.
-    start = random.normal(jax.random.key(0), point.shape, point.dtype)
+    start = random.normal(random.fixed_key(), point.shape, point.dtype)
     return norm(slope), _least_eigenvalue(lambda direction: along(hessian(along(direction))), start, steps)
 
 
