@@ -36,7 +36,7 @@ figures-quick: $(VENV)/installed-experiments
 	$(BIN)/python experiments/all_figures.py --quick
 
 benchmarks: $(VENV)/installed-experiments
-	@for script in experiments/benchmarks/*.py; do printf '\n%s\n\n' $$script; $(BIN)/python $$script || exit 1; done
+	@for script in experiments/benchmarks/[a-z]*.py; do printf '\n%s\n\n' $$script; $(BIN)/python $$script || exit 1; done
 
 reference: $(VENV)/installed
 	$(BIN)/python docs/build_reference.py

@@ -10,9 +10,10 @@ from jax.typing import ArrayLike
 
 from jaxlr._core.basis import as_basis, orthonormalise
 from jaxlr._core.checks import as_array, as_rank
-from jaxlr._core.estimate import Factored, as_dense, as_matrix, frobenius_norm
+from jaxlr._core.estimate import Factored, as_dense, as_matrix
 from jaxlr._core.memory import require_memory
 from jaxlr._linalg import (
+    distance,
     divide,
     hermitian,
     left_singular,
@@ -43,9 +44,7 @@ def nmse(estimate: ArrayLike | Factored, truth: ArrayLike | Factored) -> Array:
 @jax.jit
 def _nmse(estimate: Array | Factored, truth: Array | Factored) -> Array:
     if isinstance(estimate, Factored) and isinstance(truth, Factored):
-        left = jnp.concatenate([estimate.left, truth.left], axis=1)
-        error = frobenius_norm(Factored(left, jnp.concatenate([estimate.right, -truth.right])))
-        size = frobenius_norm(truth)
+        error, size = distance(estimate.left, estimate.right, truth.left, truth.right)
         return jnp.where((size == 0) & (error > 0), jnp.inf, (error / jnp.where(size == 0, 1, size)) ** 2)
     estimate, truth = as_dense(estimate), as_dense(truth)
     # Only single precision has so little range that squares can leave it, and scaling costs a pass.

@@ -6,30 +6,90 @@ import numpy as np
 import pytest
 
 from jaxlr import _linalg
-from jaxlr._linalg import jacobi
+from jaxlr._linalg import gram, jacobi
 from tests import reference
 from tests.reference import DTYPES, WIDE_DTYPES, assert_gradient_is_right, normal, relative_error, tolerance
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("shape", [(20, 9), (7, 4)])
-def test_jacobi_matches_lapack(shape, dtype):
-    scales = np.array([1e-15, 1, 1e15], dtype).repeat(8)[:, None, None]
-    stack = normal(0, (24, *shape), dtype) * scales
-    vectors, values, trusted = jax.jit(jacobi.left_singular)(stack)
+@pytest.mark.parametrize(("shape", "count"), [((20, 9), 8), ((7, 4), 32)])
+def test_jacobi_matches_lapack(shape, count, dtype):
+    scales = np.array([1e-15, 1, 1e15], dtype).repeat(count)[:, None, None]
+    stack = normal(0, (len(scales), *shape), dtype) * scales
+    (vectors, values), trusted = jax.jit(jacobi.left_singular)(stack)
     expected_vectors, expected_values, _ = np.linalg.svd(stack.astype(float), full_matrices=False)
     assert trusted
     np.testing.assert_allclose(values, expected_values, rtol=10 * tolerance(dtype))
     np.testing.assert_allclose(abs(np.sum(vectors * expected_vectors, axis=1)), 1, atol=tolerance(dtype))
 
 
-@pytest.mark.parametrize("smallest", [1e-3, 1e-6, 1e-11])
-def test_the_gram_route_never_costs_more_than_half_the_digits(smallest):
+def _stack(shape, values, dtype):
+    return np.stack([reference.with_spectrum(seed, shape, values, dtype) for seed in range(20)])
+
+
+def _assert_orthonormal(vectors, allowed):
+    assert abs(np.conj(vectors.mT) @ vectors - np.eye(vectors.shape[-1])).max() < allowed
+
+
+@pytest.mark.parametrize(("shape", "dtype"), [((20, 9), float), ((20, 9), complex), ((9, 20), complex)])
+@pytest.mark.parametrize(
+    ("smallest", "scale"), [(1e-3, 1), (1e-6, 1), (1e-11, 1), (0.1, 1e-160), (0.1, 1e160)]
+)
+def test_the_gram_route_never_costs_more_than_half_the_digits(smallest, scale, shape, dtype):
     values = np.geomspace(1, smallest, 9)
-    stack = np.stack([reference.with_spectrum(seed, (20, 9), values) for seed in range(20)])
-    vectors, found = _batched_left_singular(stack.reshape(4, 5, 20, 9))
-    np.testing.assert_allclose(found, np.tile(values, (4, 5, 1)), rtol=1e-8, atol=1e-15)
-    np.testing.assert_allclose(vectors.mT @ vectors, np.tile(np.eye(9), (4, 5, 1, 1)), atol=1e-8)
+    stack = _stack(shape, values, dtype).reshape(4, 5, *shape)
+    vectors, found = map(np.asarray, _batched_left_singular(scale * stack))
+    np.testing.assert_allclose(found / scale, np.tile(values, (4, 5, 1)), rtol=1e-8, atol=1e-15)
+    np.testing.assert_allclose(
+        np.linalg.norm(np.conj(vectors.mT) @ stack, axis=-1), found / scale, atol=1e-10
+    )
+    _assert_orthonormal(vectors, 1e-8)
+
+
+@pytest.mark.parametrize("dtype", WIDE_DTYPES)
+@pytest.mark.parametrize("smallest", [0.5, 0.02, 1e-3, 1e-9, 0])
+@pytest.mark.parametrize("largest_column", [1, 1e12, 1e170])
+def test_a_batch_of_qr_keeps_twelve_digits(smallest, largest_column, dtype):
+    scales = np.geomspace(1, largest_column, 4)
+    stack = _stack((20, 4), [1, 1, 0.7, smallest], dtype)
+    basis, triangle = map(np.asarray, _batched_qr(stack * scales))
+    _assert_orthonormal(basis, 1e-12)
+    assert relative_error(basis @ (triangle / scales), stack) < 1e-13
+    assert not np.tril(triangle, -1).any()
+
+
+@pytest.mark.parametrize("dtype", WIDE_DTYPES)
+@pytest.mark.parametrize("gap", [1, 1e-2, 1e-6, 1e-10])
+@pytest.mark.parametrize("condition", [1, 1e5])
+def test_a_batch_of_distances_keeps_the_digits_of_a_small_one(gap, condition, dtype):
+    left, right, change = (
+        normal(seed, shape, dtype) for seed, shape in enumerate([(9, 20, 3), (9, 3, 30), (9, 3, 30)])
+    )
+    mixing = reference.with_spectrum(3, (3, 3), [1, 1, 1 / condition], dtype)
+    first = left @ mixing, np.linalg.solve(mixing, right + gap * change)
+    error, size = _batched_distance(*first, left, right)
+    expected = gap * np.linalg.norm(left @ change, axis=(1, 2))
+    np.testing.assert_allclose(error, expected, rtol=1e-10, atol=1e-13 * condition)
+    np.testing.assert_allclose(size, np.linalg.norm(left @ right, axis=(1, 2)), rtol=1e-13)
+
+
+@pytest.mark.parametrize("dtype", WIDE_DTYPES)
+def test_ordinary_stacks_take_the_shortcuts(dtype):
+    stack = normal(0, (16, 20, 4), dtype)
+    assert gram.suits_qr(stack)
+    assert jax.jit(gram.qr)(stack)[1]
+    assert jax.jit(gram.left_singular)(stack)[1]
+    assert jax.jit(gram.distance)(stack, stack.mT, 1.01 * stack, stack.mT)[1]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_only_a_cpu_takes_the_shortcuts(dtype):
+    def everything(matrix):
+        return _linalg.left_singular(matrix), _linalg.qr(matrix), _linalg.distance(*[matrix, matrix.T] * 2)
+
+    traced = jax.jit(jax.vmap(everything)).trace(np.ones((32, 20, 9), dtype))
+    assert "stablehlo.rsqrt" in traced.lower(lowering_platforms=("cpu",)).as_text()
+    assert "stablehlo.rsqrt" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 @pytest.mark.parametrize("fault", ["none", "zero", "singular", "infinite"])
@@ -45,6 +105,7 @@ def test_a_batch_gives_each_matrix_its_own_decomposition(fault):
 
 
 _batched_left_singular = jax.jit(jax.vmap(jax.vmap(_linalg.left_singular)))
+_batched_qr, _batched_distance = jax.jit(jax.vmap(_linalg.qr)), jax.jit(jax.vmap(_linalg.distance))
 
 
 def test_no_lapack_call_is_batched():
@@ -82,6 +143,7 @@ def test_derivatives_of_the_factorisations(dtype):
         square = triangle + _linalg.cholesky(covariance) + _linalg.fourth_root(covariance)
         eigenvalues, eigenvectors = _linalg.definite_eigh(covariance)
         square += abs(eigenvectors) + jnp.diag(values + eigenvalues)
+        square += sum(_linalg.distance(matrix, covariance, weights, weights[:4]))
         return _linalg.inner(weights, vectors + basis) + _linalg.inner(weights[:4], square)
 
     assert_gradient_is_right(score, normal(0, (7, 4), dtype), reference.covariance(1, 4, dtype))

@@ -1,77 +1,137 @@
-"""Trials a second at the paper's size: jaxlr's public interface beside batched NumPy, both in float64."""
+"""The time of a whole trial, through jaxlr's public interface and in batched NumPy, both in float64.
 
+A trial draws a matrix as factors, senses it in noise, and scores the estimate. NumPy gets its quickest batch
+size, and jaxlr its defaults. Words on the command line choose rows: `trials.py two-step 20x50`.
+"""
+
+import math
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
+import _in_numpy
 import jax
 import numpy as np
 from jax import Array
 
 import jaxlr
+from jaxlr._core import random
+from jaxlr._core.defaults import TYPICAL_STRENGTH
+from jaxlr.adaptive._stairs.schedule import best_schedule
+from jaxlr.theory._error_model import error_model
 
-(M, N), RANK, PILOTS, POWER, NOISE = (20, 50), 6, 9, 2000.0, 0.1
-TRIALS, REPEATS = 50_000, 5
-
-
-def trial(key: Array, method: Callable[..., jaxlr.Estimate]) -> Array:
-    truth_key, noise_key, pilot_key = jax.random.split(key, 3)
-    truth = jaxlr.synthetic.low_rank(truth_key, (M, N), rank=RANK)
-    instrument = jaxlr.simulate(noise_key, truth, noise=NOISE)
-    return jaxlr.nmse(method(pilot_key, instrument, rank=RANK, pilots=PILOTS, power=POWER).matrix, truth)
+NOISE, SECONDS, ROUNDS = 0.1, 0.4, 5
 
 
-def numpy_batch(random: np.random.Generator, size: int, by_gram: bool) -> np.ndarray:
-    """Two-step on a batch. L's columns are exchangeable, so NumPy is spared choosing the pilots."""
-    truth = random.standard_normal((size, M, RANK)) @ random.standard_normal((size, RANK, N))
-    first, second = (np.sqrt(NOISE * count / (POWER / 2)) for count in (M * PILOTS, RANK * (N - PILOTS)))
-    pilots = truth[..., :PILOTS] + first * random.standard_normal((size, M, PILOTS))
-    if by_gram:  # quicker than the SVD, but it squares the condition number
-        values, vectors = np.linalg.eigh(pilots.mT @ pilots)
-        basis = pilots @ (vectors[..., -RANK:] / np.sqrt(values[:, None, -RANK:]))
-    else:
-        basis = np.linalg.svd(pilots, full_matrices=False)[0][..., :RANK]
-    others = basis.mT @ truth[..., PILOTS:] + second * random.standard_normal((size, RANK, N - PILOTS))
-    error = basis @ np.concatenate([basis.mT @ pilots, others], axis=2) - truth
-    return np.einsum("bij,bij->b", error, error) / np.einsum("bij,bij->b", truth, truth)
+class Size(NamedTuple):
+    shape: tuple[int, int]
+    rank: int
+    dtype: type
+
+    def __str__(self) -> str:
+        return f"{self.shape[0]}x{self.shape[1]}, r = {self.rank}, {'complex' if self.is_complex else 'real'}"
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype is complex
+
+    @property
+    def power(self) -> float:
+        return 2.0 * math.prod(self.shape)
+
+    def options(self, method: str) -> dict[str, int]:
+        if method == "staircase":
+            return {"budget": math.ceil(1.1 * self.rank * (sum(self.shape) - self.rank))}
+        return {"pilots": 3 * self.rank // 2}
 
 
-def timed(run: Callable[[], float]) -> tuple[float, float]:
+SIZES = [
+    Size((20, 50), 6, float),
+    Size((20, 50), 6, complex),
+    Size((32, 128), 4, complex),
+    Size((64, 256), 8, complex),
+    Size((200, 500), 6, float),
+]
+METHODS = {"two-step": jaxlr.two_step, "three-step": jaxlr.three_step, "staircase": jaxlr.staircase}
+
+Run = Callable[[int], tuple[float, float]]  # for so many trials, the seconds of each and their mean result
+
+
+def trial(key: Array, size: Size, method: str) -> Array:
+    truth_key, noise_key, method_key = jax.random.split(key, 3)
+    truth = jaxlr.synthetic.low_rank_factors(truth_key, size.shape, size.rank, dtype=size.dtype)
+    instrument = jaxlr.simulate(noise_key, truth, NOISE)
+    estimate = METHODS[method](method_key, instrument, size.rank, power=size.power, **size.options(method))
+    return jaxlr.nmse(estimate, truth)
+
+
+def draws(key: Array, size: Size, method: str) -> Array:
+    """Only the normal numbers that a trial needs: no trial can be quicker than this."""
+    (rows, columns), rank, options = size.shape, size.rank, size.options(method)
+    count = options.get("budget") or options["pilots"] * (rows - rank) + rank * columns
+    count += rank * (rows + columns) + (method == "three-step") * rank * (rows - rank)
+    return random.normal(key, (count,), np.dtype(size.dtype))[0].real
+
+
+def in_jaxlr(function: Callable[..., Array], size: Size, method: str) -> Run:
+    fixed = partial(function, size=size, method=method)
+
+    def run(trials: int) -> tuple[float, float]:
+        summary = jaxlr.monte_carlo(fixed, jax.random.key(0), trials, progress=False)
+        return summary.seconds / trials, summary.mean
+
+    return run
+
+
+def in_numpy(size: Size, method: str, by_gram: bool) -> Run:
+    options: dict[str, Any] = size.options(method)
+    if method == "three-step":  # jaxlr's default split and schedule
+        relative_noise = 1 / (TYPICAL_STRENGTH * math.prod(size.shape))
+        model = error_model(size.shape, size.rank, 1.0)
+        options["split"] = float(model.best_split(method, options["pilots"], relative_noise))
+    if method == "staircase":
+        schedule, split = best_schedule(size.shape, size.rank, options["budget"], None)
+        options = {"schedule": schedule, "split": split}
+    function = getattr(_in_numpy, method.replace("-", "_"))
+
+    def run(length: int, trials: int) -> tuple[float, float]:
+        settings = size.shape, size.rank, size.is_complex, NOISE, size.power, by_gram
+        batch = _in_numpy.Batch(np.random.default_rng(0), length, *settings)
+        began = time.perf_counter()
+        mean = np.mean([function(batch, **options) for _ in range(trials // length)])
+        return (time.perf_counter() - began) / trials, float(mean)
+
+    return partial(run, min((8, 32, 128), key=lambda length: run(length, 256)[0]))
+
+
+def print_row(size: Size, method: str) -> None:
+    runs = [in_jaxlr(trial, size, method), in_numpy(size, method, False), in_numpy(size, method, True)]
+    runs.append(in_jaxlr(draws, size, method))
     began = time.perf_counter()
-    result = run()
-    return time.perf_counter() - began, result
-
-
-def numpy_mean(by_gram: bool, size: int = 50) -> float:
-    random = np.random.default_rng(0)
-    return float(np.mean([numpy_batch(random, size, by_gram) for _ in range(TRIALS // size)]))
-
-
-def jaxlr_mean(method: Callable[..., jaxlr.Estimate], trials: int = TRIALS) -> float:
-    return jaxlr.monte_carlo(partial(trial, method=method), jax.random.key(0), trials, progress=False).mean
+    compiling = -512 * runs[0](512)[0] + time.perf_counter() - began
+    counts = [256 * math.ceil(SECONDS / run(512)[0] / 256) for run in runs]
+    rounds = [[run(count) for run, count in zip(runs, counts, strict=True)] for _ in range(ROUNDS)]
+    (ours, error), (plain, their_error), (gram, _), (least, _) = map(min, zip(*rounds, strict=True))
+    cells = [f"{seconds * 1e6:.1f}" for seconds in (ours, least)]
+    cells += [f"{plain / ours:.1f}", f"{gram / ours:.1f}", f"{compiling:.1f}"]
+    errors = f"{10 * np.log10(error):.1f}, {10 * np.log10(their_error):.1f}"
+    print(f"| {method} | {size} | {' | '.join(cells)} | {errors} |", flush=True)
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     jax.random.key(0).block_until_ready()  # starts the backend
-    methods = {"jaxlr two-step": jaxlr.two_step, "jaxlr three-step": jaxlr.three_step}
-    compiling = {
-        name: f"{timed(partial(jaxlr_mean, method, 1000))[0]:.1f}" for name, method in methods.items()
-    }
-    runs = {
-        "NumPy two-step, SVD": partial(numpy_mean, False),
-        "NumPy two-step, Gram": partial(numpy_mean, True),
-    }
-    runs |= {name: partial(jaxlr_mean, method) for name, method in methods.items()}
-    rounds = [{name: timed(run) for name, run in runs.items()} for _ in range(REPEATS)]
-    best = {name: min(timings[name] for timings in rounds) for name in runs}
-
     print(
-        "| | µs a trial | times NumPy's rate | tracing and compiling, s | NMSE, dB |\n|---|---|---|---|---|"
+        "| | | µs a trial | its draws alone | times NumPy | with Gram matrices | compiling, s "
+        f"| NMSE and NumPy's, dB |\n{'|---' * 8}|"
     )
-    for name, (seconds, error) in best.items():
-        speed = f"{seconds / TRIALS * 1e6:.1f} | {best['NumPy two-step, SVD'][0] / seconds:.1f}"
-        print(f"| {name} | {speed} | {compiling.get(name, '')} | {10 * np.log10(error):.1f} |")
+    for method in METHODS:
+        for size in SIZES:
+            if all(word in f"{method} {size}" for word in sys.argv[1:]):
+                print_row(size, method)
+                jax.clear_caches()
 
 
 if __name__ == "__main__":

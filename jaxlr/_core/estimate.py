@@ -11,7 +11,7 @@ from jaxlr._core.checks import Shape, as_array
 from jaxlr._core.memory import require_memory
 from jaxlr._core.pytree import Pytree
 from jaxlr._core.status import Checked
-from jaxlr._linalg import matmul, norm, qr
+from jaxlr._linalg import matmul, norm, product_norm
 
 
 class Factored(Pytree):
@@ -93,7 +93,5 @@ def as_dense(matrix: Array | Factored) -> Array:
 
 
 def frobenius_norm(matrix: Array | Factored) -> Array:
-    """||matrix||_F. Factors go through QR, because their Gram matrices would lose half the digits."""
-    if isinstance(matrix, Factored) and matrix.left.shape[0] > matrix.left.shape[1]:
-        return norm(matmul(qr(matrix.left)[1], matrix.right))
-    return norm(as_dense(matrix))
+    """||matrix||_F, without multiplying factors out."""
+    return product_norm(matrix.left, matrix.right) if isinstance(matrix, Factored) else norm(matrix)

@@ -8,6 +8,7 @@ quicker to run and to compile. float32 and float64 draws from one key agree to r
 import enum
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -56,10 +57,13 @@ def fold_in(key: Array, index: Array) -> Array:
 
 
 def _odd_series(coefficients: list[float], x: Array) -> Array:
-    square, total = x * x, jnp.full_like(x, coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * square + coefficient
-    return x * total
+    """As two chains of every other term, which a processor runs side by side."""
+    square = x * x
+
+    def chain(terms: list[float]) -> Array:
+        return terms[0] + square**2 * chain(terms[1:]) if terms[1:] else jnp.full_like(x, terms[0])
+
+    return x * (chain(coefficients[::2]) + square * chain(coefficients[1::2]))
 
 
 def _exponential(bits: Array, dtype: np.dtype) -> Array:
@@ -76,6 +80,15 @@ def _cosine(bits: Array, dtype: np.dtype) -> Array:
     return _odd_series(_SINE, 2 * math.pi * (jnp.abs(turns - 0.5) - 0.25))
 
 
+def _stored(words: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
+    """The words, from a kernel of their own: beside float64 they would fill only half of each vector.
+
+    A kernel has one output, and complex64 is the one pair of 32 bits. They are only moved, so no bit changes.
+    """
+    pairs = unfused(lambda: lax.complex(*(word.view(jnp.float32) for word in words())))
+    return jnp.real(pairs).view(jnp.uint32), jnp.imag(pairs).view(jnp.uint32)
+
+
 def fixed_key() -> Array:
     """The key behind draws that need only be in general position, whatever JAX's default kind."""
     return jax.random.key(0, impl="threefry2x32")
@@ -87,10 +100,17 @@ def normal(key: Array, shape: tuple[int, ...], dtype: np.dtype, stream: int = St
 
     Complex ones are circular, with E|x|^2 = 1.
     """
-    size, real = math.prod(shape), real_dtype(dtype)
+    real = real_dtype(dtype)
+
+    def words() -> tuple[Array, Array]:
+        return threefry(key, stream, lax.iota(jnp.uint32, math.prod(shape)))
 
     def draw() -> Array:
-        radial, angular = threefry(key, stream, lax.iota(jnp.uint32, size))
+        radial, angular = (
+            lax.platform_dependent(cpu=lambda: _stored(words), default=words)
+            if real == jnp.float64
+            else words()
+        )
         energy, cosine = _exponential(radial, real), _cosine(angular, real)
         if not jnp.issubdtype(dtype, jnp.complexfloating):
             return jnp.sqrt(2 * energy) * cosine

@@ -1,11 +1,11 @@
-"""Keep batched LAPACK calls out of compiled programs.
+"""What `vmap` does with a factorisation: a shortcut where one is safe, and never a batched LAPACK call.
 
 In jax 0.10 a batched LAPACK call waits on XLA's own thread pool. Once as many of them run as there are
 threads, whether on several devices or side by side in one program, the process hangs for ever.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,37 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 
-def map_safely(function: Callable[..., Any], *stacks: Array) -> Any:
-    """Map over the first axis: in a loop on CPU, batched elsewhere."""
-    return lax.platform_dependent(
-        *stacks,
-        cpu=lambda *arrays: lax.map(lambda items: function(*items), arrays),
-        default=jax.vmap(function),
-    )
+class Shortcut(NamedTuple):
+    """A way to treat whole stacks that is quicker on CPU, for those that it `suits` by shape and dtype.
+
+    `run` gives the results, and one flag that is false if any of them cannot be trusted.
+    """
+
+    suits: Callable[..., bool]
+    run: Callable[..., tuple[Any, Array]]
 
 
-def batched_by(function: Callable[..., Any], on_stacks: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` of a matrix and further arrays, run as `on_stacks` under any depth of `vmap`."""
+def one_at_a_time(
+    function: Callable[..., Any], *shortcuts: Shortcut, is_solve: bool = False
+) -> Callable[..., Any]:
+    """`function`, which calls LAPACK, made safe under `vmap`. The caller supplies its derivative.
+
+    On CPU a batch takes the first shortcut that suits it, or else a loop. Other devices batch as JAX does.
+    If it `is_solve`, of a matrix and its right-hand sides, a batch that shares the matrix is one call.
+    """
+
+    def on_cpu(*stacks: Array) -> Any:
+        def in_a_loop() -> Any:
+            return lax.map(lambda items: function(*items), stacks)
+
+        for shortcut in shortcuts:
+            if shortcut.suits(*stacks):
+                results, trusted = shortcut.run(*stacks)
+                return lax.cond(trusted, lambda found: found, lambda _: in_a_loop(), results)
+        return in_a_loop()
+
+    def on_stacks(*stacks: Array) -> Any:
+        return lax.platform_dependent(*stacks, cpu=on_cpu, default=jax.vmap(function))
 
     def all_batched(outputs: Any) -> tuple[Any, Any]:
         return outputs, jax.tree.map(lambda _: True, outputs)
@@ -36,9 +56,8 @@ def batched_by(function: Callable[..., Any], on_stacks: Callable[..., Any]) -> C
 
     @single.def_vmap
     def stack(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        if batched[0]:
+        if batched[0] or not is_solve:
             return all_batched(stacked(*broadcast(size, batched, arrays)))
-        # One matrix, many right-hand sides: lay them side by side in a single call.
         matrix, sides = arrays
         wide = jnp.moveaxis(sides, 0, 1)
         solved = single(matrix, wide.reshape(wide.shape[0], size * wide.shape[2]))
@@ -52,8 +71,3 @@ def batched_by(function: Callable[..., Any], on_stacks: Callable[..., Any]) -> C
         return all_batched(jax.tree.map(lambda out: out.reshape(size, depth, *out.shape[1:]), outputs))
 
     return jax.jit(single)
-
-
-def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, which calls LAPACK, made safe under `vmap`. The caller supplies its derivative."""
-    return batched_by(function, lambda *stacks: map_safely(function, *stacks))

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxlr._linalg.arrays import divide, epsilon, matmul
 
-_MOST_SWEEPS = 12
+_RUN = 32  # matrices at a time, which stay in the first cache
+_FIRST_SWEEPS, _MOST_SWEEPS = 4, 12  # the first go unchecked: a check costs half a sweep
 
 
 def suits(stack: Array) -> bool:
@@ -43,15 +44,16 @@ def _overlap_remains(vectors: Array) -> Array:
     )
 
 
-def _orthogonalise(stack: Array, least_energy: float) -> tuple[Array, Array, Array]:
+def _orthogonalise(stack: Array) -> tuple[Array, Array, Array]:
     """Rotate the columns of matrices of order one until they are orthogonal.
 
-    Returns the columns and their squared lengths, longest first, and whether all are above `least_energy`.
+    Returns the columns and their squared lengths, longest first, and whether all are clear of rounding.
     """
-    width = stack.shape[2]
+    width, least_energy = stack.shape[2], (100 * epsilon(stack)) ** 2
 
     def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return state[0] + 1, lax.fori_loop(0, len(state[1]) - 1, _rotate_pairs, state[1])
+        sweeps = jnp.where(state[0] == 0, _FIRST_SWEEPS, 1).astype(jnp.int32)
+        return state[0] + sweeps, lax.fori_loop(0, sweeps * (len(state[1]) - 1), _rotate_pairs, state[1])
 
     start = jnp.int32(0), jnp.pad(stack.T, ((0, width % 2), (0, 0), (0, 0)))
     sweeps, vectors = lax.while_loop(lambda s: (s[0] < _MOST_SWEEPS) & _overlap_remains(s[1]), sweep, start)
@@ -65,15 +67,10 @@ def _orthogonalise(stack: Array, least_energy: float) -> tuple[Array, Array, Arr
     return matmul(columns, ordering), jnp.sum(mine * ordering, axis=1), trusted
 
 
-def left_singular(stack: Array) -> tuple[Array, Array, Array]:
+def left_singular(stack: Array) -> tuple[tuple[Array, Array], Array]:
     """U and s of each matrix, and one flag that is false if any of them must be left to LAPACK."""
-    if stack.dtype == jnp.float32:
-        scale = jnp.max(jnp.abs(stack), axis=(1, 2), keepdims=True)
-        columns, energies, trusted = _orthogonalise(stack / scale, (100 * epsilon(stack)) ** 2)
-        return columns * lax.rsqrt(energies)[:, None, :], jnp.sqrt(energies) * scale[:, 0], trusted
-    # The Gram matrix is smaller, but squares the condition number: it may cost at most half the digits.
-    gram = matmul(stack.mT, stack)
-    scale = jnp.max(gram, axis=(1, 2), keepdims=True)
-    columns, energies, trusted = _orthogonalise(gram / scale, epsilon(stack))
-    values = jnp.sqrt(jnp.sqrt(energies) * scale[:, 0])
-    return matmul(stack, columns * (lax.rsqrt(energies) / values)[:, None, :]), values, trusted
+    scale = jnp.max(jnp.abs(stack), axis=(1, 2), keepdims=True)
+    runs = (stack / scale).reshape(-1, len(stack) if len(stack) % _RUN else _RUN, *stack.shape[1:])
+    columns, energies, trusted = lax.map(_orthogonalise, runs)
+    columns, energies = columns.reshape(stack.shape), energies.reshape(len(stack), -1)
+    return (columns * lax.rsqrt(energies)[:, None, :], jnp.sqrt(energies) * scale[:, 0]), trusted.all()

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr._linalg import jacobi
+from jaxlr._linalg import gram, jacobi
 from jaxlr._linalg.arrays import divide, epsilon, hermitian, magnitude, matmul, real_dtype, sqrt, squared
-from jaxlr._linalg.batching import batched_by, map_safely, one_at_a_time
+from jaxlr._linalg.batching import Shortcut, one_at_a_time
 from jaxlr._linalg.triangular import cholesky
 
 Pair = tuple[Array, Array]
@@ -33,16 +33,13 @@ def _lapack_left_singular(matrix: Array) -> Pair:
     return _lapack_svd(matrix)[:2]
 
 
-def _stacked_left_singular(stack: Array) -> Pair:
-    if not jacobi.suits(stack):
-        return map_safely(_lapack_left_singular, stack)
-    vectors, values, trusted = jacobi.left_singular(stack)
-    return lax.cond(trusted, lambda: (vectors, values), lambda: map_safely(_lapack_left_singular, stack))
-
-
 _svd = one_at_a_time(_lapack_svd)
 _eigh = one_at_a_time(_lapack_eigh)
-_decompose = batched_by(_lapack_left_singular, _stacked_left_singular)
+_decompose = one_at_a_time(
+    _lapack_left_singular,
+    Shortcut(gram.suits, gram.left_singular),
+    Shortcut(jacobi.suits, jacobi.left_singular),
+)
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:

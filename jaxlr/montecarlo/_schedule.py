@@ -46,6 +46,8 @@ class Schedule:
             return {}
         # Use AVX-512 where there is one. Level 3 compiles more slowly and runs no faster.
         options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 2}
+        # YNNPACK's sums over the short axes of a batch are several times slower than XLA's own.
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
         if self.fills_cores:
             options |= {
                 "xla_cpu_multi_thread_eigen": False,

@@ -107,7 +107,10 @@ def _with_covariances(readings: Readings, at: Fit, weights: Array) -> Fit:
 
 def _solve_lines(readings: Readings, at: Fit, sides: Array) -> Array:
     """Each line on its own, as if the other side were exact."""
-    return jnp.sum(sides[:, :, None] * at.covariances[readings.groups.of_lines], axis=1)
+    if readings.colour is not None:  # each line is a group
+        return jnp.sum(sides[:, :, None] * at.covariances, axis=1)
+    groups = jnp.split(sides, np.cumsum(readings.groups.sizes)[:-1])
+    return jnp.concatenate(list(map(matmul, groups, at.covariances)))
 
 
 def _improved(readings: Readings, at: Fit, residual: Array, weigh: Operator) -> Fit:
