@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxlr import _linalg
-from jaxlr._linalg import gram, jacobi
+from jaxlr._linalg import batching, gram, jacobi
 from tests import reference
 from tests.reference import DTYPES, WIDE_DTYPES, assert_gradient_is_right, normal, relative_error, tolerance
 
@@ -108,7 +108,9 @@ _batched_left_singular = jax.jit(jax.vmap(jax.vmap(_linalg.left_singular)))
 _batched_qr, _batched_distance = jax.jit(jax.vmap(_linalg.qr)), jax.jit(jax.vmap(_linalg.distance))
 
 
-def test_no_lapack_call_is_batched():
+def test_no_lapack_call_is_batched_where_that_could_hang(monkeypatch):
+    monkeypatch.setattr(batching, "CAN_BATCH_LAPACK", False)
+
     def everything(matrix):
         gram = matrix.T @ matrix
         parts = _linalg.qr(matrix), _linalg.svd(matrix), _linalg.left_singular(matrix), _linalg.eigh(gram)

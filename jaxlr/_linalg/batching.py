@@ -1,4 +1,4 @@
-"""What `vmap` does with a factorisation: a shortcut where one is safe, and never a batched LAPACK call.
+"""What `vmap` does with a factorisation: a shortcut where one suits, and no LAPACK call that can hang.
 
 In jax 0.10 a batched LAPACK call waits on XLA's own thread pool. Once as many of them run as there are
 threads, whether on several devices or side by side in one program, the process hangs for ever.
@@ -11,6 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+
+CAN_BATCH_LAPACK = jax.__version_info__ >= (0, 12, 1)
+
+
+def by_lapack(function: Callable[..., Any], *stacks: Array) -> Any:
+    """Map over the first axis on CPU: in one call where that is safe, or else in a loop."""
+    if CAN_BATCH_LAPACK:
+        return jax.vmap(function)(*stacks)
+    return lax.map(lambda items: function(*items), stacks)
 
 
 class Shortcut(NamedTuple):
@@ -28,19 +37,16 @@ def one_at_a_time(
 ) -> Callable[..., Any]:
     """`function`, which calls LAPACK, made safe under `vmap`. The caller supplies its derivative.
 
-    On CPU a batch takes the first shortcut that suits it, or else a loop. Other devices batch as JAX does.
+    On CPU a batch takes the first shortcut that suits it, or else LAPACK. Other devices batch as JAX does.
     If it `is_solve`, of a matrix and its right-hand sides, a batch that shares the matrix is one call.
     """
 
     def on_cpu(*stacks: Array) -> Any:
-        def in_a_loop() -> Any:
-            return lax.map(lambda items: function(*items), stacks)
-
         for shortcut in shortcuts:
             if shortcut.suits(*stacks):
                 results, trusted = shortcut.run(*stacks)
-                return lax.cond(trusted, lambda found: found, lambda _: in_a_loop(), results)
-        return in_a_loop()
+                return lax.cond(trusted, lambda found: found, lambda _: by_lapack(function, *stacks), results)
+        return by_lapack(function, *stacks)
 
     def on_stacks(*stacks: Array) -> Any:
         return lax.platform_dependent(*stacks, cpu=on_cpu, default=jax.vmap(function))

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxlr._linalg import jacobi
 from jaxlr._linalg.arrays import epsilon, hermitian, matmul, real_dtype
+from jaxlr._linalg.batching import by_lapack
 
 _LEAST_BATCH = 8  # a smaller one gains too little for the compiling
 _WIDEST = 32
@@ -46,7 +47,7 @@ def _eigh(grams: Array) -> tuple[Array, Array, Array | bool]:
         pairs, converged = jacobi.left_singular(grams)
         return *pairs, converged
     solve = functools.partial(lax.linalg.eigh, symmetrize_input=False)
-    vectors, values = lax.map(solve, jnp.where(jnp.isfinite(grams), grams, 0))
+    vectors, values = by_lapack(solve, jnp.where(jnp.isfinite(grams), grams, 0))
     return vectors[..., ::-1], values[:, ::-1], True
 
 

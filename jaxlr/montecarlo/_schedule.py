@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from jaxlr._core.memory import memory_limit, require_memory
+from jaxlr._linalg import batching
 from jaxlr.montecarlo import _jaxprs
 from jaxlr.montecarlo._trial import Trial
 
@@ -18,7 +19,6 @@ _THREAD_BYTES = 2**30  # the largest arrays of all threads together
 _CHUNK_BYTES = 2**23  # the results of one call
 _LONGEST_LOOP = 32
 _REMEDY = "Lower batch_size, or the size."
-_FIRST_SAFE_JAX = (0, 12, 1)  # before it, concurrent batched LAPACK calls can hang; see _linalg.batching
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Schedule:
 def schedule(trial: Trial, trials: int, batch_size: int | None, devices: Sequence[Any]) -> Schedule:
     """The schedule for this many runs of a traced trial, judged by its largest arrays."""
     jaxpr, on_cpu = trial.jaxpr, devices[0].platform == "cpu"
-    is_fragile = on_cpu and jax.__version_info__ < _FIRST_SAFE_JAX
+    is_fragile = on_cpu and not batching.CAN_BATCH_LAPACK
     # A trial that stacks matrices for LAPACK by itself is safe only while nothing runs beside it.
     must_be_alone = is_fragile and _jaxprs.has_batched_lapack(jaxpr)
     if must_be_alone and trial.mesh is None:

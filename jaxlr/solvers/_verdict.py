@@ -4,7 +4,7 @@ All is in the solvers' units, where ||y|| = 1. `experiments/benchmarks/trust.py`
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlr._core.estimate import Factored, unknowns
 from jaxlr._core.status import Status, first_fault
@@ -81,15 +81,13 @@ def _is_determined(
     return tangent.through(sensing).is_determined(is_wanted)
 
 
-def _is_swamped(problem: Problem, tangent: Tangent, residual: Array) -> Array:
+def _is_swamped(problem: Problem, tangent: Tangent, residual: Array, is_wanted: Array | bool = True) -> Array:
     """Whether the map says so little of this matrix that noise, or the shrinkage, decides the fit."""
-
-    def error() -> Array:
-        readings = residual + problem.deviation * problem.shares * probe(residual.shape, residual.dtype)
-        steps = jnp.where(problem.deviation > 0, THOROUGH_STEPS, 0)  # under vmap both branches run
-        return squared_norm(tangent.plain(fit_by_levels(problem, tangent, readings, steps)))
-
-    return lax.cond(problem.deviation > 0, error, lambda: jnp.zeros_like(problem.deviation)) > _SWAMPED
+    readings = residual + problem.deviation * problem.shares * probe(residual.shape, residual.dtype)
+    # Not a `cond`, which under vmap would give each trial its own copy of the map.
+    steps = jnp.where(is_wanted & (problem.deviation > 0), THOROUGH_STEPS, 0)
+    error = squared_norm(tangent.plain(fit_by_levels(problem, tangent, readings, steps)))
+    return (steps > 0) & (error > _SWAMPED)
 
 
 def _hides_an_offset(problem: Problem, residual: Array) -> Array | bool:
@@ -167,11 +165,11 @@ def judge_convex(request: Request, problem: Problem, found: Factored, is_clear: 
         claims_exact & _is_ambiguous(tangent, count - tangent.dimension)
     )
     residual = problem.residual(found)
-    is_open = outgrows | ~_is_determined(request, problem, tangent, ~outgrows)
-    is_open |= is_free & _hides_an_offset(problem, residual)
-    # Beside a weight of the user's own, the noise may be given only for its shape.
-    is_swamped = request.weight is None and _is_swamped(problem, tangent, residual)
+    is_open = outgrows | (is_free & _hides_an_offset(problem, residual))
+    if request.weight is None:  # beside a weight of the user's own, the noise may be given only for its shape
+        is_open |= _is_swamped(problem, tangent, residual, ~is_open)
+    is_open |= ~_is_determined(request, problem, tangent, ~is_open)
     return first_fault(
-        (is_open | is_swamped, Status.UNDERDETERMINED),
+        (is_open, Status.UNDERDETERMINED),
         (claims_exact & request.knows_noise & (size(residual) > dust), Status.POOR_FIT),
     )
