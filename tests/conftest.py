@@ -16,6 +16,8 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 # Each worker has one core, and tracing makes objects by the million that are no garbage.
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_parallel_codegen_split_count=1"
 gc.set_threshold(100_000, 20, 20)
+if jax.__version_info__ < (0, 11):  # its older code generator, since removed, compiles three times as fast
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")

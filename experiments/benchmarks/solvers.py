@@ -1,14 +1,15 @@
 """The solvers' speed beside pyproximal, cvxpy and pymanopt, and their accuracy, at the paper's size.
 
-Every solver gets the best of several settings, and stops as soon as it is accurate enough; both are found
-beforehand and not timed. jaxlr's batch runs through `monte_carlo`, and in a batch a peer too keeps whatever
-depends on the map alone. --speed leaves out the accuracy table; with --full it has every solver.
+Every peer gets the best of several settings, and stops as soon as it is accurate enough; both are found
+beforehand and not timed. jaxlr gets its defaults and a plain `vmap`. Where trials share a map, a peer too
+keeps whatever depends on it alone. --speed leaves out the accuracy table; with --full it has every solver.
 """
 
 import contextlib
 import functools
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,8 +26,8 @@ import jaxlr
 from jaxlr import solvers
 
 SHAPE, RANK, POWER, NOISE = (20, 50), 6, 2000.0, 1e-3
-COUNT, TRIALS, BATCH, PEER_TRIALS = 468, 200, 256, 3
-WEIGHT = 0.26  # the default at this noise
+COUNT, TRIALS, BATCH, FRESH, PEER_TRIALS = 468, 200, 256, 16, 3
+WEIGHT = (NOISE * POWER / np.prod(SHAPE)) ** 0.5 * np.sqrt(SHAPE).sum() / 2  # the default at this noise
 GAP = 1e-6  # relative excess of the objective that counts as solved
 
 Solve = Callable[[], np.ndarray]  # gives vec(L)
@@ -37,6 +38,7 @@ class Timing(NamedTuple):
 
     single: float
     batch: float
+    fresh: float
     gap: float
     compiling: float = 0.0
 
@@ -194,69 +196,66 @@ def time_peer(tune: Callable[[Case], tuple[Solve, Solve]], cases: list[Case]) ->
         with threadpool_limits(1):
             single, batched = tune(case)
             gap, times = case.gap(batched()), [seconds(single, 1), seconds(batched, 1)]
-        timings.append([*np.minimum(times, [seconds(single, 1), seconds(batched, 1)]), gap])
+        alone, shared = np.minimum(times, [seconds(single, 1), seconds(batched, 1)])
+        timings.append([alone, shared, alone, gap])
     return Timing(*np.median(timings, axis=0))
 
 
-def time_ours(solve: Callable[..., Any], sensing: Any, readings: np.ndarray, cases: list[Case]) -> Timing:
-    """At the loosest tolerance that is accurate enough on every case. Work on the map is timed too."""
+def compare_speeds(name: str, options: dict[str, Any], weight: float, peers: dict[str, Any]) -> None:
+    """Print a table: the solver at its defaults under a plain `vmap`, the same tuned, and its peers."""
+    sensing, truths, readings = draw(COUNT, BATCH)
+    solve = functools.partial(getattr(solvers, name), **options)
 
-    def gaps_at(tolerance: float) -> list[float]:
-        found = (solve(sensing, case.y, tolerance=tolerance).matrix for case in cases)
-        return [case.gap(np.asarray(x).ravel(order="F")) for case, x in zip(cases, found, strict=True)]
+    def solved(y: np.ndarray, **settings: float) -> np.ndarray:
+        return np.asarray(solve(sensing, y, **settings).matrix).ravel(order="F")
 
-    tolerance = next(value for value in np.geomspace(1e-2, 1e-6, 13) if max(gaps_at(value)) <= GAP)
-    tuned = functools.partial(solve, sensing, tolerance=tolerance)
+    cases = [
+        Case(np.asarray(sensing.matrix), y, weight, solved(y, tolerance=1e-9)) for y in readings[:PEER_TRIALS]
+    ]
+    maps = jax.vmap(lambda key: jaxlr.maps.gaussian(key, SHAPE, COUNT, POWER))(
+        jax.random.split(jax.random.key(1), FRESH)
+    )
+    noise = NOISE**0.5 * np.random.default_rng(1).standard_normal((FRESH, COUNT))
+    fresh_readings = np.matvec(np.asarray(maps.matrix), truths[:FRESH]) + noise
 
-    def trial(key: jax.Array, readings: jax.Array) -> jax.Array:
-        return tuned(jax.random.choice(key, readings)).matrix
+    def gaps(**settings: float) -> list[float]:
+        return [case.gap(solved(case.y, **settings)) for case in cases]
 
-    def batch() -> Any:
-        return jaxlr.monte_carlo(trial, jax.random.key(0), BATCH, args=(readings,), progress=False)
+    def timing(keep: Callable[[Any], Any], **settings: float) -> Timing:
+        def one(sensing: Any, y: jax.Array) -> Any:
+            return keep(solve(sensing, y, **settings))
 
-    first = seconds(batch, 1)
-    later = seconds(batch)
-    singles = [seconds(functools.partial(tuned, case.y), 3) for case in cases]
-    return Timing(np.median(singles), later / BATCH, np.median(gaps_at(tolerance)), first - later)
+        alone, shared, fresh = (jax.jit(run) for run in (one, jax.vmap(one, (None, 0)), jax.vmap(one)))
+        batch = functools.partial(shared, sensing, readings)
+        first, later = seconds(batch, 1), seconds(batch)
+        single = np.median([seconds(functools.partial(alone, sensing, case.y), 3) for case in cases])
+        each = seconds(functools.partial(fresh, maps, fresh_readings), 3) / FRESH
+        return Timing(single, later / BATCH, each, np.median(gaps(**settings)), first - later)
+
+    tolerance = next(value for value in np.geomspace(1e-2, 1e-6, 13) if max(gaps(tolerance=value)) <= GAP)
+    timings = {
+        f"`{name}`": timing(lambda solution: solution.matrix),
+        "with its status": timing(lambda solution: solution),
+        "with a tuned tolerance": timing(lambda solution: solution.matrix, tolerance=tolerance),
+    }
+    print_speeds(timings | {peer: time_peer(tune, cases) for peer, tune in peers.items()})
 
 
-def print_speeds(title: str, timings: dict[str, Timing]) -> None:
-    """The ratios are to the first row, which is ours."""
-    single, batch, *_ = next(iter(timings.values()))
-    print(f"\n| {title} | objective gap | single, ms | ratio | in a batch, ms | ratio | compiling, s |")
-    print("|---" * 7 + "|")
+def print_speeds(timings: dict[str, Timing]) -> None:
+    """In milliseconds, and as so many times the rate of the last row."""
+    last = list(timings.values())[-1]
+    print(f"\n| | alone | sharing a map | a map each | objective gap | compiling, s |\n{'|---' * 6}|")
     for name, timing in timings.items():
-        print(
-            f"| {name} | {timing.gap:.0e} | {timing.single * 1e3:.1f} | {timing.single / single:.1f} "
-            f"| {timing.batch * 1e3:.2f} | {timing.batch / batch:.1f} | {timing.compiling:.1f} |",
-            flush=True,
-        )
+        pairs = zip(timing[:3], last[:3], strict=True)
+        times = " | ".join(f"{own * 1e3:.1f} ({theirs / own:.1f}x)" for own, theirs in pairs)
+        print(f"| {name} | {times} | {timing.gap:.0e} | {timing.compiling:.1f} |", flush=True)
 
 
 def speed() -> None:
-    """Time per solve, alone and in a batch that shares the map."""
-    sensing, _, readings = draw(COUNT, TRIALS)
-    matrix = np.asarray(sensing.matrix)
-
-    def cases_for(solve: Callable[..., Any], weight: float) -> list[Case]:
-        return [
-            Case(matrix, y, weight, np.asarray(solve(sensing, y, tolerance=1e-9).matrix).ravel(order="F"))
-            for y in readings[:PEER_TRIALS]
-        ]
-
-    nuclear = functools.partial(solvers.nuclear_norm, weight=WEIGHT)
-    cases = cases_for(nuclear, WEIGHT)
-    timings = {
-        "nuclear_norm": time_ours(nuclear, sensing, readings, cases),
-        "pyproximal FISTA": time_peer(fista, cases),
-        "pyproximal ADMM": time_peer(admm, cases),
-        "cvxpy SCS": time_peer(scs, cases[:1]),
-    }
-    print_speeds("Nuclear norm", timings)
-    fixed = functools.partial(solvers.gauss_newton, rank=RANK)
-    cases = cases_for(fixed, 0.0)
-    ours = time_ours(fixed, sensing, readings, cases)
-    print_speeds("Fixed rank", {"gauss_newton": ours, "pymanopt CG": time_peer(riemannian, cases)})
+    """Time per solve: alone, in a batch that shares the map, and in one with a fresh map for each trial."""
+    peers = {"pyproximal, FISTA": fista, "pyproximal, ADMM": admm, "cvxpy, SCS": scs}
+    compare_speeds("nuclear_norm", {"noise": NOISE}, WEIGHT, peers)
+    compare_speeds("gauss_newton", {"rank": RANK}, 0.0, {"pymanopt, conjugate gradient": riemannian})
 
 
 def accuracy(counts: dict[str, list[int]]) -> None:
@@ -281,6 +280,7 @@ def accuracy(counts: dict[str, list[int]]) -> None:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
+    warnings.filterwarnings("ignore", "jaxlr: ")  # at this count the nuclear norm is rightly flagged
     speed()
     if "--full" in sys.argv:
         accuracy(

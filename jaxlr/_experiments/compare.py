@@ -91,8 +91,11 @@ def compare(
         flat = tuple(itertools.chain(*points))
         return Curves(flat) if _is_list(snr_db) or _is_list(budget) else flat[0]
 
-    # The user's own go first, so that a mistake shows at once.
-    for name in sorted(entrants, key=lambda name: entrants[name] in SET_UP.values()):
+    # The user's own go first, so that a mistake shows at once. Of the defaults, two-step compiles soonest.
+    def turn(name: str) -> bool:
+        return name != "two-step" if methods is None else entrants[name] in SET_UP.values()
+
+    for name in sorted(entrants, key=turn):
         for tables, scenes, (contenders, _) in zip(points, grid, fields, strict=True):
             if name in contenders:
                 rows, device = _run(name, contenders[name], scenes, trial_key, trials)
