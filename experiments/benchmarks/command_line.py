@@ -1,4 +1,4 @@
-"""The wall time of `jaxlr compare` with an empty compilation cache and a full one. Takes matrix files."""
+"""The wait for the command, with an empty compilation cache and a full one. Takes matrix files."""
 
 import os
 import subprocess
@@ -8,20 +8,24 @@ import time
 from pathlib import Path
 
 
+def waits(arguments: list[str], cache: str) -> tuple[float, float]:
+    """The seconds until the first line of output, which comes with the first row, and until the end."""
+    began, command = time.perf_counter(), [sys.executable, "-m", "jaxlr", *arguments]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, env=os.environ | {"XDG_CACHE_HOME": cache}
+    ) as process:
+        times = [time.perf_counter() - began for _ in process.stdout]
+    if process.returncode:
+        raise SystemExit(process.returncode)
+    return times[0], time.perf_counter() - began
+
+
 def main() -> None:
-    print("| `jaxlr compare` | first run, s | cached, s |\n|---|---|---|")
-    for files in [[], *([name] for name in sys.argv[1:])]:
+    print("| Seconds | first row | all | cached: first row | all |\n|---|---|---|---|---|")
+    for arguments in [["--help"], ["compare"], *(["compare", name] for name in sys.argv[1:])]:
         with tempfile.TemporaryDirectory() as cache:
-            seconds = []
-            for _ in range(2):
-                began = time.perf_counter()
-                command = [sys.executable, "-m", "jaxlr", "compare", *files]
-                subprocess.run(
-                    command, check=True, capture_output=True, env=os.environ | {"XDG_CACHE_HOME": cache}
-                )
-                seconds.append(time.perf_counter() - began)
-        name = Path(files[0]).stem if files else "the paper's setting"
-        print(f"| {name} | {seconds[0]:.1f} | {seconds[1]:.1f} |", flush=True)
+            cells = " | ".join(f"{seconds:.1f}" for _ in range(2) for seconds in waits(arguments, cache))
+        print(f"| `jaxlr {' '.join(Path(word).name for word in arguments)}` | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

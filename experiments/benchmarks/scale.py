@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from trials import trial
+from trials import SIZES, trial
 
 import jaxlr
 
@@ -42,7 +42,7 @@ def recover(name: str, size: int) -> str:
 def repeat(trials: int) -> str:
     began = time.perf_counter()
     result = jaxlr.monte_carlo(
-        partial(trial, method=jaxlr.two_step), jax.random.key(0), trials, progress=False
+        partial(trial, size=SIZES[0], method="two-step"), jax.random.key(0), trials, progress=False
     )
     times = f"{time.perf_counter() - began:.1f} | {result.seconds:.3f}"
     return f"two_step, {trials:,} trials | {times} | {10 * np.log10(result.mean):.1f}"

@@ -32,7 +32,7 @@ class Shortcut(NamedTuple):
     run: Callable[..., tuple[Any, Array]]
 
 
-def one_at_a_time(
+def batchable(
     function: Callable[..., Any], *shortcuts: Shortcut, is_solve: bool = False
 ) -> Callable[..., Any]:
     """`function`, which calls LAPACK, made safe under `vmap`. The caller supplies its derivative.

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxlr._linalg import gram
 from jaxlr._linalg.arrays import matmul, norm
-from jaxlr._linalg.batching import Shortcut, one_at_a_time
+from jaxlr._linalg.batching import Shortcut, batchable
 from jaxlr._linalg.triangular import qr
 
 Factorise = Callable[[Array], tuple[Array, Array]]
@@ -25,9 +25,7 @@ def _by_qr(*factors: Array, factorise: Factorise = qr) -> tuple[Array, Array]:
     return product_norm(left, right, factorise), product_norm(factors[2], factors[3], factorise)
 
 
-_distance = one_at_a_time(
-    functools.partial(_by_qr, factorise=jnp.linalg.qr), Shortcut(gram.suits, gram.distance)
-)
+_distance = batchable(functools.partial(_by_qr, factorise=jnp.linalg.qr), Shortcut(gram.suits, gram.distance))
 
 
 @jax.custom_jvp

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxlr._linalg import gram, jacobi
 from jaxlr._linalg.arrays import divide, epsilon, hermitian, magnitude, matmul, real_dtype, sqrt, squared
-from jaxlr._linalg.batching import Shortcut, one_at_a_time
+from jaxlr._linalg.batching import Shortcut, batchable
 from jaxlr._linalg.triangular import cholesky
 
 Pair = tuple[Array, Array]
@@ -33,9 +33,9 @@ def _lapack_left_singular(matrix: Array) -> Pair:
     return _lapack_svd(matrix)[:2]
 
 
-_svd = one_at_a_time(_lapack_svd)
-_eigh = one_at_a_time(_lapack_eigh)
-_decompose = one_at_a_time(
+_svd = batchable(_lapack_svd)
+_eigh = batchable(_lapack_eigh)
+_decompose = batchable(
     _lapack_left_singular,
     Shortcut(gram.suits, gram.left_singular),
     Shortcut(jacobi.suits, jacobi.left_singular),

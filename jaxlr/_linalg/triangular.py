@@ -8,16 +8,16 @@ from jax import Array, lax
 
 from jaxlr._linalg import gram
 from jaxlr._linalg.arrays import epsilon, hermitian, magnitude, matmul
-from jaxlr._linalg.batching import Shortcut, one_at_a_time
+from jaxlr._linalg.batching import Shortcut, batchable
 
 _substitute = {
-    lower: one_at_a_time(
+    lower: batchable(
         functools.partial(lax.linalg.triangular_solve, left_side=True, lower=lower), is_solve=True
     )
     for lower in (False, True)
 }
-_cholesky = one_at_a_time(jnp.linalg.cholesky)
-_qr = one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)), Shortcut(gram.suits_qr, gram.qr))
+_cholesky = batchable(jnp.linalg.cholesky)
+_qr = batchable(lambda matrix: tuple(jnp.linalg.qr(matrix)), Shortcut(gram.suits_qr, gram.qr))
 
 
 @functools.partial(jax.jit, static_argnames="lower")

@@ -1,6 +1,6 @@
 """Three-step sensing: two-step, and one more round that reads what the pilots' subspace missed."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -186,36 +186,58 @@ def _aim(subspace: Subspace, others: Frame, second: Block) -> tuple[Frame, Vecto
     return outside, Vectors(len(row_space), jnp.where(active[None, :], row_space, 0)), wanted
 
 
+class _Fit(NamedTuple):
+    """The estimate, and what its checks need.
+
+    Attributes:
+        core: (r, r) what the first two steps saw of the matrix along step 3's row space.
+        misfit: The pilots' energy outside the new column space, in units of `scale`.
+        overlap: The energy that the row space has on the pilots.
+    """
+
+    found: Factored
+    core: Array
+    misfit: Array
+    overlap: Array
+    scale: Array
+
+
 @jax.jit
 def _assemble(machine: ThreeStep) -> AdaptiveEstimate:
+    subspace, fit = machine.subspace, _fit(machine)
+    missed = _misaimed(subspace, machine.second, machine.third, fit.core)
+    disagree = _disagree(machine, fit) if fit.core.size else False
+    return conclude(subspace, machine.third, fit.found, *_error_bar(machine), missed, disagree)
+
+
+def _fit(machine: ThreeStep) -> _Fit:
     subspace, others, second, third = machine.subspace, machine.others, machine.second, machine.third
-    rows, pilots = subspace.pilots.values.shape
     directions = hermitian(machine.row_space.vectors)
     on_pilots, on_others = subspace.frame.combine(directions), others.combine(directions)
     core = matmul(subspace.coefficients, hermitian(on_pilots)) + matmul(second.values, hermitian(on_others))
     missed = machine.outside.synthesise(third.values)
     found = Factored(matmul(subspace.basis, core) + missed, directions)
 
+    scale = magnitude(found.left)
+    left, missed = found.left / scale, missed / scale
+    change, residual = _refit_pilots(left, subspace.pilots.values / scale, on_pilots)
+    if machine.refine and core.size:
+        left += _refit_left(subspace, residual, missed, on_pilots, change, third.spread)
+        found = Factored(
+            _shrink(scale * left, _direction_noise(subspace, second, third)),
+            subspace.join_columns(others, on_pilots + change, on_others),
+        )
+    return _Fit(found, core, squared_norm(residual), squared_norm(on_pilots), scale)
+
+
+def _error_bar(machine: ThreeStep) -> tuple[Array, Array]:
+    """The predicted error inside the column space, and outside it."""
+    subspace, second = machine.subspace, machine.second
+    rows, pilots = subspace.pilots.values.shape
     carried = 1 + divide(jnp.sum(subspace.tilt()), subspace.rank.astype(second.spread.dtype))
-    inside = subspace.block_error(subspace.pilots, pilots) + carried * subspace.block_error(
-        second, others.size
-    )
-    beyond = subspace.block_error(third, rows) * (1 - subspace.rank / rows)
-    disagree: Array | bool = False
-    if directions.size:
-        scale = magnitude(found.left)
-        left, missed = found.left / scale, missed / scale
-        change, residual = _refit_pilots(left, subspace.pilots.values / scale, on_pilots)
-        disagree = _disagree(machine, squared_norm(residual), squared_norm(on_pilots), scale)
-        if machine.refine:
-            left += _refit_left(subspace, residual, missed, on_pilots, change, third.spread)
-            found = Factored(
-                _shrink(scale * left, _direction_noise(subspace, second, third)),
-                subspace.join_columns(others, on_pilots + change, on_others),
-            )
-    return conclude(
-        subspace, third, found, inside, beyond, _misaimed(subspace, second, third, core), disagree
-    )
+    inside = subspace.block_error(subspace.pilots, pilots)
+    inside += carried * subspace.block_error(second, machine.others.size)
+    return inside, subspace.block_error(machine.third, rows) * (1 - subspace.rank / rows)
 
 
 def _misaimed(subspace: Subspace, second: Block, third: Block, core: Array) -> Array:
@@ -253,24 +275,23 @@ def _refit_left(
     return hermitian(solve_semidefinite(gram, pull))
 
 
-def _disagree(machine: ThreeStep, misfit: Array, overlap: Array, scale: Array) -> Array:
+def _disagree(machine: ThreeStep, fit: _Fit) -> Array:
     """Whether step 3 moved the column space further than the pilots' noise allows, or far less.
 
-    `misfit` is the pilots' energy outside the new column space, in units of `scale`. Beyond what they
-    left outside their own, it should be r(M - r) draws of their noise, plus step 3's noise on the
-    `overlap` of the row space with them.
+    Beyond what they left outside their own column space, their misfit should be r(M - r) draws of their
+    noise, plus step 3's noise on the overlap.
     """
-    subspace = machine.subspace
+    subspace, scale = machine.subspace, fit.scale
     shape = rows, pilots = subspace.pilots.values.shape
     rank, values = subspace.rank.astype(scale.dtype), subspace.values / scale
     freedom, spare = rank * (rows - rank), (rows - rank) * (pilots - rank)
-    moved = misfit - spare * jnp.where(spare > 0, subspace.residual, 0) / scale / scale
+    moved = fit.misfit - spare * jnp.where(spare > 0, subspace.residual, 0) / scale / scale
 
     least, most = subspace.variance_range(machine.bench, scale)
     low, high = chance_range(freedom, jnp.iscomplexobj(subspace.basis))
     edge = noise_edge(subspace.noise * subspace.pilots.spread + subspace.excess, shape) / scale
     faint = jnp.sum(jnp.where(values < _FAINT * edge, values**2, 0))
-    carried = (rows - rank) * overlap * machine.third.spread / subspace.pilots.spread
+    carried = (rows - rank) * fit.overlap * machine.third.spread / subspace.pilots.spread
     margin, rounding = margin_for(subspace.doubt), NEGLIGIBLE**2 * jnp.sum(values**2)
     too_far = moved > margin * high * most * (freedom + carried) + faint + rounding
     return too_far | ((moved + rounding < low * least * freedom / margin) & (faint == 0))
