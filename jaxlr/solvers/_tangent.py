@@ -171,6 +171,19 @@ class Tangent(Pytree):
         return progress.converged | ~jnp.asarray(is_wanted)
 
 
+def _tolerance(problem: Problem, tangent: Tangent) -> Array | float:
+    """Low enough to reach a direction whose gain is as small as the noise, which a blur has many of.
+
+    A mask's weak directions are its thin lines, which the preconditioner reaches at once.
+    """
+    if problem.sensing._is_mask:
+        return _THOROUGH_TOLERANCE
+    needed = divide(problem.deviation, sqrt(tangent.dimension))
+    return jnp.where(
+        needed > 0, jnp.clip(needed, epsilon(needed) ** 0.7, _THOROUGH_TOLERANCE), _THOROUGH_TOLERANCE
+    )
+
+
 def fit_by_levels(
     problem: Problem,
     tangent: Tangent,
@@ -181,7 +194,7 @@ def fit_by_levels(
 ) -> Array:
     """A thorough linearised fit. It climbs the levels, or it would miss what only the weak rows see."""
     if problem.is_uniform:
-        return tangent.solve(tangent.back(readings), _THOROUGH_TOLERANCE, steps, ridge, residual)
+        return tangent.solve(tangent.back(readings), _tolerance(problem, tangent), steps, ridge, residual)
     top = highest_level(problem.sensing.row_powers)
 
     def climb(rung: Array, change: Array) -> Array:
@@ -189,6 +202,6 @@ def fit_by_levels(
         gain, seen = lower.gain / problem.gain, tangent.through(lower.sensing)
         bend = None if residual is None else jnp.where(rung == top // _RUNG, residual, 0)
         target = seen.back(readings * lower.shares / gain)
-        return seen.solve(target, _THOROUGH_TOLERANCE, steps, ridge / gain**2, bend, change)
+        return seen.solve(target, _tolerance(lower, tangent), steps, ridge / gain**2, bend, change)
 
     return lax.fori_loop(0, top // _RUNG + 1, climb, jnp.zeros_like(pack(tangent.at)))

@@ -164,13 +164,13 @@ def test_a_map_that_is_blind_to_an_offset_cannot_vouch_for_a_fit_with_room_for_o
 @pytest.mark.parametrize("name", ["gauss_newton", "nuclear_norm"])
 def test_under_a_blur_a_result_is_flagged_or_within_its_error_bar(name):
     outcomes = set()
-    for width, deviation, seed in itertools.product((0.6, 1, 2), (1e-4, 1e-2), range(3)):
+    for width, deviation, seed in itertools.product((0.6, 1, 1.4, 2), (1e-4, 1e-2), range(6)):
         down, across = (scipy.linalg.toeplitz(np.exp(-((np.arange(n) / width) ** 2) / 2)) for n in SHAPE)
         matrix, truth = np.kron(across, down), low_rank(seed, SHAPE, RANK)
         sensing, y = dense(matrix), matrix @ vec(truth) + deviation * normal(seed, truth.size)
         solution = solve(name, sensing, y, noise=deviation**2)
         bar = solvers.error_bar(sensing, y, solution, noise=deviation**2)
-        outcomes.add((bool(solution.ok), bool(np.sum((solution.matrix - truth) ** 2) < 10 * bar)))
+        outcomes.add((bool(solution.ok), bool(np.sum((solution.matrix - truth) ** 2) < 4 * bar)))
     assert (True, True) in outcomes
     assert (True, False) not in outcomes
 
