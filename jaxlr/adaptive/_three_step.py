@@ -294,7 +294,8 @@ def _disagree(machine: ThreeStep, fit: _Fit) -> Array:
     carried = (rows - rank) * fit.overlap * machine.third.spread / subspace.pilots.spread
     margin, rounding = margin_for(subspace.doubt), NEGLIGIBLE**2 * jnp.sum(values**2)
     too_far = moved > margin * high * most * (freedom + carried) + faint + rounding
-    return too_far | ((moved + rounding < low * least * freedom / margin) & (faint == 0))
+    too_near = (moved + rounding < low * least * freedom / margin) & (faint == 0)
+    return (too_far | too_near) & (rank > 0)
 
 
 def _direction_noise(subspace: Subspace, second: Block, third: Block) -> Array:

@@ -95,6 +95,8 @@ def _heading(found: Comparison | Curves, options: argparse.Namespace) -> list[st
     settings = found.settings
     (rows, columns), hardware = settings["shape"], settings.get("hardware")
     drawn = f"a channel of {settings['rank']} paths" if hardware else "the paper's setting"
+    if not hardware and options.rank is not None:
+        drawn += f" at rank {options.rank}"
     source = options.file or f"{drawn}, drawn anew for each trial"
 
     def default(name: str) -> str:

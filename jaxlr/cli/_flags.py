@@ -1,6 +1,7 @@
 """Every command's flags. Nothing here imports JAX or NumPy, so `--help` and a slip are answered at once."""
 
 import argparse
+import difflib
 import re
 import sys
 from collections.abc import Callable, Sequence
@@ -58,7 +59,18 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         add_flags(command)
         command.add_argument("--json", action="store_true", help="print only JSON on standard output")
-    return parser.parse_args(_with_signed_lists(sys.argv[1:] if arguments is None else arguments))
+    options, unknown = parser.parse_known_args(
+        _with_signed_lists(sys.argv[1:] if arguments is None else arguments)
+    )
+    if unknown:
+        command = commands.choices[options.command]
+        flags = re.findall(r"--[\w-]+", command.format_usage())
+        near = difflib.get_close_matches(unknown[0].split("=")[0], flags, n=1)
+        command.error(
+            f"unrecognized arguments: {' '.join(unknown)}"
+            + "".join(f"; did you mean {flag}?" for flag in near)
+        )
+    return options
 
 
 def _with_signed_lists(arguments: Sequence[str]) -> list[str]:

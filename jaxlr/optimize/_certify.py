@@ -1,11 +1,10 @@
 """Judge a map that the user brings, and say what is wrong with it."""
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlr._core import random
@@ -13,7 +12,7 @@ from jaxlr._core.basis import as_basis
 from jaxlr._core.checks import Scalar, all_finite, as_count
 from jaxlr._core.precision import at_precision
 from jaxlr._core.status import Status, first_fault, spoil
-from jaxlr._linalg import divide, eigh, inner, norm, real_dtype, squared_norm
+from jaxlr._linalg import inner, norm, real_dtype, ritz_values, squared_norm
 from jaxlr.maps import Map
 from jaxlr.maps._base import check_map
 from jaxlr.optimize._descent import as_tolerance
@@ -131,19 +130,4 @@ def _slope_and_curvature(restricted: Array, factor: Array, steps: int) -> tuple[
 
     slope, hessian = jax.linearize(gradient, point)
     start = random.normal(random.fixed_key(), point.shape, point.dtype)
-    return norm(slope), _least_eigenvalue(lambda direction: along(hessian(along(direction))), start, steps)
-
-
-def _least_eigenvalue(apply: Callable[[Array], Array], start: Array, steps: int) -> Array:
-    """Lanczos's estimate, from above. Lost orthogonality only repeats eigenvalues, so no basis is kept."""
-
-    def advance(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        vector, behind = state
-        image = apply(vector) - behind
-        diagonal = inner(vector, image)
-        image = image - diagonal * vector
-        length = norm(image)
-        return (image * divide(1.0, length), length * vector), (diagonal, length)
-
-    _, (diagonal, lengths) = lax.scan(advance, (start / norm(start), jnp.zeros_like(start)), length=steps)
-    return eigh(jnp.diag(diagonal) + jnp.diag(lengths[:-1], 1) + jnp.diag(lengths[:-1], -1))[0][0]
+    return norm(slope), ritz_values(lambda direction: along(hessian(along(direction))), start, steps)[0][0]

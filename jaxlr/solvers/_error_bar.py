@@ -1,6 +1,7 @@
 """The error of a solution, predicted from the readings alone."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jaxlr._core.covariance import as_noise, colour
 from jaxlr._core.estimate import Estimate, frobenius_norm
 from jaxlr._core.precision import at_precision
 from jaxlr._core.status import Status, spoil
-from jaxlr._linalg import inner, norm, squared, squared_norm
+from jaxlr._linalg import inner, norm, ritz_values, squared, squared_norm
 from jaxlr.maps._base import Map, as_readings, check_map
 from jaxlr.maps._dense import Dense
 from jaxlr.solvers._factors import values_of
@@ -22,7 +23,8 @@ from jaxlr.solvers._problem import Problem, normalise
 from jaxlr.solvers._solution import Solution
 from jaxlr.solvers._tangent import THOROUGH_STEPS, Tangent, fit_by_levels
 
-_PROBES, _HALVINGS = 16, 24
+_PROBES, _HALVINGS, _LANCZOS_STEPS = 16, 24, 8
+_LARGEST_FORMED = 2**16  # entries under a mask
 _LEAST_FREEDOM = 0.05  # near a saddle, the probes can find less than none
 
 
@@ -74,21 +76,43 @@ def _is_open(estimate: Estimate) -> Array:
     return (estimate.code >= Status.UNDERDETERMINED.value) & (estimate.code <= Status.DISCONNECTED.value)
 
 
-def _left_out(problem: Problem, residual: Array, variances: Array, freedom: Array) -> Array:
-    """The energy of the residuals if each reading were left out of the fit: generalised cross-validation.
+def _left_out(problem: Problem, residual: Array, draws: Array, freedom: Array, variance: Array) -> Array:
+    """The error that each reading would show if it were left out of the fit: generalised cross-validation."""
+    powers, variances = problem.sensing.row_powers, jnp.mean(squared(draws), axis=0)
+    leverage = _leverage(powers, variances, freedom)
+    return squared_norm(residual * (1 + leverage * powers)) - variance * jnp.sum(variances)
 
-    A row of power g keeps the share 1 / (1 + t g) of its noise, for the t at which these add up to `freedom`.
+
+def _left_out_with_twins(
+    problem: Problem, residual: Array, draws: Array, freedom: Array, variance: Array
+) -> Array:
+    """A reading that has a twin is never really left out, so leave out eigenvectors of S S^H instead.
+
+    That gives the error along a direction that no reading sees. One that is seen keeps a share of it, and
+    takes up noise.
     """
-    powers = problem.sensing.row_powers / jnp.max(problem.sensing.row_powers)
-    freedom = jnp.maximum(freedom, _LEAST_FREEDOM * jnp.sum(variances))
+    sensing, entries = problem.sensing, float(math.prod(problem.sensing.shape))
+    powers, variances = lax.map(lambda draw: ritz_values(sensing._gram, draw, _LANCZOS_STEPS), draws)
+    powers, variances = jnp.maximum(powers, 0), variances / len(draws)
+    typical = jnp.sum(variances * powers**2) / jnp.sum(variances * powers)
+    leverage = jnp.minimum(_leverage(powers, variances, freedom), 1 / (_LEAST_FREEDOM * typical))
+    unseen = squared_norm(residual + leverage * sensing._gram(residual)) - variance * jnp.sum(variances)
+    kept = 1 / (1 + leverage * powers)
+    removed = jnp.sum(variances * (1 - kept**2)) / jnp.sum(variances) * (sensing.count / entries)
+    return unseen * (1 - removed) + variance * jnp.sum(variances * powers * (leverage * kept) ** 2)
+
+
+def _leverage(powers: Array, variances: Array, freedom: Array) -> Array:
+    """The t at which rows of power g, each keeping 1 / (1 + t g) of its noise, keep `freedom` in all."""
+    strongest, freedom = jnp.max(powers), jnp.maximum(freedom, _LEAST_FREEDOM * jnp.sum(variances))
 
     def halve(_: Array, bounds: Array) -> Array:
         middle = jnp.mean(bounds)
-        is_low = jnp.sum(variances / (1 + jnp.exp2(middle) * powers)) > freedom
+        is_low = jnp.sum(variances / (1 + jnp.exp2(middle) * (powers / strongest))) > freedom
         return jnp.where(is_low, bounds.at[0].set(middle), bounds.at[1].set(middle))
 
     bounds = lax.fori_loop(0, _HALVINGS, halve, jnp.array([-30, 50], powers.dtype))
-    return squared_norm(residual * (1 + jnp.exp2(jnp.mean(bounds)) * powers))
+    return jnp.exp2(jnp.mean(bounds)) / strongest
 
 
 @functools.partial(jax.jit, static_argnames=("probes", "validates"))
@@ -127,9 +151,9 @@ def _of_solution(
     error = variance * spread + bias
     if validates:
         # Cross-validation also sees the components that the fit left out.
-        variances = jnp.mean(squared(draws), axis=0)
-        validated = _left_out(problem, residual, variances, freedom) - variance * jnp.sum(variances)
-        error = jnp.maximum(error, validated)
+        error = jnp.maximum(error, _left_out(problem, residual, draws, freedom, variance))
+        if not sensing._is_mask or math.prod(sensing.shape) <= _LARGEST_FORMED:
+            error = jnp.maximum(error, _left_out_with_twins(problem, residual, draws, freedom, variance))
     if validates or sensing._is_mask:
         # Shrinkage hides how little a mask says of a spike, or a blur of detail: the plain fit counts too.
         steps = jnp.where(ridge > 0, THOROUGH_STEPS, 0)

@@ -193,3 +193,15 @@ def test_real_matrices_match_the_reference(data_folder, name, count, two, three)
     assert found[0][1] == found[1][1] == count
     assert decibels(found[0][0]) == pytest.approx(two, abs=0.3)
     assert decibels(found[1][0]) < three + 0.2
+
+
+@pytest.mark.parametrize(("hidden", "expected"), [(False, "OK"), (True, "RANK_UNCLEAR")])
+def test_rounds_that_find_no_rank_cannot_contradict_each_other(hidden, expected):
+    def run(key):
+        instrument = jaxlr.simulate(key, np.zeros((20, 30)), 1.0, hide_noise=hidden)
+        return jaxlr.three_step(key, instrument, pilots=8, power=600.0)
+
+    found = jax.jit(jax.vmap(run))(jax.random.split(KEY, 64))
+    codes = np.asarray(found.code)[found.rank == 0]
+    assert len(codes) > 48
+    assert (codes == jaxlr.Status[expected]).all()

@@ -7,6 +7,7 @@ import pytest
 import scipy.io
 
 import jaxlr
+from jaxlr.cli import main
 from tests import reference
 
 
@@ -121,3 +122,11 @@ def test_a_map_saved_to_five_digits_is_certified_unless_the_tolerance_is_tight(j
     assert not jaxlr_command(line + "uneven.csv --json", status=1)["certified"]
     assert jaxlr_command(line + "uneven.csv --tolerance 1e-3 --json")["certified"]
     assert "--tolerance must be positive" in jaxlr_command(line + "best.csv --tolerance 0", status=2)
+
+
+def test_a_mistyped_flag_gets_its_commands_usage_and_a_guess(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["compare", "--metods", "two-step"])
+    message = capsys.readouterr().err
+    assert "usage: jaxlr compare" in message
+    assert "did you mean --methods?" in message

@@ -60,3 +60,22 @@ def test_bad_arguments_raise():
         solvers.error_bar(jaxlr.maps.Dense(matrix, SHAPE[::-1]), y, solution)
     with pytest.raises(ValueError, match="probes must be at least 1"):
         solvers.error_bar(dense(matrix), y, solution, probes=0)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("apart", [0, 0.01, 0.1])
+def test_rows_that_are_read_twice_give_the_bar_of_their_averages(apart):
+    bars = []
+    for seed in range(8):
+        rows, noise = normal(seed, (50, 140)) / 10, 0.1 * normal(seed + 10, 100)
+        truth = reference.with_spectrum(seed + 20, (10, 14), [12, 12])
+        twice = np.vstack([rows, rows + apart * normal(seed + 30, rows.shape) / 10])
+        y, average = twice @ vec(truth) + noise, np.hstack([np.eye(50)] * 2) / 2**0.5
+        for matrix, readings in (twice, y), (average @ twice, average @ y):
+            sensing = jaxlr.maps.Dense(matrix, truth.shape)
+            solution = solvers.nuclear_norm(sensing, readings, noise=0.01)
+            bar = solvers.error_bar(sensing, readings, solution, noise=0.01)
+            assert not solution.ok or np.sum((solution.matrix - truth) ** 2) < 4 * bar
+            bars.append(bar)
+    if apart < 0.1:  # further apart, the fit leaves too little of the residual to bound the error
+        assert abs(decibels(np.median(bars[::2]) / np.median(bars[1::2]))) < 2
