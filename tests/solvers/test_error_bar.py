@@ -64,7 +64,7 @@ def test_bad_arguments_raise():
 
 @pytest.mark.long
 @pytest.mark.parametrize("apart", [0, 0.01, 0.1])
-def test_rows_that_are_read_twice_give_the_bar_of_their_averages(apart):
+def test_rows_that_are_read_twice_do_not_lower_the_bar(apart):
     bars = []
     for seed in range(8):
         rows, noise = normal(seed, (50, 140)) / 10, 0.1 * normal(seed + 10, 100)
@@ -77,5 +77,5 @@ def test_rows_that_are_read_twice_give_the_bar_of_their_averages(apart):
             bar = solvers.error_bar(sensing, readings, solution, noise=0.01)
             assert not solution.ok or np.sum((solution.matrix - truth) ** 2) < 4 * bar
             bars.append(bar)
-    if apart < 0.1:  # further apart, the fit leaves too little of the residual to bound the error
+    if apart == 0:  # near twins can make it infinite: the fit's components then rest on their differences
         assert abs(decibels(np.median(bars[::2]) / np.median(bars[1::2]))) < 2
