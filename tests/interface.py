@@ -56,7 +56,10 @@ def flags():
         parsers.append(parser)
         raise StopIteration
 
-    with mock.patch.object(argparse.ArgumentParser, "parse_args", keep), contextlib.suppress(StopIteration):
+    with (
+        mock.patch.object(argparse.ArgumentParser, "parse_known_args", keep),
+        contextlib.suppress(StopIteration),
+    ):
         importlib.import_module("jaxlr.cli").main([])
     for command, parser in parsers[0]._actions[-1].choices.items():
         for action in parser._actions:
