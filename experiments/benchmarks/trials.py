@@ -18,7 +18,7 @@ from jax import Array
 
 import jaxlr
 from jaxlr._core import random
-from jaxlr._core.defaults import TYPICAL_STRENGTH
+from jaxlr._core.defaults import TYPICAL_STRENGTH, default_power
 from jaxlr.adaptive._stairs.schedule import best_schedule
 from jaxlr.theory._error_model import error_model
 
@@ -37,13 +37,9 @@ class Size(NamedTuple):
     def is_complex(self) -> bool:
         return self.dtype is complex
 
-    @property
-    def power(self) -> float:
-        return 2.0 * math.prod(self.shape)
-
     def options(self, method: str) -> dict[str, int]:
         if method == "staircase":
-            return {"budget": math.ceil(1.1 * self.rank * (sum(self.shape) - self.rank))}
+            return {"budget": math.ceil(1.1 * jaxlr.theory.degrees_of_freedom(self.shape, self.rank))}
         return {"pilots": 3 * self.rank // 2}
 
 
@@ -63,15 +59,19 @@ def trial(key: Array, size: Size, method: str) -> Array:
     truth_key, noise_key, method_key = jax.random.split(key, 3)
     truth = jaxlr.synthetic.low_rank_factors(truth_key, size.shape, size.rank, dtype=size.dtype)
     instrument = jaxlr.simulate(noise_key, truth, NOISE)
-    estimate = METHODS[method](method_key, instrument, size.rank, power=size.power, **size.options(method))
+    estimate = METHODS[method](
+        method_key, instrument, size.rank, power=default_power(size.shape), **size.options(method)
+    )
     return jaxlr.nmse(estimate, truth)
 
 
 def draws(key: Array, size: Size, method: str) -> Array:
     """Only the normal numbers that a trial needs: no trial can be quicker than this."""
-    (rows, columns), rank, options = size.shape, size.rank, size.options(method)
-    count = options.get("budget") or options["pilots"] * (rows - rank) + rank * columns
-    count += rank * (rows + columns) + (method == "three-step") * rank * (rows - rank)
+    options = size.options(method)
+    readings = options.get("budget") or jaxlr.theory.count(
+        size.shape, size.rank, options["pilots"], method=method
+    )
+    count = readings + size.rank * sum(size.shape)
     return random.normal(key, (count,), np.dtype(size.dtype))[0].real
 
 
@@ -97,7 +97,7 @@ def in_numpy(size: Size, method: str, by_gram: bool) -> Run:
     function = getattr(_in_numpy, method.replace("-", "_"))
 
     def run(length: int, trials: int) -> tuple[float, float]:
-        settings = size.shape, size.rank, size.is_complex, NOISE, size.power, by_gram
+        settings = size.shape, size.rank, size.is_complex, NOISE, default_power(size.shape), by_gram
         batch = _in_numpy.Batch(np.random.default_rng(0), length, *settings)
         began = time.perf_counter()
         mean = np.mean([function(batch, **options) for _ in range(trials // length)])
@@ -110,7 +110,8 @@ def print_row(size: Size, method: str) -> None:
     runs = [in_jaxlr(trial, size, method), in_numpy(size, method, False), in_numpy(size, method, True)]
     runs.append(in_jaxlr(draws, size, method))
     began = time.perf_counter()
-    compiling = -512 * runs[0](512)[0] + time.perf_counter() - began
+    running = 512 * runs[0](512)[0]
+    compiling = time.perf_counter() - began - running
     counts = [256 * math.ceil(SECONDS / run(512)[0] / 256) for run in runs]
     rounds = [[run(count) for run, count in zip(runs, counts, strict=True)] for _ in range(ROUNDS)]
     (ours, error), (plain, their_error), (gram, _), (least, _) = map(min, zip(*rounds, strict=True))
