@@ -4,7 +4,7 @@ All is in the solvers' units, where ||y|| = 1. `experiments/benchmarks/trust.py`
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlr._core.estimate import Factored, unknowns
 from jaxlr._core.status import Status, first_fault
@@ -83,11 +83,15 @@ def _is_determined(
 
 def _is_swamped(problem: Problem, tangent: Tangent, residual: Array, is_wanted: Array | bool = True) -> Array:
     """Whether the map says so little of this matrix that noise, or the shrinkage, decides the fit."""
-    readings = residual + problem.deviation * problem.shares * probe(residual.shape, residual.dtype)
-    # Not a `cond`, which under vmap would give each trial its own copy of the map.
-    steps = jnp.where(is_wanted & (problem.deviation > 0), THOROUGH_STEPS, 0)
-    error = squared_norm(tangent.plain(fit_by_levels(problem, tangent, readings, steps)))
-    return (steps > 0) & (error > _SWAMPED)
+    is_needed = is_wanted & (problem.deviation > 0)
+
+    def check(_: Array, __: Array) -> Array:
+        readings = residual + problem.deviation * problem.shares * probe(residual.shape, residual.dtype)
+        change = fit_by_levels(problem, tangent, readings, is_needed * THOROUGH_STEPS)
+        return squared_norm(tangent.plain(change)) > _SWAMPED
+
+    # One turn or none. Under vmap, a `cond` would give each trial its own copy of the map.
+    return lax.fori_loop(0, is_needed.astype(int), check, jnp.bool_(False))
 
 
 def _hides_an_offset(problem: Problem, residual: Array) -> Array | bool:
