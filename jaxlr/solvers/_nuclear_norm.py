@@ -30,7 +30,7 @@ _LARGE, _SLIM = 1000, 4  # a mask is factored if its shorter side is this long, 
 _NOISE_SHARE = 0.5
 _MOST_RISE = 3  # octaves in a round
 _CLEAR = 2.0  # times the noise's weight: a component that noise would not have made
-_FAR_CLEAR = 30.0  # off a mask the error bar covers spurious components, so only gross ones are flagged
+_FAR_CLEAR = 10.0  # off a mask the error bar covers spurious components up to this, and then stops growing
 
 
 def nuclear_norm(

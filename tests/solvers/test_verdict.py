@@ -121,6 +121,19 @@ def test_the_nuclear_norm_is_ok_only_where_its_solution_is_the_matrix():
         assert solution.ok == (relative_error(solution.matrix, truth) < 1e-3) == is_enough
 
 
+@pytest.mark.long
+def test_short_of_readings_the_nuclear_norm_is_flagged_before_its_error_outgrows_the_bar():
+    shape, count, outcomes = (24, 30), 230, set()  # 1.5 dof, where it needs over 2
+    sensing = maps.Dense(normal(0, (count, np.prod(shape))) / np.prod(shape) ** 0.5, shape)
+    for seed, deviation in enumerate(np.geomspace(0.1, 0.002, 24), start=1):
+        truth = low_rank(seed, shape, 3)
+        y = sensing(truth) + deviation * normal(100 + seed, count)
+        solution = solvers.nuclear_norm(sensing, y, noise=deviation**2)
+        bar = solvers.error_bar(sensing, y, solution, noise=deviation**2)
+        outcomes.add((bool(solution.ok), bool(np.sum((solution.matrix - truth) ** 2) < 4 * bar < np.inf)))
+    assert outcomes == {(True, True), (False, False)}
+
+
 @pytest.mark.parametrize("name", ["gauss_newton", "nuclear_norm"])
 def test_repeated_readings_are_no_news(name):
     matrix, truth, _ = gaussian_case()
