@@ -26,7 +26,8 @@ import jaxlr
 from jaxlr import solvers
 
 SHAPE, RANK, POWER, NOISE = (20, 50), 6, 2000.0, 1e-3
-COUNT, TRIALS, BATCH, FRESH, PEER_TRIALS = 468, 200, 256, 16, 3
+COUNT, AMPLE = 468, 700  # the nuclear norm is short of readings at the first, and has enough at the second
+TRIALS, BATCH, FRESH, PEER_TRIALS = 200, 256, 16, 3
 WEIGHT = (NOISE * POWER / np.prod(SHAPE)) ** 0.5 * np.sqrt(SHAPE).sum() / 2  # the default at this noise
 GAP = 1e-6  # relative excess of the objective that counts as solved
 
@@ -132,7 +133,7 @@ def scs(case: Case) -> tuple[Solve, Solve]:
     """cvxpy with SCS, at the loosest tolerance that is accurate enough."""
 
     def build() -> cvxpy.Problem:
-        x, y = cvxpy.Variable(SHAPE), cvxpy.Parameter(COUNT, value=case.y)
+        x, y = cvxpy.Variable(SHAPE), cvxpy.Parameter(len(case.y), value=case.y)
         fit = cvxpy.sum_squares(y - case.matrix @ cvxpy.vec(x, order="F")) / 2
         return cvxpy.Problem(cvxpy.Minimize(fit + WEIGHT * cvxpy.normNuc(x)))
 
@@ -201,9 +202,11 @@ def time_peer(tune: Callable[[Case], tuple[Solve, Solve]], cases: list[Case]) ->
     return Timing(*np.median(timings, axis=0))
 
 
-def compare_speeds(name: str, options: dict[str, Any], weight: float, peers: dict[str, Any]) -> None:
+def compare_speeds(
+    name: str, count: int, options: dict[str, Any], weight: float, peers: dict[str, Any]
+) -> None:
     """Print a table: the solver at its defaults under a plain `vmap`, the same tuned, and its peers."""
-    sensing, truths, readings = draw(COUNT, BATCH)
+    sensing, truths, readings = draw(count, BATCH)
     solve = functools.partial(getattr(solvers, name), **options)
 
     def solved(y: np.ndarray, **settings: float) -> np.ndarray:
@@ -212,10 +215,10 @@ def compare_speeds(name: str, options: dict[str, Any], weight: float, peers: dic
     cases = [
         Case(np.asarray(sensing.matrix), y, weight, solved(y, tolerance=1e-9)) for y in readings[:PEER_TRIALS]
     ]
-    maps = jax.vmap(lambda key: jaxlr.maps.gaussian(key, SHAPE, COUNT, POWER))(
+    maps = jax.vmap(lambda key: jaxlr.maps.gaussian(key, SHAPE, count, POWER))(
         jax.random.split(jax.random.key(1), FRESH)
     )
-    noise = NOISE**0.5 * np.random.default_rng(1).standard_normal((FRESH, COUNT))
+    noise = NOISE**0.5 * np.random.default_rng(1).standard_normal((FRESH, count))
     fresh_readings = np.matvec(np.asarray(maps.matrix), truths[:FRESH]) + noise
 
     def gaps(**settings: float) -> list[float]:
@@ -238,13 +241,14 @@ def compare_speeds(name: str, options: dict[str, Any], weight: float, peers: dic
         "with its status": timing(lambda solution: solution),
         "with a tuned tolerance": timing(lambda solution: solution.matrix, tolerance=tolerance),
     }
-    print_speeds(timings | {peer: time_peer(tune, cases) for peer, tune in peers.items()})
+    print_speeds(count, timings | {peer: time_peer(tune, cases) for peer, tune in peers.items()})
 
 
-def print_speeds(timings: dict[str, Timing]) -> None:
+def print_speeds(count: int, timings: dict[str, Timing]) -> None:
     """In milliseconds, and as so many times the rate of the last row."""
     last = list(timings.values())[-1]
-    print(f"\n| | alone | sharing a map | a map each | objective gap | compiling, s |\n{'|---' * 6}|")
+    print(f"\n| p = {count} | alone | sharing a map | a map each | objective gap | compiling, s |")
+    print("|---" * 6 + "|")
     for name, timing in timings.items():
         pairs = zip(timing[:3], last[:3], strict=True)
         times = " | ".join(f"{own * 1e3:.1f} ({theirs / own:.1f}x)" for own, theirs in pairs)
@@ -254,8 +258,9 @@ def print_speeds(timings: dict[str, Timing]) -> None:
 def speed() -> None:
     """Time per solve: alone, in a batch that shares the map, and in one with a fresh map for each trial."""
     peers = {"pyproximal, FISTA": fista, "pyproximal, ADMM": admm, "cvxpy, SCS": scs}
-    compare_speeds("nuclear_norm", {"noise": NOISE}, WEIGHT, peers)
-    compare_speeds("gauss_newton", {"rank": RANK}, 0.0, {"pymanopt, conjugate gradient": riemannian})
+    for count in (COUNT, AMPLE):
+        compare_speeds("nuclear_norm", count, {"noise": NOISE}, WEIGHT, peers)
+    compare_speeds("gauss_newton", COUNT, {"rank": RANK}, 0.0, {"pymanopt, conjugate gradient": riemannian})
 
 
 def accuracy(counts: dict[str, list[int]]) -> None:
@@ -280,14 +285,14 @@ def accuracy(counts: dict[str, list[int]]) -> None:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    warnings.filterwarnings("ignore", "jaxlr: ")  # at this count the nuclear norm is rightly flagged
+    warnings.filterwarnings("ignore", "jaxlr: ")  # the accuracy table counts the flags
     speed()
     if "--full" in sys.argv:
         accuracy(
             {name: [426, 468, 510] for name in ("nuclear_norm", "gauss_newton", "altmin", "svp", "niht")}
         )
     elif "--speed" not in sys.argv:
-        accuracy({"nuclear_norm": [426, 468], "gauss_newton": [426, 468], "altmin": [468]})
+        accuracy({"nuclear_norm": [426, 468, AMPLE], "gauss_newton": [426, 468], "altmin": [468]})
 
 
 if __name__ == "__main__":
