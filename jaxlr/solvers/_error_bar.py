@@ -19,6 +19,7 @@ from jaxlr.maps._base import Map, as_readings, check_map
 from jaxlr.maps._dense import Dense
 from jaxlr.solvers._factors import values_of
 from jaxlr.solvers._least_squares import in_subspace
+from jaxlr.solvers._loop import typical
 from jaxlr.solvers._problem import Problem, normalise
 from jaxlr.solvers._solution import Solution
 from jaxlr.solvers._tangent import THOROUGH_STEPS, Tangent, fit_by_levels
@@ -94,8 +95,8 @@ def _left_out_with_twins(
     sensing, entries = problem.sensing, float(math.prod(problem.sensing.shape))
     powers, variances = lax.map(lambda draw: ritz_values(sensing._gram, draw, _LANCZOS_STEPS), draws)
     powers, variances = jnp.maximum(powers, 0), variances / len(draws)
-    typical = jnp.sum(variances * powers**2) / jnp.sum(variances * powers)
-    leverage = jnp.minimum(_leverage(powers, variances, freedom), 1 / (_LEAST_FREEDOM * typical))
+    usual = jnp.sum(variances * powers**2) / jnp.sum(variances * powers)
+    leverage = jnp.minimum(_leverage(powers, variances, freedom), 1 / (_LEAST_FREEDOM * usual))
     unseen = squared_norm(residual + leverage * sensing._gram(residual)) - variance * jnp.sum(variances)
     kept = 1 / (1 + leverage * powers)
     removed = jnp.sum(variances * (1 - kept**2)) / jnp.sum(variances) * (sensing.count / entries)
@@ -129,6 +130,8 @@ def _of_solution(
     found, ridge = problem.inward(solution), problem.weight_or(solution.weight, problem.unit)
     values, residual = values_of(found), problem.residual(found)
     draws = _draws(problem, probes) * jnp.where(knows_noise, problem.shares, 1)[None, :]
+    # The noise sets how far the linear solves go.
+    problem = problem._replace(deviation=jnp.where(knows_noise, problem.deviation, typical(residual)))
 
     def linearised(kept: Array, ridge: Array, bend: Array, steps: Array | int) -> tuple[Array, ...]:
         """A unit noise's error, the parts of it that the fit leaves, and the pull of the residual."""

@@ -82,6 +82,11 @@ def size(array: Array) -> Array:
     return jnp.sqrt(squared_norm(array))
 
 
+def typical(readings: Array) -> Array:
+    """The root mean square."""
+    return size(readings) / len(readings) ** 0.5
+
+
 def probe(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """Fixed numbers in general position, which spare the solvers a key."""
     if math.prod(shape) > _LARGEST_CONSTANT:

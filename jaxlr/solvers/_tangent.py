@@ -128,6 +128,10 @@ class Tangent(Pytree):
         )
         return pack(outside) + ridge * pack(inside)
 
+    def _lines(self, residual: Array | None) -> Reduced | None:
+        """The system that solves line by line, which has no room for a residual's bend."""
+        return self.system if residual is None else None
+
     def solve(
         self,
         target: Array,
@@ -149,8 +153,8 @@ class Tangent(Pytree):
             )
 
         left_over = target if start is None else target - curvature(start) + epsilon(target) * start
-        if self.system is not None and residual is None:
-            change = self.system.solve(left_over, tolerance, max_steps)
+        if (system := self._lines(residual)) is not None:
+            change = system.solve(left_over, tolerance, max_steps)
         else:
             scales = self.kept[None, :] / (stiffness(self.sensing, self.at) + damping)
             change = conjugate_gradients(curvature, left_over, scales, tolerance, max_steps)[0]
@@ -171,12 +175,9 @@ class Tangent(Pytree):
         return progress.converged | ~jnp.asarray(is_wanted)
 
 
-def _tolerance(problem: Problem, tangent: Tangent) -> Array | float:
-    """Low enough to reach a direction whose gain is as small as the noise, which a blur has many of.
-
-    A mask's weak directions are its thin lines, which the preconditioner reaches at once.
-    """
-    if problem.sensing._is_mask:
+def _tolerance(problem: Problem, tangent: Tangent, residual: Array | None) -> Array | float:
+    """Low enough to reach a direction whose gain is as small as the noise, as in a blur or a thin line."""
+    if tangent._lines(residual) is not None:  # which reaches a thin line at once
         return _THOROUGH_TOLERANCE
     needed = divide(problem.deviation, sqrt(tangent.dimension))
     return jnp.where(
@@ -194,7 +195,8 @@ def fit_by_levels(
 ) -> Array:
     """A thorough linearised fit. It climbs the levels, or it would miss what only the weak rows see."""
     if problem.is_uniform:
-        return tangent.solve(tangent.back(readings), _tolerance(problem, tangent), steps, ridge, residual)
+        tolerance = _tolerance(problem, tangent, residual)
+        return tangent.solve(tangent.back(readings), tolerance, steps, ridge, residual)
     top = highest_level(problem.sensing.row_powers)
 
     def climb(rung: Array, change: Array) -> Array:
@@ -202,6 +204,6 @@ def fit_by_levels(
         gain, seen = lower.gain / problem.gain, tangent.through(lower.sensing)
         bend = None if residual is None else jnp.where(rung == top // _RUNG, residual, 0)
         target = seen.back(readings * lower.shares / gain)
-        return seen.solve(target, _tolerance(lower, tangent), steps, ridge / gain**2, bend, change)
+        return seen.solve(target, _tolerance(lower, tangent, residual), steps, ridge / gain**2, bend, change)
 
     return lax.fori_loop(0, top // _RUNG + 1, climb, jnp.zeros_like(pack(tangent.at)))

@@ -10,7 +10,7 @@ from jaxlr._core.estimate import Factored, unknowns
 from jaxlr._core.status import Status, first_fault
 from jaxlr._linalg import divide, epsilon, inner, sqrt, squared, squared_norm
 from jaxlr.solvers._factors import pack, strongest, values_of
-from jaxlr.solvers._loop import probe, size
+from jaxlr.solvers._loop import probe, size, typical
 from jaxlr.solvers._problem import Problem, Request
 from jaxlr.solvers._tangent import THOROUGH_STEPS, Tangent, fit_by_levels
 
@@ -37,8 +37,8 @@ def negligible(like: Array) -> float:
 
 def is_poor_fit(misfit: Array, deviation: Array, spare: Array | int) -> Array:
     """Whether a residual with `spare` degrees of freedom is too large for this noise, even if understated."""
-    typical = jnp.maximum(spare, 0) ** 0.5
-    return misfit > deviation * jnp.maximum(1.5 * typical, typical + 3.5) + negligible(misfit)
+    usual = jnp.maximum(spare, 0) ** 0.5
+    return misfit > deviation * jnp.maximum(1.5 * usual, usual + 3.5) + negligible(misfit)
 
 
 def judge_fit(request: Request, problem: Problem, found: Factored, ridge: Array) -> Array:
@@ -62,7 +62,7 @@ def judge_fit(request: Request, problem: Problem, found: Factored, ridge: Array)
     doubt = _judge_residual(problem, tangent, rest, ridge, request.knows_noise)
     is_open = _is_ambiguous(tangent, spare) | ~_is_determined(request, problem, tangent)
     # A component that is absent, or no more than noise, leaves room for an offset that no reading sees.
-    has_room = ~tangent.kept.all() | (values[-1] < _ROOM * problem.spectral_norm(_typical(rest)))
+    has_room = ~tangent.kept.all() | (values[-1] < _ROOM * problem.spectral_norm(typical(rest)))
     is_open |= has_room & _hides_an_offset(problem, rest)
     return first_fault(
         (is_stalled, Status.STALLED),
@@ -103,11 +103,7 @@ def _hides_an_offset(problem: Problem, residual: Array) -> Array | bool:
         return False
     down, across = (jnp.full(side, side**-0.5, problem.y.dtype) for side in problem.sensing.shape)
     gain = size(problem.sensing._apply_factored(Factored(down[:, None], across[None, :])))
-    return gain < negligible(gain) + _typical(residual)
-
-
-def _typical(residual: Array) -> Array:
-    return size(residual) / len(residual) ** 0.5
+    return gain < negligible(gain) + typical(residual)
 
 
 def _is_ambiguous(tangent: Tangent, spare: Array) -> Array:

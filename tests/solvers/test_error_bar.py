@@ -6,7 +6,7 @@ import jaxlr
 from jaxlr import solvers
 from tests import reference
 from tests.reference import decibels, normal, vec
-from tests.solvers.cases import COUNT, RANK, SHAPE, M, N, dense, gaussian_case, solve
+from tests.solvers.cases import COUNT, RANK, SHAPE, M, N, dense, gaussian_case, mask_of, solve
 
 
 @pytest.mark.long
@@ -79,3 +79,19 @@ def test_rows_that_are_read_twice_do_not_lower_the_bar(apart):
             bars.append(bar)
     if apart == 0:  # near twins can make it infinite: the fit's components then rest on their differences
         assert abs(decibels(np.median(bars[::2]) / np.median(bars[1::2]))) < 2
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:jaxlr")
+@pytest.mark.parametrize(("columns", "noise"), [(50, 1e-8), (600, None)])  # a large mask has its own solves
+def test_a_line_that_its_entries_barely_determine_has_its_share_of_the_bar(columns, noise):
+    left, right = normal(0, (10, RANK)), normal(1, (RANK, columns))
+    left[1] = left[0] + 1e-3 * left[1]
+    known = np.random.default_rng(0).random((10, columns)) < 0.8
+    known[:, 0] = np.arange(10) < 2
+    sensing = mask_of(known)
+    y = sensing(left @ right + 1e-4 * normal(2, known.shape))
+    solution = solvers.altmin(sensing, y, RANK, noise=noise)
+    basis = np.linalg.qr(solution.left)[0]
+    in_that_line = 1e-8 * np.sum(np.linalg.inv(basis[:2]) ** 2)  # which is nearly all of the error
+    assert 0.4 < solvers.error_bar(sensing, y, solution, noise=noise) / in_that_line < 2.5
