@@ -219,9 +219,11 @@ def test_a_program_is_reused_but_never_stale():
 
 
 def test_blas_gets_its_threads_back():
-    before = threadpoolctl.threadpool_info()
-    monte_carlo(trial, KEY, 1001)
-    assert threadpoolctl.threadpool_info() == before
+    with threadpoolctl.threadpool_limits(2, "blas"):  # `make test` starts it with one
+        before = threadpoolctl.threadpool_info()
+        assert any(pool["num_threads"] == 2 for pool in before)
+        monte_carlo(trial, KEY, 1001)
+        assert threadpoolctl.threadpool_info() == before
 
 
 def test_the_progress_bar_goes_to_standard_error(capsys):
