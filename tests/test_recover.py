@@ -28,7 +28,9 @@ def decibels(found, truth, hidden):
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
-@pytest.mark.parametrize("spectrum", [[1, 1], np.geomspace(1e3, 1, 4), np.ones(9)])
+@pytest.mark.parametrize(
+    "spectrum", [[1, 1], np.geomspace(1e3, 1, 4), pytest.param(np.ones(9), marks=pytest.mark.long)]
+)
 def test_an_exactly_low_rank_is_found_and_recovered_exactly(spectrum, dtype):
     truth = with_spectrum(0, (50, 40), spectrum, dtype)
     found = fill(truth, np.random.default_rng(0).random(truth.shape) < 0.25, solver=None)

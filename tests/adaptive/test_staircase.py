@@ -133,6 +133,7 @@ def test_it_matches_the_reference_at_any_spectrum_and_knows_its_error(
         assert mean["ok"] > 0.98
 
 
+@pytest.mark.long
 def test_a_low_snr_loses_no_direction():
     floor = theory.floor((1000, 1000), 10, 2e6, 10.0) / 1e7
     assert decibels(run((1000, 1000), 10, 21_886, 10.0, 12)["nmse"] / floor) < 4.2
@@ -232,12 +233,14 @@ def test_a_round_with_the_signal_off_is_flagged():
         assert np.mean((code == Status.OK) & (error > 4 * bar)) <= 0.02
 
 
+@pytest.mark.long
 def test_exact_readings_lose_no_block_unseen():
     error, _, code = many_runs(BLOCKS, 0.0, 0)
     assert np.mean(code == Status.OK) > 0.8
     assert error[code == Status.OK].max() < 1e-5
 
 
+@pytest.mark.long
 def test_directions_under_the_noise_are_no_sign_of_a_higher_rank():
     weak = np.stack([reference.with_spectrum(seed, (40, 60), [50, 0.5, 0.005]) for seed in range(100)])
     assert np.mean(many_runs(weak, 0.01, 0)[2] == Status.OK) >= 0.95

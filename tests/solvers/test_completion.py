@@ -125,6 +125,7 @@ def test_a_crowded_mask_gives_the_least_squares_fit_of_every_line(name):
     assert max(abs(residual @ solution.right.T).max(), abs(solution.left.T @ residual).max()) < 1e-6
 
 
+@pytest.mark.long
 def test_two_large_blocks_that_one_row_ties_together_are_flagged():
     sensing, truth, _ = crowded_case()
     rows, columns = np.indices(SHAPE)
@@ -134,6 +135,7 @@ def test_two_large_blocks_that_one_row_ties_together_are_flagged():
         assert solvers.altmin(tied, tied(truth), SPARSE_RANK).status is Status.UNDERDETERMINED
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:jaxlr")
 @pytest.mark.parametrize("seed", range(4))
 def test_a_component_that_some_columns_never_meet_is_flagged(seed):

@@ -110,6 +110,7 @@ def test_factors_that_fill_up_are_flagged_or_widened(monkeypatch):
     assert relative_error(widened.matrix, nuclear_norm(dense(matrix), y, 1.0).matrix) < 1e-3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["admm", "proximal", "factored"])
 def test_a_start_that_is_worse_than_none_is_dropped(method):
     matrix, _, y = gaussian_case(deviation=0.3)
