@@ -13,7 +13,7 @@ from jaxlr.maps._base import Map
 from jaxlr.solvers._factors import balance, best_length, pack, pull, push, unpack
 from jaxlr.solvers._fixed_rank import has_settled, noise_ridge, solve_at_rank, solve_checked
 from jaxlr.solvers._linearised import solve_linearised
-from jaxlr.solvers._loop import Limits, Progress, in_turn, iterate, size
+from jaxlr.solvers._loop import Limits, Progress, in_turn, iterate, size, typical
 from jaxlr.solvers._problem import Problem, Request
 from jaxlr.solvers._solution import Solution
 
@@ -75,7 +75,7 @@ def descend(problem: Problem, start: Factored, final: Array, limits: Limits) -> 
     sensing = problem.sensing
 
     def ceiling(residual: Array) -> Array:
-        return _WARMTH * problem.spectral_norm(size(residual) / sensing.count**0.5)
+        return _WARMTH * problem.spectral_norm(typical(residual))
 
     def cool(ridge: Array, values: Array, residual: Array) -> Array:
         highest = ceiling(residual)
