@@ -22,7 +22,7 @@ Correction = Callable[[Array, Array], Array]
 
 _MOST_FACTORED_READINGS = 2048
 _LARGEST_FORMED = 2**22  # entries of S
-_RELAXATION = 1.7
+_RELAXATION = 1.75
 _FIRST_THRESHOLD = 0.4  # of a typical singular value
 _TUNING_STEPS = 50
 
@@ -75,11 +75,11 @@ def admm(
 
     def step(state: _State) -> _State:
         matrix = shrink(state.point, state.threshold).matrix
-        # ADMM is quickest when L and the subgradient take like shares of each move. The tuning fades,
-        # so that it cannot prevent convergence.
+        # ADMM is quickest when L and the subgradient take like shares of each move. A higher power of
+        # their ratio would make the threshold swing. The tuning fades, so that it cannot prevent convergence.
         primal = matrix - state.matrix
         ratio = divide(size(primal), size(state.moved - primal))
-        retune = jnp.clip(ratio, 0.5, 2) ** (0.5 / (1 + (state.age / _TUNING_STEPS) ** 2))
+        retune = jnp.clip(ratio, 0.25, 4) ** (0.25 / (1 + (state.age / _TUNING_STEPS) ** 2))
         retune = jnp.minimum(retune, 2 * first / state.threshold)  # or the subgradient would swamp L
         threshold, dual = retune * state.threshold, retune * (state.point - matrix)
         moved = _RELAXATION * (correct(matrix - dual, weight / threshold) - dual)
