@@ -36,6 +36,7 @@ class Stream(enum.IntEnum):
     NOISE = enum.auto()  # last, because each step of a run adds its number
 
 
+@functools.partial(jax.jit, static_argnames="stream", inline=True)
 def threefry(key: Array, stream: int, counters: Array) -> tuple[Array, Array]:
     """The two words of Threefry-2x32 for each pair (stream, counter)."""
     first, second = jax.random.key_data(as_key(key))

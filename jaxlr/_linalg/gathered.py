@@ -20,6 +20,7 @@ _LONG_ROW, _CACHED = 48, 2**15  # rows this long are quicker to copy out, so man
 
 def unfused(compute: Callable[[], Array]) -> Array:
     """The result, computed once. XLA cannot see through a branch, so it copies no work into or out of it."""
+    compute = jax.jit(compute, inline=True)  # so that it is traced once
     like = jax.eval_shape(compute)
     return lax.cond(lax.optimization_barrier(True), compute, lambda: jnp.zeros(like.shape, like.dtype))
 

@@ -168,7 +168,10 @@ def _compile(trial: Trial, inputs: tuple[list[Array], Array], mesh: Mesh, chosen
             first = start + ((number * seats + seat) * size).astype(jnp.uint32)
             indices = first + jnp.arange(size, dtype=jnp.uint32)
             found = jax.vmap(run_trial)(indices) if chosen.is_vectorised else lax.map(run_trial, indices)
-            return [output.at[number].set(values) for output, values in zip(outputs, found, strict=True)]
+            return [
+                lax.dynamic_update_index_in_dim(output, values, number, 0)
+                for output, values in zip(outputs, found, strict=True)
+            ]
 
         empty = [
             jnp.zeros((chosen.loops, size, *leaf.shape), leaf.dtype)
