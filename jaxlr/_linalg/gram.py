@@ -14,6 +14,7 @@ from jaxlr._linalg.batching import by_lapack
 
 _LEAST_BATCH = 8  # a smaller one gains too little for the compiling
 _WIDEST = 32
+_WIDEST_ROTATED = 10  # on a wider Gram matrix, LAPACK measures faster than Jacobi
 _RANGE = 1e100  # of a squared length, within which nothing that matters overflows or underflows
 _WORST_CONDITION = 1e4  # of a Gram matrix with a unit diagonal, for a QR that is orthonormal to 12 digits
 
@@ -43,7 +44,7 @@ def _is_moderate(energies: Array) -> Array:
 
 def _eigh(grams: Array) -> tuple[Array, Array, Array | bool]:
     """Eigenvectors and eigenvalues, largest first, and whether they converged."""
-    if jacobi.suits(grams):
+    if jacobi.suits(grams) and grams.shape[2] <= _WIDEST_ROTATED:
         pairs, converged = jacobi.left_singular(grams)
         return *pairs, converged
     solve = functools.partial(lax.linalg.eigh, symmetrize_input=False)

@@ -9,7 +9,7 @@ from jaxlr._core.estimate import Factored
 from jaxlr._core.precision import at_precision
 from jaxlr._core.pytree import Pytree
 from jaxlr._core.status import Status, first_fault, spoil
-from jaxlr._linalg import divide, norm, squared, squared_norm
+from jaxlr._linalg import divide, norm, squared, squared_norm, take
 from jaxlr.adaptive._machine import Bench
 from jaxlr.adaptive._result import NEGLIGIBLE, AdaptiveEstimate
 from jaxlr.adaptive._steps.rank import is_buried, largest_variance, variance_range
@@ -105,7 +105,12 @@ class Subspace(Pytree):
 
     def join_columns(self, others: Frame, on_pilots: Array, on_others: Array) -> Array:
         """[Q_1, Q_2] P: coefficients back in the matrix's own column order."""
-        return self.frame.spread(on_pilots) + others.spread(on_others)
+        if not (isinstance(self.frame, Selection) and isinstance(others, Selection)):
+            return self.frame.spread(on_pilots) + others.spread(on_others)
+        # Moving only the indices, and then gathering once, is quicker.
+        columns = jnp.concatenate([self.frame.indices, others.indices])
+        places = jnp.zeros_like(columns).at[columns].set(jnp.arange(len(columns), dtype=columns.dtype))
+        return take(jnp.concatenate([on_pilots.T, on_others.T]), places).T
 
     def doubting(self, condition: Array | bool, status: Status) -> "Subspace":
         """With this status ahead of any other doubt, where the condition holds."""
