@@ -30,7 +30,7 @@ from jaxlr._experiments.scene import Scene, set_scenes
 from jaxlr.adaptive import plan, simulate
 from jaxlr.metrics import in_decibels, nmse
 from jaxlr.montecarlo import Summary
-from jaxlr.montecarlo._cases import Case, run_cases, run_untraced
+from jaxlr.montecarlo._run import Case, run_cases, run_untraced
 from jaxlr.montecarlo._summary import margin_of
 
 _UNTRACED_TRIALS = 100

@@ -15,8 +15,8 @@ from jax import Array
 from jaxlr._core.checks import is_concrete, is_key
 from jaxlr._core.printing import brief
 from jaxlr._experiments.swept import COLUMNS, Sweep, gather
-from jaxlr.montecarlo._cases import Case, run_cases
 from jaxlr.montecarlo._checkpoint import name_point
+from jaxlr.montecarlo._run import Case, run_cases
 from jaxlr.montecarlo._summary import warn_of_omissions
 
 _LONGEST_LABEL = 70

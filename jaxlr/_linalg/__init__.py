@@ -17,11 +17,10 @@ from jaxlr._linalg.arrays import (
     unvec,
     vec,
 )
-from jaxlr._linalg.conjugate import Operator, begin_search, search_on
 from jaxlr._linalg.elimination import invert_stack, solve_semidefinite
 from jaxlr._linalg.gathered import picked, picked_dots, picked_sums, take, unfused
 from jaxlr._linalg.householder import reflect, reflectors_of
-from jaxlr._linalg.lanczos import ritz_values
+from jaxlr._linalg.krylov import Operator, begin_search, ritz_values, search_on
 from jaxlr._linalg.products import distance, product_norm
 from jaxlr._linalg.spectral import definite_eigh, eigh, fourth_root, left_singular, svd
 from jaxlr._linalg.triangular import cholesky, cholesky_solve, is_full_rank, qr, solve_triangular

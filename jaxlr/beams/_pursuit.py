@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxlr._core import random
 from jaxlr._core.antennas import Arrays, Layout, layouts_for, steering
 from jaxlr._core.checks import Scalar, all_finite, as_count, as_positive
 from jaxlr._core.covariance import is_valid
@@ -29,7 +30,6 @@ from jaxlr._linalg import (
     squared,
     squared_norm,
 )
-from jaxlr.beams._diversity import is_short_of_beams
 from jaxlr.maps import Beams, Map
 from jaxlr.maps._base import as_readings, check_map
 from jaxlr.maps._beams import hardware_of, spent_by, with_white_noise
@@ -37,6 +37,9 @@ from jaxlr.maps._beams import hardware_of, spent_by, with_white_noise
 _MOST_ATOMS = 128
 _SURE = 3.5  # added to the log of the number of directions, for the threshold
 _POOR = 4.0  # times the noise
+_BLIND = 0.01  # of the mean power that reaches a pair of angles, or an antenna
+_PROBES = 8
+_EACH = 3  # beams, for each thing that is found and for one more
 
 
 class Pursuit(Estimate):
@@ -176,7 +179,7 @@ def _pursue(
     variance = jnp.maximum(squared_norm(state.residual) / jnp.maximum(count - spent, count / 10), noise)
     unseen = count * (variance - noise) + variance * (spent + threshold + count**0.5)
     to_channel = divide(scale, gains[0] * gains[1])
-    is_blind = is_short_of_beams(unit, powers, matrix, layouts, state.atoms)
+    is_blind = _is_short_of_beams(unit, powers, matrix, layouts, state.atoms)
     code = first_fault(
         (code != 0, code), (is_blind, Status.UNDERDETERMINED), (variance > _POOR * noise, Status.POOR_FIT)
     )
@@ -193,3 +196,36 @@ def _pursue(
         atoms=state.atoms,
         predicted_mse=spoil(code, unseen * math.prod(sensing.shape) / jnp.mean(powers) * to_channel**2),
     )
+
+
+def _is_short_of_beams(
+    sensing: Beams, powers: Array, found: Array, layouts: tuple[Layout, Layout], atoms: Array
+) -> Array:
+    """Whether the beams are too alike to pin down a sparse channel. A small residual cannot tell.
+
+    `powers` reach each pair of angles, and `found` is the channel that these many `atoms` make.
+    """
+    faults = [_is_blind(powers)]
+    for own, other, layout, lines in (
+        (sensing.receive, sensing.send, layouts[0], found),
+        (sensing.send, sensing.receive, layouts[1], found.T),
+    ):
+        gram = matmul(own * jnp.sum(squared(other), axis=0)[None, :], hermitian(own))
+        spectrum = jnp.fft.fft2((lines / magnitude(lines)).T.reshape(-1, *layout))
+        by_angle = jnp.sum(squared(spectrum), axis=0)
+        # A fit to very few beams may look sparser than the channel is.
+        angles = jnp.maximum(divide(jnp.sum(by_angle) ** 2, squared_norm(by_angle)), math.log2(len(own)) - 2)
+        crowding = squared_norm(gram) / jnp.trace(gram).real ** 2
+        faults += [_is_blind(jnp.diag(gram).real), _are_too_few(crowding, len(own), angles)]
+    probes = random.normal(random.fixed_key(), (_PROBES, sensing.count), found.dtype)
+    crowding = squared_norm(lax.map(sensing._gram, probes)) / _PROBES / sensing.power**2
+    return jnp.stack([*faults, _are_too_few(crowding, math.prod(sensing.shape), atoms)]).any()
+
+
+def _is_blind(powers: Array) -> Array:
+    return jnp.min(powers) <= _BLIND * jnp.mean(powers)
+
+
+def _are_too_few(crowding: Array, size: int, found: Array) -> Array:
+    """`crowding` is ||G||_F^2 / tr(G)^2 of the beams' Gram matrix: 1 / size + 1 / n for n random ones."""
+    return (crowding - 1 / size) * _EACH * (found + 1) > 1

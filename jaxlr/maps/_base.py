@@ -1,11 +1,12 @@
 """What every map can do."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxlr._core.checks import Scalar, Shape, as_array, as_positive, check_finite, is_concrete
@@ -13,8 +14,9 @@ from jaxlr._core.estimate import Factored, as_matrix
 from jaxlr._core.memory import require_memory
 from jaxlr._core.printing import brief
 from jaxlr._core.pytree import Pytree, static
-from jaxlr._linalg import hermitian, matmul, real_dtype, vec
-from jaxlr.maps._rank_one import split_rows
+from jaxlr._linalg import divide, epsilon, hermitian, magnitude, matmul, norm, real_dtype, squared, vec
+
+_ROUNDING = 1000  # rounding units
 
 
 class Map(Pytree):
@@ -84,7 +86,7 @@ class Map(Pytree):
                 f"whether a {name} map has beams depends on its values; ask for them outside jit."
             )
         with jax.ensure_compile_time_eval():
-            return split_rows(name, self._adjoint, self.count, self.dtype)
+            return _split_rows(name, self._adjoint, self.count, self.dtype)
 
     @property
     def _is_mask(self) -> bool:
@@ -140,6 +142,29 @@ def _adjoint(sensing: Map, readings: Array) -> Array:
 def _to_dense(sensing: Map) -> Array:
     units = jnp.eye(sensing.count, dtype=sensing.dtype)
     return jnp.conj(jax.vmap(lambda unit: vec(sensing._adjoint(unit)))(units))
+
+
+def _split_rows(
+    name: str, adjoint: Callable[[Array], Array], count: int, dtype: np.dtype
+) -> tuple[Array, Array]:
+    """(M, p) and (N, p) beams, found one row of S at a time, or an error that names a row with none."""
+
+    def split(index: Array) -> tuple[Array, Array, Array]:
+        row = adjoint(jnp.zeros(count, dtype).at[index].set(1))
+        strongest = row[:, jnp.argmax(jnp.sum(squared(row / magnitude(row)), axis=0))]
+        receive = divide(strongest, norm(strongest))
+        send = matmul(jnp.conj(row.T), receive)
+        return receive, send, divide(norm(row - jnp.outer(receive, jnp.conj(send))), norm(row))
+
+    # Most maps fail at their first row, which spares the work on the others.
+    for indices in (jnp.arange(min(count, 1)), jnp.arange(count)):
+        receive, send, beyond = lax.map(split, indices)
+        for index in np.flatnonzero(jax.device_get(beyond) > _ROUNDING * epsilon(dtype))[:1]:
+            raise ValueError(
+                f"this {name} map has no beams: reading {index} is not of the form w^H L f, since its row "
+                "of S, as an M x N matrix, has a rank above one. An analog array cannot measure it."
+            )
+    return receive.T, send.T
 
 
 def float_leaves(tree: Any) -> list[Array]:

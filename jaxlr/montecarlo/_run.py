@@ -1,13 +1,32 @@
-"""`monte_carlo`: one trial, many times."""
+"""`monte_carlo`, and the loop that it shares with `sweep`: prepare, resume, run and report."""
 
+import dataclasses
+import functools
 import os
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
 from jax import Array
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh
+from tqdm import tqdm
 
-from jaxlr.montecarlo._cases import Case, run_cases
-from jaxlr.montecarlo._summary import Summary, warn_of_omissions
+from jaxlr._core.checks import as_count, as_typed_key, is_concrete
+from jaxlr._core.environment import describe_devices
+from jaxlr._core.printing import brief
+from jaxlr.montecarlo._checkpoint import Checkpoint, Point, Record, name_point
+from jaxlr.montecarlo._confirm import objection
+from jaxlr.montecarlo._program import Program, build
+from jaxlr.montecarlo._summary import Summary, Tally, warn_of_omissions
+from jaxlr.montecarlo._trial import Trial, trace
+
+_QUIET_SECONDS = 2.0
+_SHORT_SECONDS = 0.5
+_GRID_BYTES = 2**27  # the kept values of all cases together
 
 
 def monte_carlo(
@@ -49,3 +68,203 @@ def monte_carlo(
     )
     warn_of_omissions([summary])
     return summary
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """`trial(key, *args)`, at a grid's `point`. Cases of one trial with like arguments share a program."""
+
+    trial: Callable[..., Any]
+    args: tuple[Any, ...]
+    point: Point = dataclasses.field(default_factory=dict)
+
+    @property
+    def signature(self) -> Hashable:
+        leaves, structure = jax.tree.flatten(self.args)
+        return id(self.trial), structure, tuple(map(jax.typeof, leaves))
+
+
+@dataclasses.dataclass
+class _Job:
+    point: Point
+    trial: Trial
+    tally: Tally
+    record: Record | None
+    summary: Summary | None = None
+
+
+def run_cases(
+    cases: Sequence[Case],
+    key: Array,
+    trials: int,
+    *,
+    batch_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 5.0,
+    over: Mapping[str, Sequence[Any]] | None = None,
+    times_warm: bool = False,
+) -> list[Summary]:
+    """A summary for each case, from the same keys. `over` is the grid, if the cases are a sweep.
+
+    With `times_warm`, a run so short that starting it counts is timed again for its `seconds`.
+    """
+    if not is_concrete(key, [case.args for case in cases]):
+        caller = "monte_carlo" if over is None else "sweep"
+        raise TypeError(f"{caller} runs on the host and cannot be traced; use jax.vmap inside jit or grad.")
+    trials, mesh = as_count("trials", trials, 1, 2**31), jax.sharding.get_mesh()
+    batch_size = None if batch_size is None else min(as_count("batch_size", batch_size, 1), trials)
+    with jax.set_mesh(None):
+        key = as_typed_key(key)
+        jobs, groups = _prepare(cases, key, trials, mesh, checkpoint is not None)
+
+        def compile_for(job: _Job, size: int | None = batch_size) -> Program:
+            return build(job.trial, key, trials, size, _devices(devices, mesh, job.trial))
+
+        records = [job.record for job in jobs if job.record is not None]
+        store = None if checkpoint is None else Checkpoint(Path(checkpoint), records, over)
+        if store is not None:
+            store.restore()
+            _resume(store, groups, trials, compile_for)
+        unfinished = [[job for job in group if job.summary is None] for group in groups]
+        work = _with_programs(unfinished, compile_for)
+        _finish(work, jobs, trials, progress, store, checkpoint_seconds, times_warm)
+    return [job.summary for job in jobs if job.summary is not None]
+
+
+def run_untraced(case: Case, key: Array, trials: int) -> Summary:
+    """The same trials one at a time, for one that is plain Python."""
+
+    def run(index: int) -> tuple[list[np.ndarray], Any]:
+        outputs, structure = jax.tree.flatten(case.trial(jax.random.fold_in(key, index), *case.args))
+        return [np.asarray(output) for output in outputs], structure
+
+    began, (outputs, structure) = time.monotonic(), run(0)
+    tally = Tally(outputs, trials)
+    with _bar(trials, 0, None) as bar:
+        for index in range(trials):
+            tally.add([output[None] for output in (run(index)[0] if index else outputs)])
+            bar.update()
+    return tally.summarise(structure.unflatten, time.monotonic() - began, 1, describe_devices())
+
+
+def _prepare(
+    cases: Sequence[Case], key: Array, trials: int, mesh: Mesh, has_checkpoint: bool
+) -> tuple[list[_Job], list[list[_Job]]]:
+    """A job for each case, and the same in groups that share a program. A mistake shows before any runs."""
+    jobs: list[_Job] = []
+    groups: dict[Hashable, list[_Job]] = {}
+    for case in cases:
+        group = groups.setdefault(case.signature if len(cases) > 1 else None, [])
+        if group:
+            trial = dataclasses.replace(group[0].trial, arguments=jax.tree.leaves(case.args))
+        else:
+            trial = trace(case.trial, key, case.args, None if mesh.empty else mesh)
+        tally = Tally(jax.tree.leaves(trial.outputs), trials, _GRID_BYTES // len(cases))
+        record = Record(trial, key, trials, tally, case.point) if has_checkpoint else None
+        jobs.append(_Job(case.point, trial, tally, record))
+        group.append(jobs[-1])
+        _check_alike(jobs[0], jobs[-1])
+    return jobs, list(groups.values())
+
+
+def _check_alike(first: _Job, other: _Job) -> None:
+    def layout(job: _Job) -> Any:
+        leaves, structure = jax.tree.flatten(job.trial.outputs)
+        return structure, [leaf.shape for leaf in leaves]
+
+    if first is not other and layout(first) != layout(other):
+        here, there = (f"{brief(job.trial.outputs)} at {name_point(job.point)}" for job in (first, other))
+        raise ValueError(
+            f"the trial must return the same names and shapes at every point, but gives {here} and {there}; "
+            "return a summary of fixed size, or sweep those settings apart."
+        )
+
+
+def _devices(given: Sequence[Any] | None, mesh: Mesh, trial: Trial) -> list[Any]:
+    usual = jax.devices() if mesh.empty else list(mesh.devices.flat)
+    devices = usual if given is None else list(given)
+    if not any(device.process_index == jax.process_index() for device in devices):
+        raise ValueError(f"devices must include one of this process's, got {devices}.")
+    if trial.mesh is not None and set(devices) != set(usual):
+        raise ValueError("the trial uses the current mesh, so it runs on that mesh's devices; omit devices.")
+    return devices
+
+
+def _with_programs(
+    groups: list[list[_Job]], compile_for: Callable[..., Program]
+) -> Iterator[tuple[_Job, Program]]:
+    """Each job with its program. One group is compiled at a time, so that few programs are alive."""
+    for first, *rest in filter(None, groups):
+        program = compile_for(first)
+        for job in first, *rest:
+            if program.mesh.is_multi_process:
+                _check_agreement(program, job.tally)
+            yield job, program if job is first else program.with_arguments(job.trial)
+
+
+def _check_agreement(program: Program, tally: Tally) -> None:
+    multihost_utils.assert_equal(np.int32(tally.done), "every process must see the same checkpoint file;")
+    sizes = np.array([program.schedule.batch_size, program.schedule.loops], np.int32)
+    multihost_utils.assert_equal(sizes, "the hosts' memory differs, so set JAXLR_MEMORY_LIMIT on each;")
+
+
+def _resume(
+    store: Checkpoint, groups: list[list[_Job]], trials: int, compile_for: Callable[..., Program]
+) -> None:
+    """Confirm every stored run before the file is written to, and sum up those that are complete."""
+    begun = [[job for job in group if job.tally.done] for group in groups]
+    for job, program in _with_programs(begun, compile_for):
+        assert job.record is not None
+        if problem := objection(job.record, program, functools.partial(compile_for, job)):
+            raise store.refusal(problem, job.point)
+        if job.tally.done == trials:
+            _sum_up(job, program, 0.0)
+
+
+def _finish(
+    work: Iterator[tuple[_Job, Program]],
+    jobs: list[_Job],
+    trials: int,
+    progress: bool | None,
+    store: Checkpoint | None,
+    every: float,
+    times_warm: bool,
+) -> None:
+    """Run the trials that the tallies lack, saving them `every` so many seconds."""
+    done, total, saved = sum(job.tally.done for job in jobs), trials * len(jobs), time.monotonic()
+    with _bar(total, done, progress) as bar:
+        for job, program in work:
+            is_lead = jax.process_index() == 0 or not program.mesh.is_multi_process
+            if job.record is not None and not job.tally.done:
+                job.record.batch_size = program.schedule.batch_size
+            bar.set_postfix_str(name_point(job.point), refresh=False)
+            began = time.monotonic()
+            for chunk in program.chunks(job.tally.done, trials):
+                job.tally.add(chunk)
+                bar.update(len(chunk[0]))
+                done += len(chunk[0])
+                if store is not None and is_lead and (done == total or time.monotonic() - saved >= every):
+                    store.save()
+                    saved = time.monotonic()
+            seconds = time.monotonic() - began
+            # Processes must agree on every call, and a callback would see its trials twice.
+            may_repeat = not (program.mesh.is_multi_process or job.trial.jaxpr.effects)
+            if times_warm and may_repeat and seconds < _SHORT_SECONDS:
+                seconds = program.seconds_for(trials)
+            _sum_up(job, program, seconds)
+
+
+def _bar(total: int, done: int, progress: bool | None) -> tqdm:
+    hidden = True if jax.process_index() else None if progress is None else not progress
+    delay = 0 if progress else _QUIET_SECONDS
+    return tqdm(total=total, initial=done, unit="trial", leave=False, disable=hidden, delay=delay)
+
+
+def _sum_up(job: _Job, program: Program, seconds: float) -> None:
+    arrange, chosen = (
+        functools.partial(jax.tree.unflatten, jax.tree.structure(job.trial.outputs)),
+        program.schedule,
+    )
+    job.summary = job.tally.summarise(arrange, seconds, chosen.batch_size, describe_devices(chosen.devices))

@@ -10,7 +10,7 @@ import pytest
 
 import jaxlr
 from jaxlr import io, sweep
-from jaxlr.montecarlo import _cases, _program
+from jaxlr.montecarlo import _program, _run
 
 KEY, TRIALS = jax.random.key(3), 50
 GRID = {"scale": [1, 0.1, 30], "size": [2, 5]}
@@ -125,7 +125,7 @@ def test_trials_that_are_not_finite_are_counted_and_shown():
 
 def test_the_kept_values_of_a_grid_share_one_limit_but_none_that_is_stored_is_dropped(monkeypatch, tmp_path):
     run({"scale": [1], "size": [2]}, checkpoint=tmp_path / "sweep.npz")
-    monkeypatch.setattr(_cases, "_GRID_BYTES", 6 * 8 * 10)
+    monkeypatch.setattr(_run, "_GRID_BYTES", 6 * 8 * 10)
     with pytest.warns(RuntimeWarning, match="first 10 of 50"):
         swept = run(checkpoint=tmp_path / "sweep.npz")
     with np.load(tmp_path / "sweep.npz") as archive:
@@ -185,6 +185,6 @@ def test_mistakes_are_named(over, static, message):
 
 
 def test_outputs_of_different_shapes_are_refused_before_anything_runs(monkeypatch):
-    monkeypatch.delattr(_cases, "build")
+    monkeypatch.delattr(_run, "build")
     with pytest.raises(ValueError, match=r"float64\[2\] at scale=1, size=2 and float64\[5\]"):
         run(function=lambda key, scale, size: jnp.ones(size))

@@ -16,9 +16,19 @@ from jaxlr._core.covariance import mean_variance, noise_at
 from jaxlr._core.precision import at_precision
 from jaxlr._core.pytree import static
 from jaxlr._core.status import Status, first_fault
-from jaxlr._linalg import divide, hermitian, left_singular, magnitude, matmul, sqrt, squared, squared_norm
+from jaxlr._linalg import (
+    divide,
+    epsilon,
+    hermitian,
+    left_singular,
+    magnitude,
+    matmul,
+    norm,
+    sqrt,
+    squared,
+    squared_norm,
+)
 from jaxlr.adaptive._machine import Bench, Machine, bad_input
-from jaxlr.adaptive._steps.denoise import remove_outliers
 from jaxlr.adaptive._steps.rank import (
     exceeds_noise,
     has_clear_gap,
@@ -31,11 +41,13 @@ from jaxlr.adaptive._steps.rank import (
 from jaxlr.adaptive._steps.reading import Block, BlockQuestion, aim_block, at_precision_of
 from jaxlr.adaptive._steps.subspace import Subspace
 from jaxlr.maps._frames import Frame, Selection, Vectors, complement
+from jaxlr.solvers._threshold import shrink
 from jaxlr.theory._error_model import as_pilot_count, step_counts
 
 _ROBUST_MARGIN = 10
 _RARE = 1000  # ways to draw the pilots
 _QUIET, _LOUD = 2, 6  # deviations of the noise
+_MOST_DENOISING_STEPS = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -191,7 +203,7 @@ def _analyse(
         (fault != 0, fault), (own_columns and ~_are_distinct_columns(frame), Status.BAD_PILOTS)
     )
     if settings.denoise == "sparse":
-        pilots = pilots._replace(values=remove_outliers(pilots.values))
+        pilots = pilots._replace(values=_remove_outliers(pilots.values))
     frame, noise = at_precision_of((frame, noise), pilots.values)
     vectors, values = left_singular(pilots.values)
     rank, level, edge, too_low = _judge_spectrum(values, pilots, noise, settings)
@@ -231,6 +243,29 @@ def _analyse(
         fault=fault,
         doubt=doubt,
     )
+
+
+def _remove_outliers(pilots: Array) -> Array:
+    """The L that minimises ||L||_* + ||pilots - L||_1 / sqrt(max(M, m)), by ADMM (the paper's section 4.1).
+
+    The outliers that it finds are treated as constants by derivatives.
+    """
+    scale = magnitude(pilots)
+    data = lax.stop_gradient(pilots) / scale
+    step = 4 * jnp.mean(jnp.abs(data))  # the inverse of the usual penalty
+    tolerance = epsilon(data) ** 0.5 * norm(data)
+
+    def iterate(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        steps, outliers, dual, _ = state
+        rest = data - shrink(data - outliers + dual, step).matrix + dual
+        found = rest * jnp.maximum(1 - divide(step / max(data.shape) ** 0.5, jnp.abs(rest)), 0)
+        return steps + 1, found, rest - found, norm(rest - found - dual) + norm(found - outliers)
+
+    start = (jnp.int32(0), jnp.zeros_like(data), jnp.zeros_like(data), norm(data))
+    outliers = lax.while_loop(
+        lambda state: (state[0] < _MOST_DENOISING_STEPS) & (state[3] > tolerance), iterate, start
+    )[1]
+    return pilots - scale * outliers
 
 
 def _judge_spectrum(
