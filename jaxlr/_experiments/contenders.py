@@ -115,8 +115,8 @@ def _random_map(scene: Scene, key: Array, *, on_mask: bool = False) -> tuple[str
         uses = scene.count // scene.hardware.chains
         return "beams", beams.random(key, scene.shape, uses, scene.power, scene.hardware, dtype=scene.dtype)
     draw = maps.entries if on_mask else random_map_for(scene.shape, scene.count)
-    drawn = jax.jit(lambda key: draw(key, scene.shape, scene.count, scene.power, dtype=scene.dtype))(key)
-    return draw.__name__, drawn
+    compiled = jax.jit(draw, static_argnames=("shape", "count", "power", "dtype"))  # once for all the solvers
+    return draw.__name__, compiled(key, scene.shape, scene.count, scene.power, dtype=scene.dtype)
 
 
 def _matching_pursuit(scene: Scene, key: Array) -> Contender:
