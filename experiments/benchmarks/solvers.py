@@ -28,6 +28,7 @@ from jaxlr import solvers
 SHAPE, RANK, POWER, NOISE = (20, 50), 6, 2000.0, 1e-3
 COUNT, AMPLE = 468, 700  # the nuclear norm is short of readings at the first, and has enough at the second
 TRIALS, BATCH, FRESH, PEER_TRIALS = 200, 256, 16, 3
+ROUNDS = 4  # the best counts, so the first may compile
 WEIGHT = (NOISE * POWER / np.prod(SHAPE)) ** 0.5 * np.sqrt(SHAPE).sum() / 2  # the default at this noise
 GAP = 1e-6  # relative excess of the objective that counts as solved
 
@@ -52,14 +53,10 @@ def draw(count: int, trials: int) -> tuple[jaxlr.maps.Dense, np.ndarray, np.ndar
     return sensing, truths, truths @ np.asarray(sensing.matrix).T + NOISE**0.5 * normal((trials, count))
 
 
-def seconds(run: Callable[[], Any], repeats: int = 2) -> float:
-    """The best of a few runs."""
-    best = np.inf
-    for _ in range(repeats):
-        start = time.perf_counter()
-        jax.block_until_ready(run())
-        best = min(best, time.perf_counter() - start)
-    return best
+def seconds(run: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(run())
+    return time.perf_counter() - start
 
 
 class Case:
@@ -190,16 +187,21 @@ def riemannian(case: Case) -> tuple[Solve, Solve]:
     return solve, solve
 
 
-def time_peer(tune: Callable[[Case], tuple[Solve, Solve]], cases: list[Case]) -> Timing:
+def peer_timer(tune: Callable[[Case], tuple[Solve, Solve]], cases: list[Case]) -> Callable[[], Timing]:
     """Medians over the cases, on whichever number of BLAS threads is quicker."""
-    timings = []
-    for case in cases:
-        with threadpool_limits(1):
-            single, batched = tune(case)
-            gap, times = case.gap(batched()), [seconds(single, 1), seconds(batched, 1)]
-        alone, shared = np.minimum(times, [seconds(single, 1), seconds(batched, 1)])
-        timings.append([alone, shared, alone, gap])
-    return Timing(*np.median(timings, axis=0))
+    with threadpool_limits(1):
+        solves = list(map(tune, cases))
+        gap = np.median([case.gap(batched()) for case, (_, batched) in zip(cases, solves, strict=True)])
+
+    def on_threads(limit: int | None) -> np.ndarray:
+        with threadpool_limits(limit):
+            return np.median([list(map(seconds, pair)) for pair in solves], axis=0)
+
+    def time_it() -> Timing:
+        alone, shared = np.minimum(on_threads(1), on_threads(None))
+        return Timing(alone, shared, alone, gap)
+
+    return time_it
 
 
 def compare_speeds(
@@ -224,24 +226,34 @@ def compare_speeds(
     def gaps(**settings: float) -> list[float]:
         return [case.gap(solved(case.y, **settings)) for case in cases]
 
-    def timing(keep: Callable[[Any], Any], **settings: float) -> Timing:
+    def timer(keep: Callable[[Any], Any], **settings: float) -> Callable[[], Timing]:
         def one(sensing: Any, y: jax.Array) -> Any:
             return keep(solve(sensing, y, **settings))
 
         alone, shared, fresh = (jax.jit(run) for run in (one, jax.vmap(one, (None, 0)), jax.vmap(one)))
-        batch = functools.partial(shared, sensing, readings)
-        first, later = seconds(batch, 1), seconds(batch)
-        single = np.median([seconds(functools.partial(alone, sensing, case.y), 3) for case in cases])
-        each = seconds(functools.partial(fresh, maps, fresh_readings), 3) / FRESH
-        return Timing(single, later / BATCH, each, np.median(gaps(**settings)), first - later)
+        compiling, gap = (
+            seconds(lambda: shared.lower(sensing, readings).compile()),
+            np.median(gaps(**settings)),
+        )
+        return lambda: Timing(
+            np.median([seconds(functools.partial(alone, sensing, case.y)) for case in cases]),
+            seconds(functools.partial(shared, sensing, readings)) / BATCH,
+            seconds(functools.partial(fresh, maps, fresh_readings)) / FRESH,
+            gap,
+            compiling,
+        )
 
     tolerance = next(value for value in np.geomspace(1e-2, 1e-6, 13) if max(gaps(tolerance=value)) <= GAP)
-    timings = {
-        f"`{name}`": timing(lambda solution: solution.matrix),
-        "with its status": timing(lambda solution: solution),
-        "with a tuned tolerance": timing(lambda solution: solution.matrix, tolerance=tolerance),
-    }
-    print_speeds(count, timings | {peer: time_peer(tune, cases) for peer, tune in peers.items()})
+    timers = {
+        f"`{name}`": timer(lambda solution: solution.matrix),
+        "with its status": timer(lambda solution: solution),
+        "with a tuned tolerance": timer(lambda solution: solution.matrix, tolerance=tolerance),
+    } | {peer: peer_timer(tune, cases) for peer, tune in peers.items()}
+    # In turn, so that a busy spell on the host falls on all alike.
+    rounds = [[time_it() for time_it in timers.values()] for _ in range(ROUNDS)]
+    print_speeds(
+        count, {label: Timing(*best) for label, best in zip(timers, np.min(rounds, axis=0), strict=True)}
+    )
 
 
 def print_speeds(count: int, timings: dict[str, Timing]) -> None:

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import _flops
 import _in_numpy
 import jax
 import numpy as np
@@ -85,7 +86,10 @@ def in_jaxlr(function: Callable[..., Array], size: Size, method: str) -> Run:
     return run
 
 
-def in_numpy(size: Size, method: str, by_gram: bool) -> Run:
+def numpy_trials(
+    size: Size, method: str, by_gram: bool, source: Any, length: int
+) -> Callable[[], np.ndarray]:
+    """What runs a batch of this length, with numbers from this generator."""
     options: dict[str, Any] = size.options(method)
     if method == "three-step":  # jaxlr's default split and schedule
         relative_noise = 1 / (TYPICAL_STRENGTH * math.prod(size.shape))
@@ -94,19 +98,27 @@ def in_numpy(size: Size, method: str, by_gram: bool) -> Run:
     if method == "staircase":
         schedule, split = best_schedule(size.shape, size.rank, options["budget"], None)
         options = {"schedule": schedule, "split": split}
-    function = getattr(_in_numpy, method.replace("-", "_"))
+    settings = size.shape, size.rank, size.is_complex, NOISE, default_power(size.shape), by_gram
+    batch = _in_numpy.Batch(source, length, *settings)
+    return partial(getattr(_in_numpy, method.replace("-", "_")), batch, **options)
 
+
+def in_numpy(size: Size, method: str, by_gram: bool) -> Run:
     def run(length: int, trials: int) -> tuple[float, float]:
-        settings = size.shape, size.rank, size.is_complex, NOISE, default_power(size.shape), by_gram
-        batch = _in_numpy.Batch(np.random.default_rng(0), length, *settings)
+        batch = numpy_trials(size, method, by_gram, np.random.default_rng(0), length)
         began = time.perf_counter()
-        mean = np.mean([function(batch, **options) for _ in range(trials // length)])
+        mean = np.mean([batch() for _ in range(trials // length)])
         return (time.perf_counter() - began) / trials, float(mean)
 
     return partial(run, min((8, 32, 128), key=lambda length: run(length, 256)[0]))
 
 
-def print_row(size: Size, method: str) -> None:
+def flops(size: Size, method: str) -> int:
+    """Those of a trial's matrix products, when Gram matrices stand for its factorisations."""
+    return _flops.count(numpy_trials(size, method, True, _flops.Generator(), 1))
+
+
+def print_row(size: Size, method: str, peak: float) -> None:
     runs = [in_jaxlr(trial, size, method), in_numpy(size, method, False), in_numpy(size, method, True)]
     runs.append(in_jaxlr(draws, size, method))
     began = time.perf_counter()
@@ -116,7 +128,9 @@ def print_row(size: Size, method: str) -> None:
     rounds = [[run(count) for run, count in zip(runs, counts, strict=True)] for _ in range(ROUNDS)]
     (ours, error), (plain, their_error), (gram, _), (least, _) = map(min, zip(*rounds, strict=True))
     cells = [f"{seconds * 1e6:.1f}" for seconds in (ours, least)]
-    cells += [f"{plain / ours:.1f}", f"{gram / ours:.1f}", f"{compiling:.1f}"]
+    work = flops(size, method)
+    cells += [f"{work / 1e3:.0f}", f"{plain / ours:.1f}", f"{plain / (least + work / peak):.0f}"]
+    cells += [f"{gram / ours:.1f}", f"{compiling:.1f}"]
     errors = f"{10 * np.log10(error):.1f}, {10 * np.log10(their_error):.1f}"
     print(f"| {method} | {size} | {' | '.join(cells)} | {errors} |", flush=True)
 
@@ -124,14 +138,16 @@ def print_row(size: Size, method: str) -> None:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     jax.random.key(0).block_until_ready()  # starts the backend
+    peak = _flops.peak_rate()
     print(
-        "| | | µs a trial | its draws alone | times NumPy | with Gram matrices | compiling, s "
-        f"| NMSE and NumPy's, dB |\n{'|---' * 8}|"
+        f"The limit is a trial's draws, and its flops at the {peak / 1e9:.0f} Gflop/s of a large product.\n\n"
+        "| | | µs a trial | its draws alone | kflop | times NumPy | limit | with Gram matrices "
+        f"| compiling, s | NMSE and NumPy's, dB |\n{'|---' * 10}|"
     )
     for method in METHODS:
         for size in SIZES:
             if all(word in f"{method} {size}" for word in sys.argv[1:]):
-                print_row(size, method)
+                print_row(size, method, peak)
                 jax.clear_caches()
 
 
