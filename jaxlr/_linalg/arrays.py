@@ -18,6 +18,11 @@ def hermitian(matrix: Array) -> Array:
     return jnp.conj(matrix.mT)
 
 
+def diagonals(stack: Array) -> Array:
+    """Those of a stack of Hermitian matrices, as real numbers."""
+    return jnp.real(jnp.diagonal(stack, axis1=1, axis2=2))
+
+
 def vec(matrix: Array) -> Array:
     """Stack the columns."""
     return matrix.T.reshape(-1)
@@ -75,11 +80,16 @@ def norm(array: Array) -> Array:
     return scale * sqrt(squared_norm(array * (1 / scale)))
 
 
+def _by_rows(array: Array) -> Array:
+    """The array, held in row order. A later SVD would ask for column order, in which XLA's FFT fails."""
+    return lax.optimization_barrier(array.ravel()).reshape(array.shape)
+
+
 def hartley(matrix: Array) -> Array:
     """The 2-D Hartley transform: real, orthonormal and its own inverse."""
     if jnp.iscomplexobj(matrix):
         return lax.complex(hartley(jnp.real(matrix)), hartley(jnp.imag(matrix)))
-    half = jnp.fft.rfft2(matrix, norm="ortho")
+    half = _by_rows(jnp.fft.rfft2(_by_rows(matrix), norm="ortho"))
     mirrored = (jnp.real(half) + jnp.imag(half))[:, 1 : (matrix.shape[1] + 1) // 2]
     return jnp.concatenate(
         [jnp.real(half) - jnp.imag(half), jnp.roll(mirrored[::-1, ::-1], 1, axis=0)], axis=1

@@ -181,3 +181,17 @@ def test_integers_and_lists_equal_floats():
 def test_mistakes_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("by_gradient", [False, True])
+def test_a_fast_maps_adjoint_can_feed_an_svd_under_jit(by_gradient):
+    sensing, y = maps.fast(jax.random.key(0), (4, 6), 12), np.arange(12.0)
+
+    def pull(y):
+        if by_gradient:
+            return jax.grad(lambda matrix: sensing(matrix) @ y)(np.zeros((4, 6)))
+        return sensing.adjoint(y)
+
+    values = jax.jit(lambda y: jax.numpy.linalg.svd(pull(y))[1])(y)
+    expected = np.linalg.svd((y @ sensing.to_dense()).reshape(6, 4), compute_uv=False)
+    np.testing.assert_allclose(values, expected)

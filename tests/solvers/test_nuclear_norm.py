@@ -111,6 +111,15 @@ def test_factors_that_fill_up_are_flagged_or_widened(monkeypatch):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("method", ["admm", "proximal"])
+def test_a_fast_map_takes_a_warm_start(method):
+    sensing = maps.fast(jax.random.key(0), (12, 16), 144)
+    y = sensing(reference.low_rank(0, (12, 16), 2))
+    warm = nuclear_norm(sensing, y, 0.1, method=method, start=nuclear_norm(sensing, y, 1.0, method=method))
+    assert relative_error(warm.matrix, nuclear_norm(sensing, y, 0.1, method=method).matrix) < 1e-3
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["admm", "proximal", "factored"])
 def test_a_start_that_is_worse_than_none_is_dropped(method):
     matrix, _, y = gaussian_case(deviation=0.3)
