@@ -1,6 +1,7 @@
 """Linear algebra that is safe to batch and to differentiate. The rest of jaxlr calls no other."""
 
 from jaxlr._linalg.arrays import (
+    diagonals,
     divide,
     epsilon,
     hartley,
@@ -31,6 +32,7 @@ __all__ = [
     "cholesky",
     "cholesky_solve",
     "definite_eigh",
+    "diagonals",
     "distance",
     "divide",
     "eigh",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlr._linalg import jacobi
-from jaxlr._linalg.arrays import epsilon, hermitian, matmul, real_dtype
+from jaxlr._linalg.arrays import diagonals, epsilon, hermitian, matmul, real_dtype
 from jaxlr._linalg.batching import by_lapack
 
 _LEAST_BATCH = 8  # a smaller one gains too little for the compiling
@@ -34,10 +34,6 @@ def suits_qr(stack: Array) -> bool:
     return suits(stack) and stack.shape[1] >= stack.shape[2]
 
 
-def _diagonals(grams: Array) -> Array:
-    return jnp.real(jnp.diagonal(grams, axis1=1, axis2=2))
-
-
 def _is_moderate(energies: Array) -> Array:
     return jnp.all((energies > 1 / _RANGE) & (energies < _RANGE))
 
@@ -58,7 +54,7 @@ def left_singular(stack: Array) -> tuple[tuple[Array, Array], Array]:
     grams = matmul(hermitian(stack), stack) if is_tall else matmul(stack, hermitian(stack))
     vectors, energies, converged = _eigh(grams)
     trusted = jnp.all(energies[:, -1] > epsilon(stack) ** 0.5 * energies[:, 0])
-    trusted &= converged & _is_moderate(_diagonals(grams))
+    trusted &= converged & _is_moderate(diagonals(grams))
     values = jnp.sqrt(energies)
     return (matmul(stack, vectors * (1 / values)[:, None, :]) if is_tall else vectors, values), trusted
 
@@ -77,7 +73,7 @@ def qr(stack: Array) -> tuple[tuple[Array, Array], Array]:
     identity = jnp.broadcast_to(jnp.eye(width, dtype=stack.dtype), grams.shape)
     table = lax.fori_loop(0, width, eliminate, jnp.moveaxis(jnp.concatenate([grams, identity], axis=2), 0, 2))
     triangle, inverse = jnp.split(jnp.moveaxis(table, 2, 0), 2, axis=2)
-    lengths = _diagonals(grams)
+    lengths = diagonals(grams)
     trusted = jnp.all(jnp.abs(inverse) ** 2 * lengths[:, None, :] < _WORST_CONDITION / width)
     return (matmul(stack, hermitian(inverse)), jnp.triu(triangle)), trusted & _is_moderate(lengths)
 
@@ -92,9 +88,7 @@ def distance(*factors: Array) -> tuple[tuple[Array, Array], Array]:
     pairs = grams(first, first), grams(first, second), grams(second, second)
     own, shared, size = (jnp.sum(jnp.real(left * right), axis=(1, 2)) for left, right in pairs)
     error = own - 2 * shared + size
-    left, right = (
-        jnp.concatenate([_diagonals(pairs[0][i]), _diagonals(pairs[2][i])], axis=1) for i in (0, 1)
-    )
+    left, right = (jnp.concatenate([diagonals(pairs[0][i]), diagonals(pairs[2][i])], axis=1) for i in (0, 1))
     rounding = epsilon(error) ** 0.5 * jnp.sum(jnp.sqrt(left * right), axis=1) ** 2
     trusted = jnp.all(jnp.minimum(error, size) > rounding) & _is_moderate(1 + left + right)
     return (jnp.sqrt(error), jnp.sqrt(size)), trusted & _is_moderate(size)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxlr._core.estimate import Factored
 from jaxlr._core.pytree import Pytree
-from jaxlr._linalg import Operator, inner, invert_stack, matmul, squared
+from jaxlr._linalg import Operator, diagonals, inner, invert_stack, matmul, squared
 from jaxlr.maps._base import Map
 from jaxlr.maps._entries import MANY_ENTRIES
 from jaxlr.solvers._factors import pull, push, stiffness
@@ -134,7 +134,7 @@ class Reduced(Pytree):
 
     def gains(self) -> Array:
         """(k,) the norm of each component's readings."""
-        curvatures = jnp.real(jnp.diagonal(self.grams[0], axis1=1, axis2=2))
+        curvatures = diagonals(self.grams[0])
         return jnp.sqrt(jnp.sum(curvatures * squared(self.factors[0]), axis=0))
 
     def _answer(self, change: Array) -> Array:

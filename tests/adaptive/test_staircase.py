@@ -241,6 +241,19 @@ def test_exact_readings_lose_no_block_unseen():
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("noise", [0.0, 1e-20])
+@pytest.mark.parametrize("others", ["zero", "copies"])
+def test_exact_readings_do_not_hide_rows_that_the_first_rounds_missed(noise, others):
+    truths = GAUSSIAN.copy()
+    truths[:, 10:] = 0 if others == "zero" else truths[:, :1]
+    error, _, code = many_runs(truths, noise, 0)
+    is_wrong = error > 1e-5
+    assert 0.1 < is_wrong.mean() < 0.9
+    assert (code[is_wrong] == Status.PILOTS_MISSED).all()
+    assert np.mean(code[~is_wrong] == Status.OK) > 0.95
+
+
+@pytest.mark.long
 def test_directions_under_the_noise_are_no_sign_of_a_higher_rank():
     weak = np.stack([reference.with_spectrum(seed, (40, 60), [50, 0.5, 0.005]) for seed in range(100)])
     assert np.mean(many_runs(weak, 0.01, 0)[2] == Status.OK) >= 0.95

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxlr._linalg import (
     Operator,
     begin_search,
+    diagonals,
     epsilon,
     left_singular,
     matmul,
@@ -27,6 +28,7 @@ _PASSES, _INNER_STEPS = 2, 10
 _COLOURED = 4  # times as many inner steps, since the preconditioner knows nothing of correlations
 _SETTLED = 1e-12  # a gain in the weighted residual, to which each reading adds about 1
 _DAMPING = 10  # rounding units
+_BLIND = 0.3  # of a direction of a line: if the damping holds this much, no reading does
 _SHRINK = 0.6  # of the Wiener cut; the aiming has already shrunk the weakest lines
 
 
@@ -38,6 +40,7 @@ class Fit(NamedTuple):
         is_suspect: Whether the residual hints at such a tail.
         priors: (groups, r) for each group of lines, the inverse variance of all its side's coefficients.
         covariances: (groups, r, r) that of a line's error, given that prior and the other side.
+        variances: (groups, r) their diagonals, but the prior's for what only the damping holds.
     """
 
     rows: Array
@@ -48,11 +51,7 @@ class Fit(NamedTuple):
     is_suspect: Array
     priors: Array
     covariances: Array
-
-    @property
-    def variances(self) -> Array:
-        """(groups, r) the diagonals of the covariances."""
-        return jnp.real(jnp.diagonal(self.covariances, axis1=1, axis2=2))
+    variances: Array
 
     @property
     def unresolved(self) -> Array:
@@ -66,7 +65,8 @@ def fit(readings: Readings, sketch: Sketch) -> Fit:
     rows, first = qr(sketch.rows.astype(readings.dtype))
     columns, second = qr(jnp.conj(sketch.columns).astype(readings.dtype))
     tail = readings.corner_tail
-    unset = jnp.zeros((groups, rank), tail.dtype), jnp.zeros((groups, rank, rank), readings.dtype)
+    zeros = jnp.zeros((groups, rank), tail.dtype)
+    unset = zeros, jnp.zeros((groups, rank, rank), readings.dtype), zeros
 
     def one_pass(index: Array, at: Fit) -> Fit:
         residual = readings.values - readings.of(matmul(at.rows, at.core), at.columns)
@@ -98,11 +98,14 @@ def _with_covariances(readings: Readings, at: Fit, weights: Array) -> Fit:
         jnp.eye(len(at.core), dtype=at.core.dtype),
     )
     known = readings.information((at.rows, at.columns), weights)
-    grams = known + (_DAMPING * epsilon(known) * known + priors[:, :, None]) * identity[None]
-    return at._replace(
-        priors=priors,
-        covariances=jax.vmap(lambda gram: solve_semidefinite(gram, identity, tolerance=0))(grams),
-    )
+    damping = _DAMPING * epsilon(known) * diagonals(known)
+    grams = known + (damping + priors)[:, :, None] * identity[None]
+    covariances = jax.vmap(lambda gram: solve_semidefinite(gram, identity, tolerance=0))(grams)
+    # Beside nearly exact readings the damping outweighs the prior, and would pass for a reading itself.
+    variances = diagonals(covariances)
+    held = damping * variances
+    variances += jnp.where(held.sum(axis=1, keepdims=True) > _BLIND, held / priors, 0)
+    return at._replace(priors=priors, covariances=covariances, variances=variances)
 
 
 def _solve_lines(readings: Readings, at: Fit, sides: Array) -> Array:
