@@ -105,7 +105,7 @@ def all_finite(*trees: Any) -> Array:
 def as_count(name: str, value: Any, low: int = 0, high: float = np.inf, why: str = "") -> int:
     """A static integer from `low` to `high`; `why` explains the limits."""
     if not is_concrete(value):
-        raise TypeError(f"{name} sets array shapes, so it cannot be traced; make it a static argument.")
+        raise TypeError(f"{name} must be a plain integer, and cannot be traced; make it a static argument.")
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

@@ -62,8 +62,12 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     options, unknown = parser.parse_known_args(
         _with_signed_lists(sys.argv[1:] if arguments is None else arguments)
     )
+    command = commands.choices[options.command]
+    if getattr(options, "methods", None):
+        strays = [word for word in (options.file, *unknown) if word in METHODS and not Path(word).is_file()]
+        if strays:
+            command.error(f"join the methods with commas: --methods {','.join(options.methods + strays)}")
     if unknown:
-        command = commands.choices[options.command]
         flags = re.findall(r"--[\w-]+", command.format_usage())
         near = difflib.get_close_matches(unknown[0].split("=")[0], flags, n=1)
         command.error(

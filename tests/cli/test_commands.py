@@ -124,6 +124,13 @@ def test_a_map_saved_to_five_digits_is_certified_unless_the_tolerance_is_tight(j
     assert "--tolerance must be positive" in jaxlr_command(line + "best.csv --tolerance 0", status=2)
 
 
+@pytest.mark.parametrize("file", [[], ["channel.mat"]])
+def test_methods_with_spaces_between_them_get_the_line_that_was_meant(file, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["compare", *file, "--methods", "two-step", "three-step", "svp"])
+    assert "--methods two-step,three-step,svp" in capsys.readouterr().err
+
+
 def test_a_mistyped_flag_gets_its_commands_usage_and_a_guess(capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["compare", "--metods", "two-step"])
