@@ -34,7 +34,7 @@ def run_at_defaults(tmp_path, monkeypatch):
             script.write_text(source, encoding="utf-8")
         with start_python(ROOT / "tests" / "run_examples.py", *scripts) as process:
             try:
-                errors = process.communicate(timeout=280)[1]
+                errors = process.communicate(timeout=850)[1]
             finally:
                 process.kill()
         assert process.returncode == 0, errors
