@@ -27,7 +27,7 @@ if _typing.TYPE_CHECKING:
     from jaxlr._experiments.sweep import sweep
     from jaxlr._experiments.swept import Sweep
     from jaxlr._recover import Recovery, recover
-    from jaxlr.adaptive import Instrument, Run, plan, reuse, simulate, staircase, start, three_step, two_step
+    from jaxlr.adaptive import Instrument, Run, plan, reuse, sense, simulate, staircase, start, three_step, two_step, validate
     from jaxlr.metrics import nmse
     from jaxlr.montecarlo import monte_carlo
 
@@ -58,6 +58,7 @@ __all__ = [
     "plan",
     "recover",
     "reuse",
+    "sense",
     "simulate",
     "solvers",
     "staircase",
@@ -67,6 +68,7 @@ __all__ = [
     "theory",
     "three_step",
     "two_step",
+    "validate",
 ]
 
 # Each name is imported on first use, so that `jaxlr --help` need not wait for JAX.
@@ -83,11 +85,13 @@ _HOMES = {
         "Run",
         "plan",
         "reuse",
+        "sense",
         "simulate",
         "staircase",
         "start",
         "three_step",
         "two_step",
+        "validate",
     ),
     "metrics": ("nmse",),
     "montecarlo": ("monte_carlo",),

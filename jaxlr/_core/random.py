@@ -116,7 +116,6 @@ def normal(key: Array, shape: tuple[int, ...], dtype: np.dtype, stream: int = St
 @functools.partial(jax.jit, static_argnames=("counts", "dtype", "stream"), inline=True)
 def normal_runs(key: Array, counts: tuple[int, ...], dtype: np.dtype, stream: int) -> Array:
     """The draws of `normal` from this stream and the next ones, end to end, for the compiling of one."""
-    real = real_dtype(dtype)
 
     def words() -> tuple[Array, Array]:
         places = counters = lax.iota(jnp.uint32, sum(counts))
@@ -125,6 +124,18 @@ def normal_runs(key: Array, counts: tuple[int, ...], dtype: np.dtype, stream: in
             streams = jnp.where(places >= start, np.uint32(number), streams)
             counters = jnp.where(places >= start, places - start, counters)
         return threefry(key, streams, counters)
+
+    return _normal_from(words, dtype)
+
+
+@functools.partial(jax.jit, static_argnames="dtype", inline=True)
+def normal_at(key: Array, streams: Array | int, places: Array, dtype: np.dtype) -> Array:
+    """The draws of `normal` at these flat places of these streams."""
+    return _normal_from(lambda: threefry(key, streams, places.astype(jnp.uint32)), dtype)
+
+
+def _normal_from(words: Callable[[], tuple[Array, Array]], dtype: np.dtype) -> Array:
+    real = real_dtype(dtype)
 
     def draw() -> Array:
         radial, angular = (

@@ -66,6 +66,12 @@ class Status(enum.IntEnum):
         "held-out readings are predicted no better than by a mean; the rank is wrong, or not low",
     )
     COARSE_PILOTS = 25, "so few pilot beams may have missed a direction; read more pilots, or lower the rank"
+    NOT_REPEATABLE = (
+        26,
+        "repeated measurements differ beyond the noise: it is understated, or the instrument clips or drifts",
+    )
+    FAILED_CHECK = 27, "the check measurements show an error that the others hide; look at the instrument"
+    UNCHECKED = 28, "nothing shows how much of the matrix is left out; keep the checks, or raise the budget"
 
 
 def first_fault(*faults: tuple[Array | bool, Status | Array]) -> Array:

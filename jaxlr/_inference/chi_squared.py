@@ -17,6 +17,17 @@ def chance_range(
     return low, 1 + 2 * jnp.sqrt(surprise) + 2 * surprise
 
 
+def quantile(freedom: Array, deviations: float) -> Array:
+    """The mean energy of real unit noise that is as rare as so many `deviations` of a normal number.
+
+    It is Wilson and Hilferty's (1931) cube, which Chernoff's bound replaces far down the lower tail.
+    """
+    spread = 2 / 9 / freedom
+    cube = (1 - spread + deviations * jnp.sqrt(spread)) ** 3
+    chance = math.erfc(abs(deviations) / 2**0.5) / 2
+    return jnp.maximum(cube, jnp.exp(2 * math.log(chance) / freedom - 1))
+
+
 def is_too_large(
     energy: Array,
     expected: Array,

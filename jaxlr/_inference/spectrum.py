@@ -12,7 +12,7 @@ from scipy import special
 from jaxlr._core.checks import Shape
 from jaxlr._inference import thresholds
 from jaxlr._inference.chi_squared import is_too_large
-from jaxlr._linalg import epsilon
+from jaxlr._linalg import divide, epsilon, sqrt
 
 
 def noise_edge(noise: Array, shape: Shape) -> Array:
@@ -46,6 +46,16 @@ def rank_above(values: Array, threshold: Array, shape: Shape) -> Array:
 def is_buried(values: Array, variance: Array, shape: Shape) -> Array:
     """Whether white noise of this variance, or rounding, could have made the last of these values."""
     return values[-1] <= jnp.maximum(noise_edge(variance, shape), _rounding(values, shape))
+
+
+def shrunk(values: Array, left: Array, right: Array, margin: float) -> Array:
+    """Gavish and Donoho's (2017) shrinkage, for singular vectors that hold these energies of noise.
+
+    A value counts only if it passes the noise's edge by this `margin`.
+    """
+    is_kept = values > (1 + margin) * (sqrt(left) + sqrt(right))
+    excess = jnp.where(is_kept, values**2 - left - right, 1)
+    return jnp.where(is_kept, divide(excess * sqrt(1 - 4 * is_kept * (left / excess) * (right / excess)), values), 0)
 
 
 class FirstRound(NamedTuple):

@@ -18,6 +18,7 @@ NEGLIGIBLE = 1e-4  # of ||L||_F
 MISSED = 4  # times the predicted MSE, 6 dB
 UNUSUAL = 30  # times the MSE of an evenly spread matrix; such an error rests on a few rows or columns
 EXTRAPOLATED = 0.5  # of the predicted MSE
+WORST_MISS = 10  # times the predicted MSE, which the evidence must rule out
 
 # Directions near the noise.
 CLEAR_GAP = 3  # between two singular values
@@ -26,6 +27,6 @@ NEAR_NOISE = 16  # noise variances, for the energy of a direction of the initial
 CLEAR_OF_NOISE = 4  # a direction is surely there if noise is under one part in this many of a factor
 UNMEASURED = 0.3  # of a direction of a row or column: if rounding holds this much, no measurement does
 SPIKE = 8  # times the mean size, which is over six deviations of a normal number
-QUIET, LOUD = 2, 6  # deviations of the noise
+QUIET, CLEAR, SURE, LOUD = 2, 3, 5, 6  # deviations of the noise
 UNLIKE_PILOTS = 8  # times a direction's energy in a pilot
 ALIKE_ANTENNAS = 0.02  # the share of the pairs of antennas that the pilot beams may fail to tell apart

@@ -21,7 +21,7 @@ from jaxlr._linalg.arrays import (
 )
 from jaxlr._linalg.elimination import invert_stack, solve_semidefinite
 from jaxlr._linalg.gathered import picked, picked_dots, picked_sums, take, unfused
-from jaxlr._linalg.householder import reflect, reflectors_of
+from jaxlr._linalg.householder import normal_for, reflect, reflectors_of
 from jaxlr._linalg.krylov import Operator, begin_search, ritz_values, search_on
 from jaxlr._linalg.products import distance, product_norm
 from jaxlr._linalg.spectral import definite_eigh, eigh, fourth_root, left_singular, svd
@@ -50,6 +50,7 @@ __all__ = [
     "magnitude",
     "matmul",
     "norm",
+    "normal_for",
     "picked",
     "picked_dots",
     "picked_sums",

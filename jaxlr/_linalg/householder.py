@@ -13,6 +13,14 @@ def _reflect_once(matrix: Array, normal: Array) -> Array:
     return matrix - 2 * normal[:, None] * jnp.sum(jnp.conj(normal)[:, None] * matrix, axis=0, keepdims=True)
 
 
+def normal_for(vector: Array, index: Array) -> Array:
+    """The unit normal that reflects a vector of order one onto the axis of this index; zero for zero."""
+    pivot = vector[index]
+    length, turn = sqrt(squared_norm(vector)), phase(pivot)
+    size = sqrt(2 * length * (length + jnp.real(jnp.conj(turn) * pivot)))
+    return divide(vector + jnp.where(lax.iota(index.dtype, len(vector)) == index, turn * length, 0), size)
+
+
 def reflectors_of(basis: Array) -> Array:
     """(r, M) unit normals such that H's first k columns span those of `basis`, for every k.
 
@@ -22,10 +30,7 @@ def reflectors_of(basis: Array) -> Array:
     def eliminate(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         remaining, index = carry
         rows = lax.iota(jnp.uint32, len(basis))
-        column, pivot = jnp.where(rows >= index, remaining[:, index], 0), remaining[index, index]
-        length, turn = sqrt(squared_norm(column)), phase(pivot)
-        size = sqrt(2 * length * (length + jnp.real(jnp.conj(turn) * pivot)))
-        normal = divide(column + jnp.where(rows == index, turn * length, 0), size)
+        normal = normal_for(jnp.where(rows >= index, remaining[:, index], 0), index)
         return (_reflect_once(remaining, normal), index + 1), normal
 
     if basis.shape[1] == 0:

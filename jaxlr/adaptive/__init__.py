@@ -5,12 +5,14 @@ from jaxlr.adaptive._plan import Plan, plan
 from jaxlr.adaptive._result import AdaptiveEstimate
 from jaxlr.adaptive._reuse import reuse
 from jaxlr.adaptive._run import Round, Run
+from jaxlr.adaptive._sense import sense
 from jaxlr.adaptive._staircase import staircase
 from jaxlr.adaptive._start import start
 from jaxlr.adaptive._subspace_aware import subspace_aware
 from jaxlr.adaptive._subspace_pursuit import subspace_pursuit
 from jaxlr.adaptive._three_step import three_step
 from jaxlr.adaptive._two_step import two_step
+from jaxlr.adaptive._validate import Validation, validate
 
 __all__ = [
     "AdaptiveEstimate",
@@ -18,8 +20,10 @@ __all__ = [
     "Plan",
     "Round",
     "Run",
+    "Validation",
     "plan",
     "reuse",
+    "sense",
     "simulate",
     "staircase",
     "start",
@@ -27,4 +31,5 @@ __all__ = [
     "subspace_pursuit",
     "three_step",
     "two_step",
+    "validate",
 ]

@@ -120,20 +120,25 @@ class Simulation(Instrument):
         clean = sensing(self._truth)
         if self._drawn is not None:
             return clean + self._drawn[sum(self._counts[: step - 1]) : sum(self._counts[:step])]
-        noise = at_precision(self._true_noise, clean.dtype)
+        return clean + self._noise(step, sensing, clean.dtype, slots, jnp.arange(len(clean)), len(clean))
+
+    def _noise(
+        self, step: Any, sensing: Map | None, dtype: np.dtype, slots: Array | None, places: Array, count: Any
+    ) -> Array:
+        """That of the measurements at these `places` among a step's `count`, which padding may move."""
+        noise, hardware = at_precision(self._true_noise, dtype), sensing and hardware_of(sensing)
         if noise.ndim and slots is not None:
-            return clean + self._run_noise(clean.dtype)[slots]
-        own, hardware = noise_at(noise, jnp.arange(len(clean))), hardware_of(sensing)
-
-        def draw(*shape: int) -> Array:
-            return random.normal(self._key, shape, jnp.result_type(clean, own), random.Stream.NOISE + step)
-
-        if hardware is None or not hardware.noise_before_combiner:
-            return clean + colour(own, draw(len(clean)))
+            return self._run_noise(dtype)[slots]
+        own, stream = noise_at(noise, places), jnp.uint32(random.Stream.NOISE) + jnp.uint32(step)
+        dtype = jnp.result_type(dtype, own)
+        if not (sensing and hardware and hardware.noise_before_combiner):
+            return colour(own, random.normal_at(self._key, stream, places, dtype))
         if own.ndim:
             raise ValueError(f"noise before the combiner must be one variance, got shape {noise.shape}.")
-        at_antennas = jnp.repeat(draw(self.shape[0], len(clean) // hardware.chains), hardware.chains, axis=1)
-        return clean + colour(own, jnp.sum(jnp.conj(sensing.beams()[0]) * at_antennas, axis=0))
+        chains, antennas = hardware.chains, jnp.arange(self.shape[0])[:, None]
+        by_use = antennas * (count // chains) + places[None, ::chains] // chains
+        at_antennas = jnp.repeat(random.normal_at(self._key, stream, by_use, dtype), chains, axis=1)
+        return colour(own, jnp.sum(jnp.conj(sensing.beams()[0]) * at_antennas, axis=0))
 
 
 def simulate(

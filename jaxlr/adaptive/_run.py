@@ -186,10 +186,10 @@ def drive(kind: type[Policy], instrument: Instrument, key: Any = None, **keyword
 
 
 def _complete(policy: Policy, instrument: Instrument) -> AdaptiveEstimate:
-    if isinstance(instrument, Simulation) and policy.counts is not None:
-        instrument = instrument._drawn_for(policy.counts)
+    if isinstance(instrument, Simulation):
+        instrument = instrument if policy.counts is None else instrument._drawn_for(policy.counts)
         if (scanned := policy.scanned(instrument)) is not None:
-            return scanned.estimate()
+            return on_hardware(scanned.estimate(), policy.spec.hardware)
     return Run._of(policy).finish(instrument)._estimate()
 
 

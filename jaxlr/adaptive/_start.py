@@ -14,6 +14,7 @@ from jaxlr._linalg import real_dtype
 from jaxlr.adaptive._policy import Policy, Spec
 from jaxlr.adaptive._reuse import Reuse, reuse
 from jaxlr.adaptive._run import Run
+from jaxlr.adaptive._sense import Sense, sense
 from jaxlr.adaptive._staircase import Staircase, staircase
 from jaxlr.adaptive._subspace_aware import SubspaceAware, subspace_aware
 from jaxlr.adaptive._subspace_pursuit import SubspacePursuit, subspace_pursuit
@@ -24,6 +25,7 @@ from jaxlr.adaptive._two_step import TwoStep, two_step
 POLICIES: dict[str, tuple[Callable[..., Any], type[Policy]]] = {
     policy.name: (function, policy)
     for function, policy in (
+        (sense, Sense),
         (staircase, Staircase),
         (three_step, ThreeStep),
         (two_step, TwoStep),
@@ -49,7 +51,8 @@ def start(
 
     Args:
         key: The method's key. "reuse" takes none, and ignores it.
-        method: "staircase", "three-step", "two-step", "reuse", "subspace-pursuit" or "subspace-aware".
+        method: "sense", "staircase", "three-step", "two-step", "reuse", "subspace-pursuit" or
+            "subspace-aware".
         shape: (M, N).
         noise: As for an `Instrument`.
         dtype: The precision of the first map. Later ones follow the readings.

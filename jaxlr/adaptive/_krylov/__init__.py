@@ -1,0 +1,1 @@
+"""The parts of `sense`: its schedule, its Golub-Kahan steps, its sweeps and its estimate."""
