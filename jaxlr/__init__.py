@@ -27,7 +27,19 @@ if _typing.TYPE_CHECKING:
     from jaxlr._experiments.sweep import sweep
     from jaxlr._experiments.swept import Sweep
     from jaxlr._recover import Recovery, recover
-    from jaxlr.adaptive import Instrument, Run, plan, reuse, sense, simulate, staircase, start, three_step, two_step, validate
+    from jaxlr.adaptive import (
+        Instrument,
+        Run,
+        plan,
+        reuse,
+        sense,
+        simulate,
+        staircase,
+        start,
+        three_step,
+        two_step,
+        validate,
+    )
     from jaxlr.metrics import nmse
     from jaxlr.montecarlo import monte_carlo
 

@@ -46,10 +46,12 @@ def _accepted(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ..
     return options
 
 
-def quick_jit(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+def quick_jit(function: Callable[Parameters, Result], *static: int) -> Callable[Parameters, Result]:
     """`jax.jit`, with less effort for a direct call on a CPU. Only an outermost `jit` takes options."""
-    nested = jax.jit(function)
-    outermost = functools.cache(lambda: jax.jit(function, compiler_options=accepted(cpu_options(1))))
+    nested = jax.jit(function, static_argnums=static)
+    outermost = functools.cache(
+        lambda: jax.jit(function, static_argnums=static, compiler_options=accepted(cpu_options(1)))
+    )
 
     @functools.wraps(function)
     def call(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:

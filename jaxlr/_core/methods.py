@@ -14,6 +14,7 @@ class Method(NamedTuple):
 
 
 METHODS = {
+    "sense": Method("#1a237e", "*"),
     "three-step": Method("#ff7f0e", "s"),
     "two-step": Method("#1f77b4", "o"),
     "subspace-pursuit": Method("#8c564b", "<", "any", alias="sp"),
@@ -28,8 +29,16 @@ METHODS = {
     "staircase": Method("#2ca02c", "^", "any"),
     "matching-pursuit": Method("#556b2f", "4", "phases", alias="omp"),
 }
-DEFAULT_METHODS = ("three-step", "two-step", "subspace-pursuit", "gauss-newton", "nuclear-norm", "staircase")
-DEFAULT_ON_HARDWARE = ("three-step", "two-step", "matching-pursuit", "nuclear-norm")
+DEFAULT_METHODS = (
+    "sense",
+    "three-step",
+    "two-step",
+    "subspace-pursuit",
+    "gauss-newton",
+    "nuclear-norm",
+    "staircase",
+)
+DEFAULT_ON_HARDWARE = ("sense", "three-step", "two-step", "matching-pursuit", "nuclear-norm")
 PILOTED = ("two-step", "three-step")  # in the order of their rounds
 PLANNED = (*PILOTED, "staircase")
 SOLVERS = tuple(name for name, method in METHODS.items() if method.is_solver)

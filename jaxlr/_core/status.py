@@ -42,8 +42,8 @@ class Status(enum.IntEnum):
     UNOBSERVED = 8, "a row or column has no observed entry; observe it, or remove it"
     DISCONNECTED = 9, "the observed entries form disconnected blocks; link them, or recover each apart"
     NOT_CONVERGED = 10, "the iteration did not converge; raise max_steps, measure more, or lower the rank"
-    RANK_FILLS_PILOTS = 11, "the estimated rank fills the pilots and may be too low; read more pilots"
-    RANK_TOO_LOW = 12, "the pilots' residual exceeds the noise, so the rank is too low; raise the rank"
+    RANK_FILLS_PILOTS = 11, "the estimated rank fills the pilots; read more, or raise an understated noise"
+    RANK_TOO_LOW = 12, "the residual exceeds the noise: the rank is too low, or the noise is understated"
     POOR_FIT = 13, "the residual far exceeds the noise; raise the rank or the noise, or measure more"
     RANK_UNCLEAR = 14, "no clear gap tells the noise from a higher rank; give the noise, or read more pilots"
     STALLED = 15, "the iteration stalled short of a best fit; lower tolerance, or use gauss_newton"
@@ -57,7 +57,7 @@ class Status(enum.IntEnum):
     BAD_GRADIENT = 20, "the search met a gradient that is NaN or infinite; make the objective smooth there"
     CONTRADICTED = (
         21,
-        "the rounds disagree: the rank is too low, or the gain or the matrix changed on the way",
+        "the rounds disagree: the rank or the stated noise is too low, or the gain or the matrix changed",
     )
     UNFINISHED = 22, "part of the matrix has not been read yet; go on with the run"
     RANK_FILLS_FACTORS = 23, "the solution's rank reaches max_rank; raise max_rank, or the weight"
@@ -72,6 +72,13 @@ class Status(enum.IntEnum):
     )
     FAILED_CHECK = 27, "the check measurements show an error that the others hide; look at the instrument"
     UNCHECKED = 28, "nothing shows how much of the matrix is left out; keep the checks, or raise the budget"
+    BURIED = 29, "the estimate is mostly noise, and may be worse than zero; raise the power, or use sense"
+    SATURATED = 30, "several measurements sit at one largest value; the instrument clips, so lower the power"
+    OUTLIER = (
+        31,
+        "one measurement dwarfs all the others together; if it is a glitch, measure that round again",
+    )
+    FADED = 32, "most of the energy has left the earlier subspace; sense the matrix afresh, or use validate"
 
 
 def first_fault(*faults: tuple[Array | bool, Status | Array]) -> Array:

@@ -65,10 +65,11 @@ def compare(
         snr_db: 10 log10(mean |L_ij|^2 / sigma^2); by default 20, or sigma^2 = 0.1 in the paper's setting.
         budget: The most measurements; by default, what the planner would spend on three-step.
         power: By default 2MN, as in the paper.
-        methods: Some of three-step, two-step, subspace-pursuit, subspace-aware, gauss-newton, nuclear-norm,
-            altmin, svp, niht, irls, variable-projection (which reads random entries), staircase, and on
-            hardware matching-pursuit. One of your own is a function `(key, instrument, rank, budget, power)`
-            that returns a matrix or an estimate; a dict gives it a name. It is refused if it overspends.
+        methods: Some of sense, three-step, two-step, subspace-pursuit, subspace-aware, gauss-newton,
+            nuclear-norm, altmin, svp, niht, irls, variable-projection (which reads random entries),
+            staircase, and on hardware matching-pursuit. One of your own is a function
+            `(key, instrument, rank, budget, power)` that returns a matrix or an estimate; a dict gives it a
+            name. It is refused if it overspends.
         trials: By default up to 1000, and fewer for the costly methods and your own.
         hardware: Keep every method to these phase shifters; the solvers get random beams. With no matrix,
             each trial draws a 32 x 128 channel of 4 paths, or of `rank`.
@@ -83,7 +84,7 @@ def compare(
         truth, rank, _listed("snr_db", snr_db), _listed("budget", budget), power, hardware, arrays
     )
     fields = [_set_up(entrants, scenes[0], map_key) for scenes in grid]
-    for name in entrants if methods is not None else ():
+    for name in entrants if methods is not None or not any(own for own, _ in fields) else ():
         if all(name in skipped for _, skipped in fields):
             raise ValueError(fields[-1][1][name])
     points = [

@@ -13,6 +13,7 @@ from jaxlr import adaptive, beams, maps, solvers, theory
 from jaxlr._core.estimate import Estimate
 from jaxlr._core.methods import SOLVERS, function_name
 from jaxlr._experiments.scene import Scene
+from jaxlr.adaptive._krylov.schedule import as_schedule
 from jaxlr.maps._beams import spent_by, with_white_noise
 from jaxlr.maps._fast import random_map_for
 
@@ -55,6 +56,14 @@ def _adaptive(
     return Contender(recover, settings, default_trials(scene, is_iterative))
 
 
+def _sense(scene: Scene, key: Array) -> Contender:
+    as_schedule(scene.shape, scene.count, None, None, scene.hardware)  # raises if the budget is too small
+    recover = functools.partial(
+        adaptive.sense, budget=scene.count, power=scene.power, hardware=scene.hardware
+    )
+    return Contender(recover, {"budget": scene.count}, max(default_trials(scene, False) // 4, 10))
+
+
 def _two_step(scene: Scene, key: Array) -> Contender:
     return _adaptive(adaptive.two_step, scene, pilots=scene.most_pilots("two-step", scene.budget), split=0.5)
 
@@ -70,6 +79,7 @@ def _three_step(scene: Scene, key: Array) -> Contender:
 
 
 def _staircase(scene: Scene, key: Array) -> Contender:
+    scene.require_rank()
     contender = _adaptive(adaptive.staircase, scene, budget=scene.count)
     return dataclasses.replace(contender, trials=max(contender.trials // 4, 10))  # its fit is the cost
 
@@ -96,6 +106,7 @@ def _subspace_aware(scene: Scene, key: Array) -> Contender:
 
 def _on_random_map(solver: Callable[..., Estimate], scene: Scene, key: Array) -> Contender:
     """One map serves all the trials, as it would a user whose map is fixed."""
+    scene.require_rank()
     name, sensing = _random_map(scene, key, on_mask=solver is solvers.variable_projection)
     # Through a random map, the energy beyond the rank acts as more noise; the solver is told so.
     spill = scene.truth.tail(scene.rank) * scene.truth.signal * scene.planning()["power"] / scene.count
@@ -132,6 +143,7 @@ def _matching_pursuit(scene: Scene, key: Array) -> Contender:
 
 
 SET_UP: dict[str, Prepare] = {
+    "sense": _sense,
     "three-step": _three_step,
     "two-step": _two_step,
     "subspace-pursuit": _subspace_pursuit,

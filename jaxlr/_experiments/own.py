@@ -45,6 +45,8 @@ def prepare_own(function: Callable[..., Any], scene: Scene, key: Array) -> Conte
         for name, value in limits.items()
         if (takes_any or name in parameters) and name not in bound
     }
+    if "rank" in told:
+        scene.require_rank()
     try:
         inspect.signature(function).bind(key, "instrument", **told)
     except TypeError as error:

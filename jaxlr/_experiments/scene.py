@@ -43,10 +43,17 @@ class Scene:
 
     @property
     def count(self) -> int:
-        """To what the methods are held: what two-step can use of the budget, or its whole channel uses."""
+        """To what the methods are held: what two-step can use of the budget, if any, or whole channel uses."""
         if self.hardware is not None:
             return self.budget - self.budget % self.hardware.chains
+        if self.budget < theory.degrees_of_freedom(self.shape, self.rank):
+            return self.budget
         return theory.count(self.shape, self.rank, self.most_pilots("two-step", self.budget))
+
+    def require_rank(self) -> None:
+        """Raise if the budget is too small for a method that is told the rank."""
+        if self.hardware is None:
+            self.most_pilots("two-step", self.budget)
 
     def most_pilots(self, method: str, budget: int) -> int:
         """It raises if the budget does not cover as many as the rank."""
@@ -87,9 +94,7 @@ def set_scenes(
         check_hardware(hardware, shape)
     layouts = None if hardware is None else layouts_for(shape, arrays)
     scenes = [Scene(truth, rank, *_noise(truth, snr), power, 0, hardware, layouts) for snr in snrs_db]
-    if given and hardware is None:
-        scenes[0].most_pilots("two-step", max(given))  # raises if no method fits any budget
-    elif given and hardware is not None and min(given) < hardware.chains:
+    if given and hardware is not None and min(given) < hardware.chains:
         raise ValueError(f"a budget of {min(given)} is under one channel use of {hardware.chains} chains.")
     return [
         [dataclasses.replace(scene, budget=budget) for scene in scenes]

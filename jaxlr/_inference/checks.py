@@ -8,8 +8,9 @@ from jax import Array
 
 from jaxlr._core.checks import Shape
 from jaxlr._core.hardware import PhaseShifters
+from jaxlr._inference import thresholds
 from jaxlr._inference.chi_squared import quantile
-from jaxlr._linalg import divide
+from jaxlr._linalg import divide, sqrt
 from jaxlr.maps._beams import Beams
 
 
@@ -85,3 +86,14 @@ class Evidence(NamedTuple):
         excess, chance = self.total - self.noise - error, deviations * self.deviation(error)
         is_clear = excess > chance
         return jnp.where(is_clear, excess - chance * (chance / jnp.where(is_clear, excess, 1)), 0)
+
+
+def unseen_energy(modelled: Array, weakest: Array, most: Array, deviation: Array) -> Array:
+    """What to add to a `modelled` error for the directions that are too faint for the evidence to show.
+
+    That bounds the error by `most`, with a standard `deviation`. A spectrum whose `weakest` known energy is
+    near that bound is likely to go on under it, and one with a wide gap is not.
+    """
+    nearness = divide(most, jnp.maximum(weakest, most))
+    least = most * sqrt(jnp.minimum(nearness * thresholds.WORST_MISS, 1)) / thresholds.WORST_MISS
+    return jnp.maximum(nearness**2 * deviation, least - modelled)

@@ -50,8 +50,8 @@ class Repeats(Pytree):
 
     @property
     def freedom(self) -> Array:
-        """The number of plain draws of the noise that would tell as much."""
-        return self.sums[2] + 2 * self.sums[1] * self.measured
+        """The number of plain draws of the noise that would tell as much, at the least."""
+        return self.sums[2] + self.sums[1] * self.measured
 
     def exceed(self, noise: Array, margin: float) -> Array:
         """Whether the repeats show more than `margin` times this noise, beyond chance."""

@@ -55,7 +55,9 @@ def shrunk(values: Array, left: Array, right: Array, margin: float) -> Array:
     """
     is_kept = values > (1 + margin) * (sqrt(left) + sqrt(right))
     excess = jnp.where(is_kept, values**2 - left - right, 1)
-    return jnp.where(is_kept, divide(excess * sqrt(1 - 4 * is_kept * (left / excess) * (right / excess)), values), 0)
+    return jnp.where(
+        is_kept, divide(excess * sqrt(1 - 4 * is_kept * (left / excess) * (right / excess)), values), 0
+    )
 
 
 class FirstRound(NamedTuple):

@@ -4,7 +4,7 @@
 FALSE_ALARM = 1e-6  # of any test that names no other
 FALSE_SUSPICION = 0.01  # of too low a rank, where few measurements are spare; the real rate is a tenth of it
 FALSE_DIRECTION = 0.05  # of taking noise for one more direction
-FALSE_SILENCE = 1e-3  # that the random pilots are the only columns with any signal
+FALSE_FADE = 1e-3  # that the random pilots are the strongest columns, or that a matrix is so much weaker
 LOG_LIKELIHOOD_RATIO = 10  # between one round's rows or columns and the others
 
 # Allowances on a chi-squared law.
@@ -12,6 +12,11 @@ SECOND_ORDER = 1.1  # a residual is a little above its law, which holds to first
 BETWEEN_ROUNDS = 1.5
 BETWEEN_ROUNDS_WITH_TAIL = 30.0  # energy beyond the rank is far less even than noise
 FEW_SPARE = 10  # measurements, under which a residual tells too little of the noise
+
+# Measurements that the earlier ones make implausible.
+FADED = 3  # times less energy than there was
+OUTLIER = 30  # times the energy of all the others, if there are as many
+SATURATED = 3  # measurements at the same largest size
 
 # Errors.
 NEGLIGIBLE = 1e-4  # of ||L||_F
@@ -28,5 +33,6 @@ CLEAR_OF_NOISE = 4  # a direction is surely there if noise is under one part in 
 UNMEASURED = 0.3  # of a direction of a row or column: if rounding holds this much, no measurement does
 SPIKE = 8  # times the mean size, which is over six deviations of a normal number
 QUIET, CLEAR, SURE, LOUD = 2, 3, 5, 6  # deviations of the noise
+LEAST_SHOWN = 0.01  # of a missed direction's energy in the initial block; 1 fit in 40 leaves less
 UNLIKE_PILOTS = 8  # times a direction's energy in a pilot
 ALIKE_ANTENNAS = 0.02  # the share of the pairs of antennas that the pilot beams may fail to tell apart

@@ -18,7 +18,9 @@ def normal_for(vector: Array, index: Array) -> Array:
     pivot = vector[index]
     length, turn = sqrt(squared_norm(vector)), phase(pivot)
     size = sqrt(2 * length * (length + jnp.real(jnp.conj(turn) * pivot)))
-    return divide(vector + jnp.where(lax.iota(index.dtype, len(vector)) == index, turn * length, 0), size)
+    return divide(
+        vector + jnp.where(lax.iota(jnp.result_type(index), len(vector)) == index, turn * length, 0), size
+    )
 
 
 def reflectors_of(basis: Array) -> Array:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlr._core.checks import all_finite, is_concrete
@@ -41,6 +42,9 @@ def is_same(asked: Map, applied: Map) -> bool:
     """Whether two maps are known to agree to rounding."""
     if asked.count != applied.count or not is_concrete(asked, applied):
         return False
+    (own, structure), (others, other) = jax.tree.flatten(asked), jax.tree.flatten(applied)
+    if structure == other and all(map(np.array_equal, own, others)):  # which needs no program
+        return True
     with jax.ensure_compile_time_eval():
         rows, columns = asked.shape
         factors = probe((rows + columns, 2), asked.dtype)

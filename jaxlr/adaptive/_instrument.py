@@ -116,22 +116,22 @@ class Simulation(Instrument):
         """With the noise of a run of such steps drawn at once, which compiles one draw for them all."""
         return self._replace(_drawn=self._run_noise(self._truth.dtype, counts), _counts=counts)
 
-    def _read(self, step: int, sensing: Map, slots: Array | None) -> Array:
+    def _read(self, step: Any, sensing: Map, slots: Array | None) -> Array:
         clean = sensing(self._truth)
         if self._drawn is not None:
             return clean + self._drawn[sum(self._counts[: step - 1]) : sum(self._counts[:step])]
         return clean + self._noise(step, sensing, clean.dtype, slots, jnp.arange(len(clean)), len(clean))
 
     def _noise(
-        self, step: Any, sensing: Map | None, dtype: np.dtype, slots: Array | None, places: Array, count: Any
+        self, step: Any, sensing: Map, dtype: np.dtype, slots: Array | None, places: Array, count: Any
     ) -> Array:
         """That of the measurements at these `places` among a step's `count`, which padding may move."""
-        noise, hardware = at_precision(self._true_noise, dtype), sensing and hardware_of(sensing)
+        noise, hardware = at_precision(self._true_noise, dtype), hardware_of(sensing)
         if noise.ndim and slots is not None:
             return self._run_noise(dtype)[slots]
         own, stream = noise_at(noise, places), jnp.uint32(random.Stream.NOISE) + jnp.uint32(step)
         dtype = jnp.result_type(dtype, own)
-        if not (sensing and hardware and hardware.noise_before_combiner):
+        if hardware is None or not hardware.noise_before_combiner:
             return colour(own, random.normal_at(self._key, stream, places, dtype))
         if own.ndim:
             raise ValueError(f"noise before the combiner must be one variance, got shape {noise.shape}.")

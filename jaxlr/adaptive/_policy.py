@@ -67,9 +67,13 @@ class Query(Pytree):
 
 
 class Policy(Pytree):
-    """Design a map, absorb its measurements, and give the estimate so far. A step may be empty."""
+    """Design a map, absorb its measurements, and give the estimate so far. A step may be empty.
+
+    One that `can_be_zero` shrinks its estimate, so that even a faint one is no worse than none.
+    """
 
     name: ClassVar[str]
+    can_be_zero: ClassVar[bool] = False
     spec: Spec
 
     @classmethod

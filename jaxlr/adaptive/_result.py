@@ -6,7 +6,6 @@ from jax import Array
 
 from jaxlr._core.checks import Shape
 from jaxlr._core.estimate import Estimate
-from jaxlr._core.hardware import PhaseShifters
 from jaxlr._core.pytree import static
 from jaxlr._core.status import Status
 
@@ -39,14 +38,6 @@ class BeamEstimate(AdaptiveEstimate):
     @property
     def uses(self) -> Array:
         return -(-self.count // self.chains)
-
-
-def on_hardware(estimate: AdaptiveEstimate, hardware: PhaseShifters | None) -> AdaptiveEstimate:
-    """The estimate, with its cost counted as this hardware counts it."""
-    if hardware is None:
-        return estimate
-    power = estimate.power / hardware._reuse_of_power
-    return BeamEstimate._unchecked(**vars(estimate) | {"power": power, "chains": hardware.chains})
 
 
 def nothing_read(shape: Shape, dtype: np.dtype) -> AdaptiveEstimate:

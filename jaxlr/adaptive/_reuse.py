@@ -16,13 +16,15 @@ from jaxlr._core.hardware import PhaseShifters
 from jaxlr._core.precision import at_precision
 from jaxlr._core.pytree import static
 from jaxlr._core.status import Status, first_fault, spoil
-from jaxlr._linalg import divide, squared_norm
+from jaxlr._inference import thresholds
+from jaxlr._inference.chi_squared import chance_range
+from jaxlr._linalg import divide, sqrt, squared_norm
 from jaxlr.adaptive._instrument import Instrument
 from jaxlr.adaptive._phased.known import coefficients_in, design_in
 from jaxlr.adaptive._policy import Policy, Spec, bad_input
 from jaxlr.adaptive._result import AdaptiveEstimate
 from jaxlr.adaptive._run import drive
-from jaxlr.adaptive._steps.query import BlockQuery, design_block
+from jaxlr.adaptive._steps.query import BlockQuery, Decoded, design_block
 from jaxlr.maps._frames import Frame, Vectors
 
 
@@ -35,8 +37,9 @@ def reuse(
 ) -> AdaptiveEstimate:
     """Sense new columns, or the next matrix, in the column space of an earlier one: r measurements a column.
 
-    Nothing outside that space is read, so a drift of the subspace goes unseen. The predicted error carries
-    over the earlier estimate's error in the subspace, and any doubt about its rank.
+    Nothing outside that space is read. So a drift shows only once most of an earlier estimate's energy has
+    gone, and `validate` must check for less. The predicted error carries over the earlier estimate's error in
+    the subspace, and any doubt about its rank.
 
     Args:
         instrument: Measures an M x N' matrix, in a single step.
@@ -149,6 +152,22 @@ def _assemble(policy: Reuse) -> AdaptiveEstimate:
     outside = spoil(code, leak * squared_norm(block.values))
     predicted = noise * block.inflation * block.count + (1 + policy.leak) * outside
     rank = jnp.asarray(earlier.rank)
+    if isinstance(earlier, AdaptiveEstimate):
+        code = first_fault((code != 0, code), (_has_faded(earlier, block, noise), Status.FADED))
     return AdaptiveEstimate(
         basis, spoil(code, block.values), rank, block.count, block.power, code, noise, predicted, outside
     )
+
+
+def _has_faded(earlier: AdaptiveEstimate, block: Decoded, noise: Array) -> Array:
+    """Whether the new columns hold far less energy in the subspace than the earlier ones did."""
+    size, count = frobenius_norm(earlier), block.values.shape[1]
+    before = (1 - divide(sqrt(earlier.predicted_mse), size) ** 2) * (count / earlier.shape[1])
+    energy, blur = (
+        squared_norm(divide(block.values, size)),
+        divide(sqrt(noise * block.inflation * block.count), size),
+    )
+    chance = chance_range(
+        jnp.asarray(count, size.dtype), jnp.iscomplexobj(block.values), thresholds.FALSE_FADE
+    )[0]
+    return (size > 0) & (energy < (before / thresholds.FADED + blur**2) * chance)

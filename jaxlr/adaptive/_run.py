@@ -14,7 +14,8 @@ from jaxlr._core.status import warn_unless_ok
 from jaxlr.adaptive import _applied
 from jaxlr.adaptive._instrument import Instrument, Simulation, spec_of
 from jaxlr.adaptive._policy import Policy, Query
-from jaxlr.adaptive._result import AdaptiveEstimate, nothing_read, on_hardware
+from jaxlr.adaptive._result import AdaptiveEstimate, nothing_read
+from jaxlr.adaptive._verdict import finished, with_plausibility
 from jaxlr.maps._base import Map, as_readings, check_map
 from jaxlr.maps._beams import check_grouping
 
@@ -135,7 +136,7 @@ class Run(Pytree):
             f"Run({self.method}, {rows} x {columns}: {count} readings in {len(self.rounds)} rounds, {state})"
         )
 
-    def _estimate(self) -> AdaptiveEstimate:
+    def _estimate(self, *, is_simulated: bool = False) -> AdaptiveEstimate:
         if self._stored is not None:
             return self._stored
         if self._departed:
@@ -143,7 +144,9 @@ class Run(Pytree):
             found = _applied.refit(self._machine, measured, [past.readings for past in self.rounds])
         else:
             found = self._guess()
-        return on_hardware(found, self._machine.spec.hardware)
+        if self.rounds and not is_simulated:
+            found = with_plausibility(found, [past.readings for past in self.rounds])
+        return finished(found, self._machine)
 
     def _guess(self) -> AdaptiveEstimate:
         """The method's own estimate, as if every map had been the one that it asked for."""
@@ -189,8 +192,8 @@ def _complete(policy: Policy, instrument: Instrument) -> AdaptiveEstimate:
     if isinstance(instrument, Simulation):
         instrument = instrument if policy.counts is None else instrument._drawn_for(policy.counts)
         if (scanned := policy.scanned(instrument)) is not None:
-            return on_hardware(scanned.estimate(), policy.spec.hardware)
-    return Run._of(policy).finish(instrument)._estimate()
+            return finished(scanned.estimate(), policy)
+    return Run._of(policy).finish(instrument)._estimate(is_simulated=isinstance(instrument, Simulation))
 
 
 _compiled = quick_jit(_complete)

@@ -247,11 +247,16 @@ def _sense(parser: argparse.ArgumentParser) -> None:
     first = parser.add_argument_group("to start a run; later calls may repeat them")
     first.add_argument("--shape", type=_shape, metavar="MxN")
     first.add_argument(
-        "--method", choices=PLANNED[::-1], help="default staircase, or on phase shifters three-step"
+        "--method",
+        choices=("sense", *PLANNED[::-1]),
+        help="default sense; with --rank staircase, or on phase shifters three-step",
     )
-    first.add_argument("--rank", type=int, metavar="R", help="two-step and three-step can estimate it")
-    first.add_argument("--budget", type=int, metavar="COUNT", help="staircase: the most measurements to take")
-    first.add_argument("--rounds", type=int, metavar="K", help="staircase: the most rounds")
+    first.add_argument("--rank", type=int, metavar="R", help="if it is known; staircase needs it")
+    first.add_argument(
+        "--budget", type=int, metavar="COUNT", help="sense and staircase: the most measurements to take"
+    )
+    first.add_argument("--rounds", type=int, metavar="K", help="sense and staircase: the most rounds")
+    first.add_argument("--checks", type=int, metavar="COUNT", help="sense: measurements that test the result")
     first.add_argument("--pilots", type=int, metavar="COUNT", help="two-step and three-step: pilot columns")
     first.add_argument("--split", type=float, metavar="SHARE", help="of the power, for the first round")
     first.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")

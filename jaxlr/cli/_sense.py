@@ -18,11 +18,17 @@ from jaxlr.adaptive._start import to_record
 from jaxlr.cli import _options
 from jaxlr.cli._flags import HARDWARE_FLAGS, MAP_FORMATS
 from jaxlr.cli._report import Report
-from jaxlr.io._factors import bilinear_of, factors_of, write_missing
-from jaxlr.maps._beams import Swept, spent_by
+from jaxlr.io._factors import bilinear_of, factors_of, is_paired, write_missing
+from jaxlr.maps._beams import hardware_of, spent_by
 from jaxlr.metrics import in_decibels
 
-_KEYWORDS = ("rank", "budget", "pilots", "power", "rounds", "split", "mixed")
+_KEYWORDS = ("rank", "budget", "pilots", "power", "rounds", "checks", "split", "mixed")
+# For each method, the flags that it needs and those that it does not take.
+_FLAGS = {
+    "sense": (("budget",), ("rank", "pilots", "split", "mixed")),
+    "staircase": (("rank", "budget"), ("pilots", "checks")),
+}
+_PILOTED_FLAGS = ("pilots",), ("budget", "rounds", "checks")
 _SETTINGS = ("shape", "method", "noise", "seed", *_KEYWORDS, *HARDWARE_FLAGS)
 _LARGEST_MATRIX = 10**7  # entries; a larger estimate is written as its factors alone
 
@@ -68,7 +74,7 @@ def _open(options: argparse.Namespace, files: _options.Files) -> Run:
     if options.shape is None or options.readings is not None:
         raise ValueError(
             f"{folder} holds no run. Start one, without --readings: jaxlr sense {folder} --shape MxN "
-            "--rank R --budget COUNT."
+            "--budget COUNT."
         )
     if strays := [
         path for name in ("map-*", "dense-*", "beams-*", "estimate*") for path in folder.glob(name)
@@ -81,16 +87,20 @@ def _open(options: argparse.Namespace, files: _options.Files) -> Run:
 
 def _begin(options: argparse.Namespace, files: _options.Files) -> Run:
     hardware = _options.hardware_of(options)
-    method = options.method or ("staircase" if hardware is None else "three-step")
+    ranked, is_plain = (
+        "staircase" if hardware is None else "three-step",
+        options.rank is options.pilots is None,
+    )
+    method = options.method or ("sense" if is_plain else ranked)
     keywords = {name: value for name in _KEYWORDS if (value := getattr(options, name)) is not None}
     if hardware is not None and method == "staircase":
-        raise ValueError("staircase does not work on phase shifters; use --method three-step.")
-    needed, foreign = (
-        (("rank", "budget"), ("pilots",)) if method == "staircase" else (("pilots",), ("budget", "rounds"))
-    )
+        raise ValueError("staircase does not work on phase shifters; use --method sense or three-step.")
+    needed, foreign = _FLAGS.get(method, _PILOTED_FLAGS)
     for name in (*needed, *foreign):
         if (name in keywords) != (name in needed):
-            which = ", the default on phase shifters," if hardware and not options.method else ""
+            which = (
+                ", the default on phase shifters," if hardware and not (options.method or is_plain) else ""
+            )
             raise ValueError(f"{method}{which} {'needs' if name in needed else 'does not take'} --{name}.")
     keywords = {"power": default_power(options.shape), "hardware": hardware} | keywords
     key = _options.key_of(argparse.Namespace(seed=options.seed or 0))
@@ -119,14 +129,13 @@ def _is_same_start(*runs: Run) -> bool:
 def _tell(sensed: Run, options: argparse.Namespace, files: _options.Files) -> Run:
     """The run with these readings in it. Readings that it already holds change nothing."""
     name, values = options.readings, _options.widened(files.table(options.readings).values)
-    readings = values.ravel(order="F")
     step = None if options.step is None else as_count("--step", options.step, 1)
     applied = None
     if options.applied:
         left, right = map(files.complete, options.applied)
         applied = maps.Bilinear(sensed.shape, left=left, right=right)
     for past in sensed.rounds:
-        if np.array_equal(past.readings, readings) and step in (None, past.step):
+        if np.array_equal(past.readings, _asked_of(values, past._measured)) and step in (None, past.step):
             if applied is not None and not is_same(past._measured, applied):
                 raise ValueError(
                     f"the run holds these readings for map {past.step}, but not with this --applied, and "
@@ -142,7 +151,11 @@ def _tell(sensed: Run, options: argparse.Namespace, files: _options.Files) -> Ru
         raise ValueError(f"the run {state}, and {name} is none of those that it holds. It is left as it is.")
 
     measured = sensed.ask() if applied is None else applied
-    block = bilinear_of(measured)._left.size, bilinear_of(measured)._right.size
+    readings = _asked_of(values, measured)
+    if is_paired(measured):
+        block = measured.count, measured.count
+    else:
+        block = bilinear_of(measured)._left.size, bilinear_of(measured)._right.size
     if readings.size != measured.count or (min(values.shape) > 1 and values.shape != block):
         raise ValueError(
             f"{name} holds {values.shape[0]} x {values.shape[1]} readings, but map {sensed.step} makes "
@@ -154,6 +167,12 @@ def _tell(sensed: Run, options: argparse.Namespace, files: _options.Files) -> Ru
             f"{sensed.step} again; the run is left as it is."
         )
     return sensed.tell(readings, applied=applied)
+
+
+def _asked_of(values: np.ndarray, sensing: maps.Map) -> np.ndarray:
+    """The measurements as a vector. Pairs of beams make the diagonal of left' * L * right."""
+    is_square = is_paired(sensing) and values.shape == (sensing.count, sensing.count)
+    return np.diag(values) if is_square else values.ravel(order="F")
 
 
 Outcome = tuple[dict[str, Any], list[tuple[str, Any]], bool]
@@ -170,8 +189,14 @@ def _ask(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
             options.folder / f"dense-{step}", suffix, {"matrix": np.asarray(sensing.to_dense())}
         )
     findings = {"step": step, "count": sensing.count, "power": float(spent_by(sensing)), "files": paths}
-    findings |= {"uses": sensing.uses} if isinstance(sensing, Swept) else {}
-    return findings, [("next", f"map {step}: {_readings(findings)} at power {findings['power']:.4g}")], True
+    findings |= {"uses": sensing.count // hardware.chains} if (hardware := hardware_of(sensing)) else {}
+    findings |= {"pairs": True} if is_paired(sensing) else {}
+    how = ", each of one column of left with the same column of right" * is_paired(sensing)
+    return (
+        findings,
+        [("next", f"map {step}: {_readings(findings)} at power {findings['power']:.4g}{how}")],
+        True,
+    )
 
 
 def _readings(findings: dict[str, Any]) -> str:
@@ -185,7 +210,9 @@ def _conclude(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
     arrays = {"matrix": found.matrix} if found.shape[0] * found.shape[1] <= _LARGEST_MATRIX else {}
     arrays |= {"left": found.left, "right": found.right} if found.left.size else {}
     paths = write_missing(options.folder / "estimate", suffix, jax.tree.map(np.asarray, arrays))
-    predicted = in_decibels(float(found.predicted_mse / frobenius_norm(found) ** 2))
+    # A shrunk estimate and its error are orthogonal parts of the matrix.
+    energy = frobenius_norm(found) ** 2 + found.predicted_mse * (sensed.method == "sense")
+    predicted = in_decibels(float(found.predicted_mse / energy))
     findings = {
         name: getattr(found, name).item()
         for name in ("ok", "rank", "count", "power", "noise", "predicted_mse")

@@ -10,7 +10,7 @@ from jaxlr._core.atomic import atomic_write
 from jaxlr._core.memory import require_memory
 from jaxlr.io._read import read_matrix
 from jaxlr.io._write import write_matrix
-from jaxlr.maps import Bilinear, Map, Mixed, Weighted
+from jaxlr.maps import Beams, Bilinear, Map, Mixed, Stack, Weighted
 from jaxlr.maps._frames import Frame, Selection
 
 _ROUNDING = 1e-6
@@ -24,8 +24,16 @@ def bilinear_of(sensing: Map) -> Bilinear:
     return inner
 
 
+def is_paired(sensing: Map) -> bool:
+    """Whether each measurement has a pair of beams of its own, as checks do."""
+    return isinstance(sensing, Beams) or (isinstance(sensing, Stack) and is_paired(sensing.maps[-1]))
+
+
 def factors_of(sensing: Map) -> dict[str, Any]:
     """`left` and `right`, with any `weights` or `mixing` of the readings. A choice of lines is sparse."""
+    if is_paired(sensing):
+        left, right = map(np.asarray, sensing.beams())
+        return {"left": left, "right": right, "pairs": np.ones((1, 1))}
     inner = bilinear_of(sensing)
     factors = {"left": _columns(inner._left), "right": _columns(inner._right) * np.asarray(inner.gain).item()}
     for name in ("weights", "mixing"):

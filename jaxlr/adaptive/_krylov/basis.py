@@ -23,6 +23,10 @@ class Basis(NamedTuple):
     normals: Array
     partners: Array
 
+    @classmethod
+    def empty(cls, room: int, length: int, dtype: np.dtype) -> Self:
+        return cls(jnp.zeros((room, length), dtype), jnp.zeros((room, length), dtype))
+
     def coordinates(self, vectors: Array, count: Array) -> Array:
         """Q^H of each, for the Q of so many vectors."""
         return _updated(vectors, self.partners, self.normals, count)
@@ -32,28 +36,35 @@ class Basis(NamedTuple):
         return _updated(coordinates, self.normals, self.partners, count)
 
     def extended(
-        self, candidates: Array, votes: Array | None, known: Array, ghosts: Array, spare: Array, least: Array
+        self,
+        candidates: Array,
+        votes: Array | np.ndarray,
+        known: Array,
+        ghosts: Array,
+        spare: Array,
+        least: Array,
     ) -> tuple[Self, Array, Array]:
-        """The basis with `width` more vectors from the span of the `candidates`, and those in its coordinates.
+        """The basis with a new vector for each ghost, and the `candidates` in its coordinates.
 
-        They come in the coordinates of the `known` vectors. They are taken in order, or else by the principal
-        directions of those that have `votes`. `spare` random numbers stand in for one of under `least` energy.
+        They come in the coordinates of the `known` vectors. Each new vector is the principal direction of
+        what is left of those that have `votes`, and its energy is returned too. One that is no more than its
+        `ghosts`, or has under the `least` energy, shows that the Krylov space has closed. A random vector
+        from the `spare` numbers is then mixed in, and the search starts again.
         """
         places = jnp.arange(candidates.shape[1])
 
         def add(number: Array | int, state: tuple[Self, Array, Array]) -> tuple[Self, Array, Array]:
             (basis, candidates, energies), pivot = state, known + number
             is_free = places >= pivot
-            if votes is None:
-                chosen = jnp.where(is_free, lax.dynamic_index_in_dim(candidates, number, keepdims=False), 0)
-            else:
-                chosen = _principal(jnp.where(is_free[None, :] & votes[:, None], candidates, 0))
+            chosen = _principal(jnp.where(is_free[None, :] & votes[:, None], candidates, 0))
             energy, ghost = squared_norm(chosen), 2 * ghosts[number]
             other = jnp.where(is_free, lax.dynamic_slice_in_dim(spare, pivot, len(places)), 0)
             jitter = sqrt(ghost / len(places)) * jnp.minimum(divide(ghost, energy), 1)
             normal = normal_for(jnp.where(energy > least, chosen + jitter * other, other), pivot)[None]
             rows = normal, 2 * basis.vectors(normal, pivot)
-            grown = (lax.dynamic_update_slice_in_dim(*pair, pivot, 0) for pair in zip(basis, rows, strict=True))
+            grown = (
+                lax.dynamic_update_slice_in_dim(*pair, pivot, 0) for pair in zip(basis, rows, strict=True)
+            )
             return type(self)(*grown), reflected(candidates, normal[0]), energies.at[number].set(energy)
 
         state, width = (self, candidates, jnp.zeros_like(ghosts)), len(ghosts)
@@ -76,5 +87,7 @@ def _principal(rows: Array) -> Array:
         weights = matmul(vector, hermitian(rows))
         return matmul(weights * divide(1.0, jnp.sqrt(jnp.sum(squared(weights)) + tiny)), rows)
 
+    if len(rows) == 1:
+        return rows[0]
     tiny = jnp.finfo(rows.dtype).tiny ** 0.5
     return lax.fori_loop(0, _POWER_STEPS, improve, jnp.sum(rows, axis=0))

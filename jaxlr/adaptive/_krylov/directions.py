@@ -6,19 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr._core.estimate import Factored
 from jaxlr._inference import thresholds
-from jaxlr._inference.blocks import Block, Measurements, Noise
 from jaxlr._inference.chi_squared import chance_range, quantile
-from jaxlr._inference.fit import fit
 from jaxlr._inference.spectrum import shrunk
 from jaxlr._linalg import divide, hermitian, left_singular, matmul, sqrt, squared
 from jaxlr.adaptive._krylov.explore import Exploration
 from jaxlr.adaptive._krylov.schedule import Read
 from jaxlr.adaptive._krylov.sweeps import Sweep, Sweeper
-from jaxlr.maps._frames import Frame, Vectors
-
-_FIT_PASSES = 4
 
 
 class Directions(NamedTuple):
@@ -56,17 +50,22 @@ def directions_of(state: Exploration) -> Directions:
     left, values = left_singular(columns.T)
     mixtures = matmul(left.T, hermitian(columns)) * divide(1.0, values)[:, None]
     right = state.bases[1].vectors(matmul(mixtures, jnp.eye(size, long, dtype=mixtures.dtype)), size)
-    if state.record is None:
+    if not schedule.chains:
         rows = state.bases[1].vectors(state.rows, (np.arange(size) // schedule.block + 1) * schedule.block)
         along = matmul(state.bases[0].coordinates(left.T, size), jnp.eye(short, size, dtype=left.dtype))
         right += matmul(along * divide(1.0, values)[:, None], rows)
-    errors = state.noise * matmul(state.spreads, squared(mixtures).T) + state.rounding
+    errors = state.noise * matmul(jnp.stack(state.spreads), squared(mixtures).T) + state.rounding
     # The largest singular value of noise passes its edge by the scale of the Tracy-Widom law.
     margin = (short**-0.5 + long**-0.5) ** (1 / 3) / (short**0.5 + long**0.5)
     margin += jnp.minimum(jnp.sqrt(2 * state.doubt), 0.5)
-    found = Directions(shrunk(values, *errors, margin), (left.T, right), errors, *[None] * 2, jnp.asarray(False))
+    found = Directions(
+        shrunk(values, *errors, margin), (left.T, right), errors, *[None] * 2, jnp.asarray(False)
+    )
 
-    rank, room = jnp.maximum(found.rank, 1), (schedule.count - state.spent) * (schedule.last_stop > 0)
+    rank, room = (
+        jnp.maximum(found.rank, 1),
+        (schedule.count - state.spent) * (schedule.last_stop > 0) * (state.spent < schedule.usable),
+    )
     steps = schedule.grain(0), schedule.grain(1)
 
     def width(side: int, most: Array) -> Array:
@@ -84,8 +83,10 @@ def directions_of(state: Exploration) -> Directions:
 
 def design(sweeper: Sweeper, found: Directions, side: int) -> Sweep:
     """The sweep of a side along the directions."""
-    targets = jnp.where((jnp.arange(len(found.values)) < jnp.maximum(found.rank, 1))[:, None], found.vectors[1 - side], 0)
-    targets = jnp.pad(targets, ((0, -len(targets) % sweeper.schedule.grain(side)), (0, 0)))
+    targets = jnp.where(
+        (jnp.arange(len(found.values)) < jnp.maximum(found.rank, 1))[:, None], found.vectors[1 - side], 0
+    )
+    targets = jnp.pad(targets, ((0, sweeper.schedule.widest(side) - len(targets)), (0, 0)))
     read = Read(found.widths[side], 0, sweeper.schedule.lengths[side])
     return sweeper.sweep(side, read, targets, found.shares[side], is_last=True)
 
@@ -101,13 +102,18 @@ def absorb(state: Exploration, found: Directions, side: int, sweep: Sweep, table
         change = table - matmul(matmul(table, hermitian(own)) * is_used[None, :], own)
         length -= jnp.sum(is_used)
     length = jnp.maximum(jnp.asarray(length, found.values.dtype), 1)
-    energies, noises = jnp.sum(squared(change), axis=1), divide(state.noise * length, sweep.shares) + state.rounding
+    energies, noises = (
+        jnp.sum(squared(change), axis=1),
+        divide(state.noise * length, sweep.shares) + state.rounding,
+    )
     is_clear = energies > noises * quantile(length * (1 + is_complex), thresholds.CLEAR)
     gains = jnp.maximum(1 - divide(noises, energies), 0) * (is_read & (was_found | is_clear))
     moved = found.values[:, None] * own + gains[:, None] * change
     values = sqrt(jnp.sum(squared(moved), axis=1))
     # Where nothing stands out yet, the new measurement is still the best place to look.
-    moved = jnp.where((is_read & (values == 0))[:, None], change, jnp.where((values > 0)[:, None], moved, own))
+    moved = jnp.where(
+        (is_read & (values == 0))[:, None], change, jnp.where((values > 0)[:, None], moved, own)
+    )
     moved *= divide(1.0, sqrt(jnp.sum(squared(moved), axis=1)))[:, None]
 
     before = found.errors[side]
@@ -119,31 +125,3 @@ def absorb(state: Exploration, found: Directions, side: int, sweep: Sweep, table
         errors=found.errors.at[side].set(errors),
         disagree=found.disagree | (jnp.any(is_read & was_found & (energies > most)) if side else False),
     )
-
-
-def fitted(state: Exploration, found: Directions, again: list[tuple[int, Sweep, Array]]) -> tuple[Factored, Array]:
-    """On phase shifters, the fit to all the sweeps, and the error of each side."""
-    schedule, blocks = state.schedule, []
-    for side, own in enumerate(state.record):
-        sizes = np.repeat([read.size for read in schedule.reads[2 - side :: 2]], schedule.block)
-        sizes = np.append(sizes, np.full(len(own[2]) - len(sizes), schedule.reads[0].size))
-        parts = [(*own, jnp.asarray(sizes))] + [
-            (sweep.beams, table / state.unit, sweep.shares, jnp.full(len(table), table.shape[1]))
-            for swept, sweep, table in again
-            if swept == side
-        ]
-        beams, table, shares, ends = map(jnp.concatenate, zip(*parts, strict=True))
-        mask = (shares > 0)[:, None] & (jnp.arange(table.shape[1])[None, :] < ends[:, None])
-        frames = Frame(table.shape[1]), Vectors(beams.shape[1], beams.T)
-        precisions = shares[:, None] * float(schedule.usable)
-        if side:
-            blocks.append(Block(*frames[::-1], jnp.conj(table), precisions, mask))
-        else:
-            blocks.append(Block(*frames, table.T, precisions.T, mask.T))
-    count, variance = sum(jnp.sum(block.mask) for block in blocks), state.noise * float(schedule.usable)
-    starts = [[0, schedule.reads[0].size % schedule.lengths[0]], [0, schedule.reads[-2].size % schedule.lengths[1]]]
-    measurements = Measurements(schedule.lengths, blocks, count, variance, starts)
-    start = Factored(found.vectors[0].T * found.values[None, :], jnp.conj(found.vectors[1]))
-    posterior = fit(measurements, start, Noise(variance, 0 * variance), rank=found.rank, passes=_FIT_PASSES).posterior
-    errors = posterior.errors()
-    return posterior.mean(), jnp.stack([errors.outside, errors.inside])

@@ -67,6 +67,14 @@ class Schedule:
         """The most that the estimate can have, with padding."""
         return len(self.reads) // 2 * self.block
 
+    def widest(self, side: int) -> int:
+        """The most beams that it takes to measure them all again."""
+        return -_down(-min(self.directions, self.lengths[0]), self.grain(side))
+
+    @property
+    def last_read(self) -> int:
+        return len(self.reads) - 1 - (self.reads[-1].count == 0)
+
     @property
     def patience(self) -> int:
         """How many directions in a row must show only noise: two, and one more for every ten steps."""
@@ -138,7 +146,9 @@ def _down(number: float, step: int) -> int:
 def _planned(bare: Schedule, most: int | None) -> Schedule:
     """With the reads that its count buys, in at most so many rounds."""
     (short, long), count, block, chains = bare.lengths, bare.count, bare.block, bare.chains or 1
-    if count < chains * (short + max(short, bare.grain(0))):  # equal parts of a column and of a row then find the most
+    if count < chains * (
+        short + max(short, bare.grain(0))
+    ):  # equal parts of a column and of a row then find the most
         size = max(_down(min(count / 2 / bare.grain(0), short), bare.grain(1)), bare.grain(1))
         probes = Read(bare.grain(0), 0, size)
         size = _down(min((count - probes.count) / bare.grain(1), long), bare.grain(0))

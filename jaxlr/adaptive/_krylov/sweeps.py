@@ -6,9 +6,9 @@ A table has a row for each beam: L f for a sweep down a column, and L^H w for on
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jaxlr._core.checks import Shape
 from jaxlr._core.hardware import PhaseShifters
 from jaxlr._core.pytree import Pytree, static
 from jaxlr._linalg import divide, hermitian, matmul, qr, solve_triangular, take
@@ -34,6 +34,11 @@ class Sweep(NamedTuple):
     beams: Array
     shares: Array
 
+    @property
+    def power(self) -> Array:
+        """Its share in all."""
+        return self.read.size * self.shares.sum()
+
 
 class Sweeper(Pytree):
     """For an instrument that can apply any map. A measurement with all the power would have this `gain`."""
@@ -49,7 +54,9 @@ class Sweeper(Pytree):
     def as_map(self, side: int, sweep: Sweep, read: Read, basis: Basis | None) -> Bilinear:
         """The map of a sweep, whose `read` is static."""
         length = self.schedule.lengths[side]
-        frame = Reflected(length, basis.normals[: read.skip], read.skip) if basis and read.skip else Frame(length)
+        frame = (
+            Reflected(length, basis.normals[: read.skip], read.skip) if basis and read.skip else Frame(length)
+        )
         if read.size < frame.size:
             chosen = Selection(frame.size, jnp.arange(read.size, dtype=jnp.int32))
             frame = Product(length, frame, chosen) if read.skip else chosen
@@ -69,8 +76,9 @@ class Sweeper(Pytree):
         sensing, is_row = self.as_map(side, sweep, Read(width, 0, length), None), self.schedule.axis(side)
         block = sensing._block(sensing(simulation._truth))
         clean = block if is_row else block.T
-        if basis is not None:
-            clean = self._skipping(basis, clean, sweep.read.skip, is_row)
+        if basis is not None and not self.schedule.chains:
+            turn = jnp.conj if is_row else jnp.asarray
+            clean = turn(basis.coordinates(turn(clean), sweep.read.skip))
         places, mask = self._places(side, sweep, sweep.read)
         order = (places.T if is_row else places).ravel()
         noise = simulation._noise(step, sensing, clean.dtype, first + order, order, sweep.read.count)
@@ -80,10 +88,6 @@ class Sweeper(Pytree):
     def restored(self, side: int, vectors: Array) -> Array:
         """Rows of a table, as vectors of the matrix itself."""
         return vectors
-
-    def _skipping(self, basis: Basis, values: Array, skip: Array, is_row: int) -> Array:
-        turn = jnp.conj if is_row else jnp.asarray
-        return turn(basis.coordinates(turn(values), skip))
 
     def _places(self, side: int, sweep: Sweep, read: Read) -> tuple[Array, Array]:
         """Each entry's place among the round's measurements, and whether it is one."""
@@ -112,22 +116,32 @@ class PhasedSweeper(Sweeper):
     inverses: tuple[Array, Array]
 
     @classmethod
-    def draw(
-        cls, key: Array, signs: Array, schedule: Schedule, gain: Array, hardware: PhaseShifters, width: int
-    ) -> Self:
-        """Random `signs` on the receive antennas spread every combiner over all angles."""
-        drawn = Codebooks.draw(key, hardware, (len(signs), width), gain.dtype)
-        combiners, precoders = signs[:, None] * drawn.combiners, drawn.precoders
+    def draw(cls, key: Array, draws: Array, plain: Sweeper, hardware: PhaseShifters, shape: Shape) -> Self:
+        """The signs of the `draws`, one for each receive antenna, spread every combiner over all angles."""
+        drawn = Codebooks.draw(key, hardware, shape, plain.gain.dtype)
+        combiners, precoders = (
+            jnp.where(draws[:, None] < 0, -drawn.combiners, drawn.combiners),
+            drawn.precoders,
+        )
         whitened = hardware._whitened(combiners)
         basis, triangle = qr(hermitian(whitened))
         inverse = hermitian(solve_triangular(triangle, hermitian(basis), lower=False))
         return cls(
-            schedule, gain, hardware, (combiners, precoders), (whitened, precoders), (inverse, drawn.unprecode)
+            plain.schedule,
+            plain.gain,
+            hardware,
+            (combiners, precoders),
+            (whitened, precoders),
+            (inverse, drawn.unprecode),
         )
 
     def sweep(self, side: int, read: Read, targets: Array, shares: Array, *, is_last: bool = False) -> Sweep:
         """Rounding leaves a random part in a beam, which explores. The last beams are designed together."""
-        axis, hardware, is_used = 1 - self.schedule.axis(side), self.hardware, jnp.arange(len(targets)) < read.width
+        axis, hardware, is_used = (
+            1 - self.schedule.axis(side),
+            self.hardware,
+            jnp.arange(len(targets)) < read.width,
+        )
         wanted = matmul(self.frames[axis], targets.T)
         if not is_last:
             applied = hardware.round(wanted)
@@ -151,9 +165,6 @@ class PhasedSweeper(Sweeper):
 
     def restored(self, side: int, vectors: Array) -> Array:
         return matmul(vectors, jnp.conj(self.inverses[self.schedule.axis(side)]))
-
-    def _skipping(self, basis: Basis, values: Array, skip: Array, is_row: int) -> Array:
-        return values
 
     def _decoded(self, side: int, sweep: Sweep, values: Array) -> Array:
         if self.schedule.axis(side):

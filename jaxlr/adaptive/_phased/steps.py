@@ -122,12 +122,6 @@ def _assemble(policy: Phased) -> AdaptiveEstimate:
     If the pilots show fewer directions than the rank allows, the measurements cannot rule that out.
     """
     found, subspace, settings = _fitted(policy), policy.subspace, policy.settings
-    if settings.rank is None:
-        # A direction with less than twice this energy does not stand out of the noise of the pilots.
-        (rows, columns), variance = found.shape, subspace.noise * subspace.pilots.inflation
-        hidden = at_precision(variance * (rows / settings.pilots) ** 0.5 * columns / 2, found.dtype)
-        outside = found.subspace_mse + hidden
-        found = found._replace(predicted_mse=found.predicted_mse + hidden, subspace_mse=outside)
     is_short = settings.rank is None or (settings.rank > 0 and subspace.is_buried())
     is_coarse = is_short & (policy.codebooks.share_alike(settings.pilots) > thresholds.ALIKE_ANTENNAS)
     return found._replace(code=first_fault((found.code != 0, found.code), (is_coarse, Status.COARSE_PILOTS)))

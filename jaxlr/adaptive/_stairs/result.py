@@ -9,12 +9,14 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import xlogy
 
+from jaxlr._core.estimate import Factored
 from jaxlr._core.status import Status, first_fault
 from jaxlr._inference import thresholds
 from jaxlr._inference.blocks import Block, Measurements
 from jaxlr._inference.fit import fit, residual_status
 from jaxlr._inference.posterior import Posterior
-from jaxlr._linalg import hermitian, matmul, squared, squared_norm
+from jaxlr._inference.spectrum import noise_edge
+from jaxlr._linalg import hermitian, matmul, squared, squared_norm, svd
 from jaxlr.adaptive._stairs.rounds import Progress, places_in
 from jaxlr.adaptive._stairs.schedule import Round, Schedule, by_axis, typical_mse
 from jaxlr.maps._frames import Frame, Reflected, Span, Vectors
@@ -44,7 +46,8 @@ def conclude(schedule: Schedule, state: Progress, stated: Array | None) -> tuple
     is_missed |= errors.doubtful > thresholds.EXTRAPOLATED * predicted
     is_missed &= predicted > found.negligible + posterior.measurements.rounding * float(count)
     # Few measurements are spare, so a mere hint of a higher rank is flagged, though it changes no number.
-    code = residual_status(found, state.shown, found.hints_at_tail | state.is_suspect)
+    is_suspect = found.hints_at_tail | state.is_suspect | _may_hide_a_direction(posterior, predicted)
+    code = residual_status(found, state.shown, is_suspect)
     code = first_fault(
         (code != 0, code),
         (is_missed, Status.PILOTS_MISSED),
@@ -82,6 +85,24 @@ def _side_by_side(state: Progress, rounds: list[Round], run: slice) -> Block:
     )
     parts = joined(state.tables[run]), state.gains[run].reshape(1, -1) ** 2, mask, slots
     return Block(*by_axis(axis, own, Vectors(len(other), other)), *(map(hermitian, parts) if axis else parts))
+
+
+def _may_hide_a_direction(posterior: Posterior, predicted: Array) -> Array:
+    """Whether the initial block's residual fails to rule out another direction like the weakest.
+
+    Later rounds run along the directions that were found, so where singular values are equal they show no
+    other. The block's residual then has a singular value above the noise, though often not far above.
+    """
+    measurements, at = posterior.measurements, posterior.at
+    if measurements.correlation is not None:
+        return jnp.asarray(False)
+    residual = measurements.residuals(Factored(matmul(at.left, at.core), at.right))[0]
+    weights, weakest = measurements.weights(posterior.noise)[0], jnp.min(posterior.marginals.energies)
+    shown = svd(residual * jnp.sqrt(weights))[1][0] ** 2
+    edge = noise_edge(jnp.ones((), weights.dtype), residual.shape) ** 2
+    least = thresholds.LEAST_SHOWN * weakest * weights.sum() / float(math.prod(measurements.shape))
+    matters = weakest > thresholds.WORST_MISS * predicted
+    return matters & (shown > jnp.clip(least, edge, thresholds.NEAR_EDGE**2 * edge))
 
 
 def _has_odd_round(schedule: Schedule, posterior: Posterior) -> Array:

@@ -195,7 +195,7 @@ def design(state: Progress, index: Array) -> Design:
     shares = jnp.asarray(to_come / totals, dtype)[index, :, None]
     each = state.power * jnp.asarray(1 / totals, dtype)[index]
     signal = values**2 * each / this.known.astype(dtype) + epsilon(dtype) ** 2
-    strengths = (signal / (noise + signal / _STRONGEST))[None, :]
+    strengths = 1 / (noise / signal + 1 / _STRONGEST)[None, :]
     model = Rounds(*(jnp.asarray(part, dtype) for part in rounds_of(*schedule.stops(), schedule.rank)))
     gains = lax.fori_loop(
         0,

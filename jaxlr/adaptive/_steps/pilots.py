@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from typing import Any, ClassVar, Self
 
 import jax
@@ -26,6 +25,7 @@ from jaxlr._core.precision import at_precision
 from jaxlr._core.pytree import static
 from jaxlr._core.status import Status, first_fault
 from jaxlr._inference import thresholds
+from jaxlr._inference.checks import Evidence
 from jaxlr._inference.spectrum import (
     FirstRound,
     first_round,
@@ -35,7 +35,7 @@ from jaxlr._inference.spectrum import (
     rank_above,
     rank_without_noise,
 )
-from jaxlr._linalg import divide, hermitian, left_singular, magnitude, matmul, sqrt, squared, squared_norm
+from jaxlr._linalg import divide, hermitian, left_singular, magnitude, matmul, sqrt, squared
 from jaxlr.adaptive._policy import Policy, Query, Spec, bad_input
 from jaxlr.adaptive._result import AdaptiveEstimate
 from jaxlr.adaptive._steps.query import BlockQuery, Decoded, at_precision_of, design_block
@@ -184,9 +184,10 @@ class Piloted(Policy):
 
     def absorb_second(self, query: Any, readings: Array) -> Self:
         subspace, second = self.subspace, query.decode(readings, self.subspace.pilots)
-        chance = 1 / math.comb(self.spec.shape[1], self.settings.pilots)
-        if self.columns is None and chance < thresholds.FALSE_SILENCE:
-            subspace = subspace.doubting(_is_silent(subspace, second), Status.CONTRADICTED)
+        if self.columns is None and second.values.size:
+            ratio = thresholds.FADED ** (3.0 if self.spec.hardware else 1.0)  # rounded beams lose energy too
+            has_faded = _has_faded(subspace, second, ratio) & (subspace.doubt == 0)
+            subspace = subspace.doubting(has_faded, Status.CONTRADICTED)
         return self._replace(subspace=subspace, others=query.right, second=second)
 
 
@@ -249,9 +250,23 @@ def _analyse(
         noise=level,
         shown=shown,
         excess=jnp.where(shown.is_too_low, jnp.maximum(shown.residual - level * pilots.inflation, 0), 0),
+        unseen=_unseen(values, rank, shown, level * pilots.inflation, basis, frame)
+        if active is not None
+        else None,
         fault=fault,
         doubt=doubt,
     )
+
+
+def _unseen(
+    values: Array, rank: Array, shown: FirstRound, variance: Array, basis: Array, frame: Frame
+) -> tuple[Evidence, Array]:
+    """What the pilots say of the energy beyond an estimated rank, and the energy of its weakest direction."""
+    entries = (len(basis) - rank).astype(values.dtype) * (frame.length - rank)
+    freedom = jnp.maximum(shown.freedom, 1) * (1 + jnp.iscomplexobj(basis))
+    total, noise = (entries * jnp.nan_to_num(each) for each in (shown.residual, variance))
+    weakest = values[jnp.maximum(rank - 1, 0)] ** 2 - (len(basis) + frame.size) * jnp.nan_to_num(variance)
+    return Evidence(total, noise, freedom, freedom), weakest * (frame.length / frame.size)
 
 
 def _judge_spectrum(
@@ -276,19 +291,23 @@ def _judge_spectrum(
 
 
 @jax.jit
-def _is_silent(subspace: Subspace, second: Decoded) -> Array:
-    """Whether every pilot holds signal and the other columns only noise, as when a transmitter fails.
+def _has_faded(subspace: Subspace, second: Decoded, ratio: float) -> Array:
+    """Whether the other columns hold this many times less energy than the pilots, beyond chance.
 
-    Random pilots are a fair sample of the columns, so a matrix can hardly be like that.
+    Random pilots are a fair sample of the columns, whatever the matrix. A transmitter that fails leaves
+    less, and so do conjugated measurements, since the pilots then show the wrong subspace.
     """
-    scale = magnitude(subspace.values)
-    weakest = jnp.min(jnp.sum(squared(subspace.coefficients / scale), axis=0))
-    noise = (sqrt(subspace.block_error(second, 1)) / scale) ** 2
-    is_quiet = squared_norm(second.values / scale) <= thresholds.QUIET**2 * noise * second.values.shape[1]
-    return is_quiet & (
-        weakest
-        > thresholds.LOUD**2 * noise * jnp.maximum(divide(subspace.pilots.inflation, second.inflation), 1)
+    scale, others = magnitude(subspace.values), second.values.shape[1]
+    pilots, later = (
+        jnp.sum(squared(values / scale), axis=0) - (sqrt(subspace.block_error(block, 1)) / scale) ** 2
+        for values, block in ((subspace.coefficients, subspace.pilots), (second.values, second))
     )
+    stronger, places = jnp.sum(later >= jnp.min(pilots)), np.arange(1, len(pilots) + 1, dtype=scale.dtype)
+    chance = jnp.prod((stronger + places) / (others + places))
+    # Pilots that are much noise, or much beyond the rank, seem stronger in their own subspace than they are.
+    is_clear = thresholds.CLEAR_OF_NOISE * subspace.lost_energy(subspace.coefficients / scale) < pilots.sum()
+    is_quiet = ratio * (jnp.mean(later) + thresholds.CLEAR * jnp.std(later) / others**0.5) < jnp.mean(pilots)
+    return is_clear & is_quiet & (chance < thresholds.FALSE_FADE)
 
 
 def _are_distinct_columns(frame: Selection) -> Array:

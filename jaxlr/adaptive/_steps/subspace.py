@@ -10,6 +10,7 @@ from jaxlr._core.precision import at_precision
 from jaxlr._core.pytree import Pytree
 from jaxlr._core.status import Status, first_fault, spoil
 from jaxlr._inference import thresholds
+from jaxlr._inference.checks import Evidence, unseen_energy
 from jaxlr._inference.chi_squared import variance_range
 from jaxlr._inference.spectrum import FirstRound, is_buried, largest_variance
 from jaxlr._linalg import divide, norm, squared, squared_norm, take
@@ -32,6 +33,7 @@ class Subspace(Pytree):
         noise: The mean variance of a measurement, as given or estimated; NaN if neither is possible.
         shown: What the rank leaves of the pilots.
         excess: The variance of a pilot entry that neither the rank nor the noise explains.
+        unseen: For an estimated rank, the evidence of energy beyond it, and its weakest direction's energy.
         fault: The status of bad input, which spoils the estimate.
         doubt: The status of an estimate that may be poor.
     """
@@ -46,6 +48,7 @@ class Subspace(Pytree):
     noise: Array
     shown: FirstRound
     excess: Array
+    unseen: tuple[Evidence, Array] | None
     fault: Array
     doubt: Array
 
@@ -92,9 +95,17 @@ class Subspace(Pytree):
         least, most = variance_range(residual, self.shown.freedom, stated, jnp.iscomplexobj(self.basis))
         return least * (spec.noise is None or spec.noise.ndim == 0), most
 
-    def tail_energy(self) -> Array:
-        """The energy that the whole matrix seems to have beyond this rank."""
-        return self.excess * (len(self.basis) - self.rank) * (self.frame.length - self.rank)
+    def tail_energy(self, modelled: Array | float = 0.0) -> Array:
+        """The energy beyond the rank, beside a `modelled` error. An estimated rank leaves out what is faint."""
+        shown = self.excess * (len(self.basis) - self.rank) * (self.frame.length - self.rank)
+        if self.unseen is None:
+            return shown
+        (evidence, weakest), zero = self.unseen, jnp.zeros_like(shown)
+        most, deviation = modelled + evidence.upper(thresholds.QUIET), evidence.deviation(zero)
+        faint = jnp.maximum(
+            evidence.beyond(zero, 1), unseen_energy(modelled + zero, weakest, most, deviation)
+        )
+        return jnp.maximum(shown, faint)
 
     def block_error(self, block: Decoded, columns: int) -> Array:
         """The noise energy in the coefficients of this many columns of a block."""
@@ -133,7 +144,7 @@ def conclude(
     method whose left factor is the pilots' basis. `disagree` says that the rounds contradict each other.
     """
     fault = subspace.failing(~all_finite(found), Status.NOT_FINITE).fault
-    outside = spoil(fault, at_precision(outside + subspace.tail_energy(), found.dtype))
+    outside = spoil(fault, at_precision(outside + subspace.tail_energy(inside + outside), found.dtype))
     predicted = at_precision(inside, found.dtype) + outside
     missed = subspace.missed_energy(found.right) if missed is None else missed
     rounding = (thresholds.NEGLIGIBLE * norm(found.left) * norm(found.right)) ** 2

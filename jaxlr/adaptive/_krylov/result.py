@@ -1,0 +1,138 @@
+"""The estimate of `sense`, its predicted MSE and its status."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlr._core.checks import all_finite
+from jaxlr._core.estimate import Factored
+from jaxlr._core.precision import at_precision
+from jaxlr._core.status import Status, first_fault, spoil
+from jaxlr._inference import thresholds
+from jaxlr._inference.blocks import Block, Measurements, Noise
+from jaxlr._inference.checks import Evidence, unseen_energy
+from jaxlr._inference.fit import fit
+from jaxlr._inference.spectrum import largest_variance
+from jaxlr._linalg import divide, squared
+from jaxlr.adaptive._krylov.directions import Directions
+from jaxlr.adaptive._krylov.explore import Exploration
+from jaxlr.adaptive._krylov.progress import Progress
+from jaxlr.adaptive._policy import Spec, bad_input
+from jaxlr.adaptive._result import AdaptiveEstimate
+from jaxlr.adaptive._stairs.schedule import by_axis
+from jaxlr.adaptive._steps.query import relative_noise
+from jaxlr.maps._frames import Frame, Vectors
+
+_FIT_PASSES = 4
+
+
+def conclude(progress: Progress, spec: Spec, power: Array, is_done: bool) -> AdaptiveEstimate:
+    """The estimate so far."""
+    state, sweeper, found = progress.state, progress.sweeper, progress.directions()
+    rank, unit, axis = found.rank, state.unit, state.schedule.short_axis
+    sides, errors = (found.vectors[0], found.values[:, None] * found.vectors[1]), found.side_errors
+    if spec.hardware:
+        sides, errors = _fitted(progress, found)
+    is_kept = (jnp.arange(len(found.values)) < rank)[:, None]
+    left, right = by_axis(
+        axis, *(sweeper.restored(side, jnp.where(is_kept, sides[side], 0)) for side in (0, 1))
+    )
+    estimate = Factored(left.T, jnp.conj(right))
+
+    count, spent, checks, measured = progress.count, progress.share * sweeper.gain**2, None, ()
+    if progress.checked is not None:
+        sensing, measured = progress.checked
+        count, spent, each = count + sensing.count, spent + sensing.power, sensing.power / sensing.count
+        residual = (measured / unit - sensing(estimate)) / jnp.sqrt(each)
+        energy, noise = jnp.mean(squared(residual)), state.noise * (sweeper.gain**2 / each)
+        checks = Evidence.of_checks(sensing, energy, noise, jnp.iscomplexobj(residual), state.doubt)
+    # With no sweep along its directions, side 0 is only as good as the probes, by no known margin.
+    weakest = found.values[jnp.maximum(rank - 1, 0)] ** 2 * (state.schedule.reads[2].count > 0)
+    worst = at_precision(largest_variance(relative_noise(spec)), unit.dtype)
+    predicted, code = _judged(state, errors.sum(), weakest, checks, worst)
+
+    fault = bad_input(power, None, spec.noise)
+    fault = first_fault(
+        (fault != 0, fault), (~all_finite(estimate, state.largest, measured), Status.NOT_FINITE)
+    )
+    code = first_fault(
+        (fault != 0, fault),
+        (not is_done, Status.UNFINISHED),
+        (found.disagree, Status.NOT_REPEATABLE),
+        (True, code),
+    )
+    return AdaptiveEstimate(
+        left=spoil(fault, estimate.left),
+        right=unit * estimate.right,
+        rank=rank,
+        count=count,
+        power=spent,
+        code=code,
+        noise=state.noise * (unit * sweeper.gain) ** 2,
+        predicted_mse=spoil(fault, predicted * unit * unit),
+        subspace_mse=spoil(fault, (predicted - errors[1 - axis]) * unit * unit),
+    )
+
+
+def _judged(
+    state: Exploration, modelled: Array, weakest: Array, checks: Evidence | None, worst: Array
+) -> tuple[Array, Array]:
+    """The MSE and the code, given the error that the noise leaves in the directions that were found.
+
+    What was left out shows in the checks, and more sharply in the last sweeps if they held only noise. Stated
+    noise is at `worst` so many times its mean.
+    """
+    (energy, weight, count, _), repeats, zero = state.silence, state.repeats, jnp.zeros_like(modelled)
+    scale = divide(float(math.prod(state.schedule.lengths)), weight)
+    freedom = jnp.maximum(count, 1) * (1 + repeats.is_complex)
+    silence = Evidence(scale * energy, scale * count * state.noise, freedom, freedom, state.doubt)
+    has_ended = (state.streak >= 2) | (state.schedule.is_whole & ~state.is_stopped)
+    left_out = jnp.where(has_ended, silence.beyond(zero, thresholds.QUIET), 0)
+    most, deviation = modelled + silence.upper(thresholds.QUIET), silence.deviation(zero)
+
+    if checks is None:
+        left_out, fault = jnp.where(has_ended, left_out, weakest), (~has_ended, Status.UNCHECKED)
+    else:
+        allowed = thresholds.MISSED * worst * (most + thresholds.NEGLIGIBLE**2 * state.largest)
+        is_refuted = checks.refutes(allowed + (worst - 1) * checks.noise, thresholds.SURE)
+        fault = has_ended & is_refuted, Status.FAILED_CHECK
+        left_out = jnp.maximum(left_out, checks.beyond(modelled, jnp.where(has_ended, thresholds.CLEAR, 1)))
+        most, deviation = (
+            jnp.where(has_ended, jnp.minimum(own, other), other)
+            for own, other in ((most, checks.upper(thresholds.QUIET)), (deviation, checks.deviation(zero)))
+        )
+    reference = (
+        repeats.ceiling if state.stated is None else jnp.minimum(worst * state.stated, repeats.ceiling)
+    )
+    code = first_fault((repeats.exceed(reference, thresholds.MISSED), Status.NOT_REPEATABLE), fault)
+    return modelled + jnp.maximum(left_out, unseen_energy(modelled, weakest, most, deviation)), code
+
+
+def _fitted(progress: Progress, found: Directions) -> tuple[tuple[Array, Array], Array]:
+    """On phase shifters, the two sides of the fit to all the sweeps, and the error of each."""
+    state, schedule, blocks = progress.state, progress.state.schedule, []
+    for side, length in enumerate(schedule.lengths):
+        sizes = np.repeat([read.size for read in schedule.reads[2 - side :: 2]], schedule.block)
+        sizes = np.append(sizes, np.full(len(state.record[side][0]) - len(sizes), schedule.reads[0].size))
+        parts = [(*state.record[side], sizes)]
+        if progress.again[side]:
+            sweep, table = progress.again[side]
+            parts.append((sweep.beams, table / state.unit, sweep.shares, np.full(len(table), length)))
+        beams, table, shares, ends = map(jnp.concatenate, zip(*parts, strict=True))
+        mask = (shares > 0)[:, None] & (jnp.arange(length)[None, :] < ends[:, None])
+        rows = jnp.conj(table), shares[:, None] * float(schedule.usable), mask
+        frames = by_axis(side, Frame(length), Vectors(beams.shape[1], beams.T))
+        blocks.append(Block(*frames, *(rows if side else (table.T, rows[1].T, mask.T))))
+
+    count, variance = sum(jnp.sum(block.mask) for block in blocks), state.noise * float(schedule.usable)
+    cuts = schedule.reads[0].size, schedule.reads[-2].size
+    starts = [[0, cut % length] for cut, length in zip(cuts, schedule.lengths, strict=True)]
+    measurements = Measurements(schedule.lengths, blocks, count, variance, starts)
+    start = Factored(found.vectors[0].T * found.values[None, :], jnp.conj(found.vectors[1]))
+    posterior = fit(
+        measurements, start, Noise(variance, 0 * variance), rank=found.rank, passes=_FIT_PASSES
+    ).posterior
+    mean, errors = posterior.mean(), posterior.errors()
+    return (mean.left.T, jnp.conj(mean.right)), jnp.stack([errors.outside, errors.inside])

@@ -1,0 +1,76 @@
+"""What must hold of any adaptive estimate, and of its measurements, for it to be `ok`."""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlr._core.checks import is_concrete
+from jaxlr._core.status import Status, first_fault
+from jaxlr._inference import thresholds
+from jaxlr._linalg import epsilon, hermitian, inner, magnitude, matmul, sqrt, squared
+from jaxlr.adaptive._policy import Policy
+from jaxlr.adaptive._result import AdaptiveEstimate, BeamEstimate
+
+_FINE = 100  # rounding units; under this much noise, equal measurements are no surprise
+
+
+def finished(found: AdaptiveEstimate, policy: Policy) -> AdaptiveEstimate:
+    """The estimate with a status that its prediction bears out, and its cost as its hardware counts it."""
+    found = found._replace(code=_code_of(found, policy.can_be_zero))
+    if (hardware := policy.spec.hardware) is None:
+        return found
+    power = found.power / hardware._reuse_of_power
+    return BeamEstimate._unchecked(**vars(found) | {"power": power, "chains": hardware.chains})
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _code_of(found: AdaptiveEstimate, can_be_zero: bool) -> Array:
+    predicted, is_buried = found.predicted_mse, jnp.asarray(False)
+    if not can_be_zero:
+        # The estimate holds the matrix and the error, so the error is the larger if it is over half.
+        scales = magnitude(found.left), magnitude(found.right)
+        left, right = found.left / scales[0], found.right / scales[1]
+        size = sqrt(jnp.abs(inner(matmul(hermitian(left), left), matmul(right, hermitian(right)))))
+        is_buried = (sqrt(2 * predicted) / scales[0] / scales[1] > size) | ((size == 0) & (found.noise > 0))
+    return first_fault(
+        (found.code != 0, found.code),
+        (jnp.isnan(found.noise), Status.UNCONFIRMED),
+        (~jnp.isfinite(predicted), Status.NOT_FINITE),
+        (is_buried, Status.BURIED),
+    )
+
+
+def with_plausibility(found: AdaptiveEstimate, rounds: Sequence[Array]) -> AdaptiveEstimate:
+    """The estimate, flagged if its measurements are such as no linear instrument in Gaussian noise gives."""
+    join = np.concatenate if is_concrete(rounds) else jnp.concatenate
+    return found._replace(code=_plausible_code(join(rounds), found.noise, found.code))
+
+
+@jax.jit
+def _plausible_code(measured: Array, noise: Array, code: Array) -> Array:
+    scale = magnitude(measured)
+    values, rounding = measured / scale, epsilon(measured)
+    energies = squared(values)
+    others = jnp.sum(jnp.where(jnp.arange(len(values)) == jnp.argmax(energies), 0, energies))
+    is_outlier = (jnp.max(energies) > thresholds.OUTLIER * others) & (len(values) > thresholds.OUTLIER)
+
+    def piles_up(sizes: Array) -> Array:
+        """A coarse converter gives ties too, but then more of them at the next size down."""
+        is_top = sizes >= jnp.max(sizes) * (1 - 4 * rounding)
+        below = jnp.where(is_top, 0, sizes)
+        ties, next_ties = jnp.sum(is_top), jnp.sum(below >= jnp.max(below) * (1 - 4 * rounding))
+        return (ties >= thresholds.SATURATED) & (ties > thresholds.SATURATED * (next_ties - 1) + 1)
+
+    is_saturated = piles_up(jnp.abs(values)) | piles_up(jnp.abs(jnp.concatenate([values.real, values.imag])))
+    is_saturated &= sqrt(noise) / scale > _FINE * rounding
+    is_input_bad = (code >= Status.NOT_FINITE.value) & (code <= Status.BAD_WEIGHT.value)
+    return first_fault(
+        (is_input_bad | (code == Status.UNFINISHED.value), code),
+        (is_saturated, Status.SATURATED),
+        (is_outlier & (code != Status.PILOTS_MISSED.value), Status.OUTLIER),
+        (True, code),
+    )
