@@ -95,5 +95,5 @@ def unseen_energy(modelled: Array, weakest: Array, most: Array, deviation: Array
     near that bound is likely to go on under it, and one with a wide gap is not.
     """
     nearness = divide(most, jnp.maximum(weakest, most))
-    least = most * sqrt(jnp.minimum(nearness * thresholds.WORST_MISS, 1)) / thresholds.WORST_MISS
+    least = most * sqrt(jnp.minimum(nearness * thresholds.WIDE_GAP, 1)) / thresholds.WORST_MISS
     return jnp.maximum(nearness**2 * deviation, least - modelled)

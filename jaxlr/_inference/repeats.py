@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxlr._core.pytree import Pytree, static
 from jaxlr._inference import thresholds
-from jaxlr._inference.chi_squared import chance_range
+from jaxlr._inference.chi_squared import chance_range, quantile
 from jaxlr._linalg import divide, real_dtype, sqrt
 
 
@@ -19,43 +19,54 @@ class Repeats(Pytree):
     one repeat then tells as much as a whole sweep.
 
     Attributes:
-        sums: Of q times the squared differences, of q b^2, and of 1.
+        table: (4, rounds) each round's sums of q times the squared differences, of 1, of q b^2, and of the most
+            that q b^2 can be. Tests take the last, and the estimate the one before.
         ceiling: The most that the noise can be, given the quietest measurements.
     """
 
     is_complex: bool = static()
-    sums: Array
+    table: Array
     ceiling: Array
 
     @classmethod
-    def none(cls, dtype: np.dtype) -> Self:
+    def none(cls, rounds: int, dtype: np.dtype) -> Self:
         real = real_dtype(dtype)
-        return cls(real != dtype, jnp.zeros(3, real), jnp.asarray(jnp.finfo(real).max ** 0.5, real))
+        return cls(real != dtype, jnp.zeros((4, rounds), real), jnp.asarray(jnp.finfo(real).max ** 0.5, real))
 
-    def add(self, difference: Array, bias: Array, precision: Array) -> Self:
-        """With one more squared difference, unless its precision is zero."""
-        terms = precision * jnp.maximum(difference, 0), precision * bias * bias, precision > 0
-        return self._replace(sums=self.sums + jnp.stack(terms))
+    def add(self, round_: Array, differences: Array, biases: Array, precisions: Array) -> Self:
+        """With these squared differences, and the likely and the largest squared biases, where there is precision."""
+        terms = jnp.vstack(
+            [precisions * jnp.maximum(differences, 0), precisions > 0, precisions[None, :] * biases]
+        )
+        is_own = jnp.arange(self.table.shape[1])[None, :] == round_
+        return self._replace(table=self.table + is_own * terms.sum(axis=1, keepdims=True))
 
     def bounded(self, energy: Array, count: Array) -> Self:
         """Knowing that so many measurements, at a precision of one, had this energy in all."""
         most = energy / jnp.maximum(count, 1) / chance_range(count, self.is_complex)[0]
         return self._replace(ceiling=jnp.where(count > 0, jnp.minimum(self.ceiling, most), self.ceiling))
 
-    @property
-    def measured(self) -> Array:
-        """The maximum-likelihood noise; zero with no repeat."""
-        differences, biases, count = self.sums
-        return divide(2 * differences, count + sqrt(count**2 + 4 * differences * biases))
+    def _estimates(self) -> tuple[Array, Array]:
+        """For both biases, the maximum-likelihood noise, and how many plain draws would tell no more.
 
-    @property
-    def freedom(self) -> Array:
-        """The number of plain draws of the noise that would tell as much, at the least."""
-        return self.sums[2] + self.sums[1] * self.measured
+        With no repeat they are zero.
+        """
+        sums = self.table.sum(axis=1)
+        differences, count, biases = sums[0], sums[1], sums[2:]
+        noises = divide(2 * differences, count + sqrt(count**2 + 4 * differences * biases))
+        return noises, count + biases * noises
 
     def exceed(self, noise: Array, margin: float) -> Array:
         """Whether the repeats show more than `margin` times this noise, beyond chance."""
-        return self.measured > margin * noise * chance_range(self.freedom, self.is_complex)[1]
+        noises, freedoms = self._estimates()
+        return noises[1] > margin * noise * chance_range(freedoms[1], self.is_complex)[1]
+
+    def disagree(self, noise: Array) -> Array:
+        """Whether they are far above this noise, all together or in one round."""
+        differences, counts, _, biases = self.table
+        chance = quantile(jnp.maximum(counts, 1) * (1 + self.is_complex), thresholds.CLEAR)
+        most = noise * (counts * chance + biases * noise)
+        return self.exceed(noise, thresholds.MISSED) | jnp.any(differences > thresholds.MISSED * most)
 
     def bear_out(self, stated: Array | None) -> Array:
         if stated is None:
@@ -64,9 +75,10 @@ class Repeats(Pytree):
 
     def doubt(self, stated: Array | None) -> Array:
         """One over the real degrees of freedom behind `noise`."""
-        return jnp.where(self.bear_out(stated), 0, 1 / jnp.maximum(self.freedom * (1 + self.is_complex), 1))
+        freedom = self._estimates()[1][0] * (1 + self.is_complex)
+        return jnp.where(self.bear_out(stated), 0, 1 / jnp.maximum(freedom, 1))
 
     def noise(self, stated: Array | None) -> Array:
         """The stated noise, unless the measurements refute it."""
-        shown = jnp.minimum(self.measured, self.ceiling)
+        shown = jnp.minimum(self._estimates()[0][0], self.ceiling)
         return shown if stated is None else jnp.where(self.bear_out(stated), stated, shown)

@@ -54,7 +54,12 @@ def directions_of(state: Exploration) -> Directions:
         rows = state.bases[1].vectors(state.rows, (np.arange(size) // schedule.block + 1) * schedule.block)
         along = matmul(state.bases[0].coordinates(left.T, size), jnp.eye(short, size, dtype=left.dtype))
         right += matmul(along * divide(1.0, values)[:, None], rows)
-    errors = state.noise * matmul(jnp.stack(state.spreads), squared(mixtures).T) + state.rounding
+    # A column that was not swept still has the noise of its few entries along the beams.
+    spreads = (
+        jnp.where(state.spreads[0] > 0, state.spreads[0], state.spreads[1] * (size / long)),
+        state.spreads[1],
+    )
+    errors = state.noise * matmul(jnp.stack(spreads), squared(mixtures).T) + state.rounding
     # The largest singular value of noise passes its edge by the scale of the Tracy-Widom law.
     margin = (short**-0.5 + long**-0.5) ** (1 / 3) / (short**0.5 + long**0.5)
     margin += jnp.minimum(jnp.sqrt(2 * state.doubt), 0.5)

@@ -24,13 +24,14 @@ _ROUNDING = 30  # rounding units of the strongest sweep
 
 
 class Link(NamedTuple):
-    """The `value` between the newest beams of the two sides, as a sweep measured it with this `share`.
+    """The `values` between a sweep's last beam and the next beams, as it measured them with this `share`.
 
-    One beam was made from that sweep, noise and all, so the value is too large by `bias` times the noise.
+    Those were made from the sweep, noise and all. So the values are too large by the noise times the roots of
+    the `biases`.
     """
 
-    value: Array
-    bias: Array
+    values: Array
+    biases: Array
     share: Array
 
 
@@ -128,7 +129,7 @@ def begin(
         schedule=schedule,
         unit=unit,
         stated=None if stated is None else (sqrt(stated.astype(unit.dtype)) / sweeper.gain / unit) ** 2,
-        repeats=Repeats.none(dtype),
+        repeats=Repeats.none(len(schedule.reads) - 1, dtype),
         bases=(Basis.empty(size + block, lengths[0], dtype), Basis.empty(size, lengths[1], dtype)),
         spares=spares,
         pool=None,
@@ -139,7 +140,7 @@ def begin(
         rows=zeros(size, lengths[1]),
         spreads=(none, none),
         last=(zeros(lengths[0]), zeros(lengths[1])),
-        link=Link(zeros(), zero, zero),
+        link=Link(zeros(block), jnp.stack([none[:block]] * 2), zero),
         streak=jnp.int32(0),
         silence=jnp.zeros(4, unit.dtype),
         wasted=zero,
@@ -187,7 +188,9 @@ def absorb(state: Exploration, side: int, step: Array, sweep: Sweep, table: Arra
     state, places = _compared(_paid(state, sweep, table), side, sweep, table), jnp.arange(length)[None, :]
     if schedule.chains:
         values = basis.coordinates(table, read.known)
-        last = with_item(with_item(state.last, side, table[-1]), 1 - side, sweep.beams[-1])
+        last = with_item(
+            with_item(state.last, side, table[-1]), 1 - side, sweep.beams[-1].astype(table.dtype)
+        )
     else:  # the sweep has left out all the known vectors, or all but the newest
         values = reflected(table, basis.normals[jnp.maximum(read.known - 1, 0)] * (read.skip < read.known))
         newest = state.bases[1 - side].normals[first + block - 1]
@@ -255,13 +258,14 @@ def _paid(state: Exploration, sweep: Sweep, table: Array) -> Exploration:
 
 
 def _compared(state: Exploration, side: int, sweep: Sweep, table: Array) -> Exploration:
-    """Set the value that the sweep repeats beside its first measurement."""
-    (value, bias, before), beam, share = state.link, state.last[side], sweep.shares[-1]
+    """Set the values that the sweep repeats beside their first measurements."""
+    (values, biases, before), beam, shares = state.link, state.last[side], sweep.shares
     if state.schedule.chains:  # a rounded beam is not the basis's own, and `last` holds the last table's row
-        value = jnp.sum(jnp.conj(sweep.beams[-1]) * state.last[1 - side])
-    difference = squared(jnp.sum(beam * jnp.conj(table[-1])) - value) - state.rounding
-    precision = sweep.read.repeats * divide(share * before, share + before * squared_norm(beam))
-    return state._replace(repeats=state.repeats.add(difference, bias, precision))
+        values = matmul(jnp.conj(sweep.beams), state.last[1 - side])
+        biases *= sweep.fidelities[None, :]
+    differences = squared(jnp.sum(beam[None, :] * jnp.conj(table), axis=1) - values) - state.rounding
+    precisions = sweep.read.repeats * divide(shares * before, shares + before * squared_norm(beam))
+    return state._replace(repeats=state.repeats.add(state.rounds - 2, differences, biases, precisions))
 
 
 def _extended(
@@ -283,11 +287,12 @@ def _extended(
     basis, candidates, energies = state.bases[side].extended(
         candidates, votes, read.known, ghosts, state.spares[side], state.rounding
     )
-    value = jnp.sum(candidates[-1] * _axes(read.known + block - 1, 1, length, dtype)[0])
-    share = sweep.shares[-1] / weight**2
-    link = Link(
-        value, divide(dimension * sqrt(squared(value)), (energies[-1] + state.rounding) * share), share
-    )
+    values = jnp.sum(candidates[-1:] * _axes(read.known, block, length, dtype), axis=1)
+    share, count = sweep.shares[-1] / weight**2, max(len(candidates) - block, block)
+    # The noise in a principal direction: on average, and at the edge of its spectrum.
+    noises = jnp.stack([dimension + count + 1 - 2 * block, (jnp.sqrt(dimension) + (count - 1) ** 0.5) ** 2])
+    biases = jnp.maximum(noises, 0)[:, None] * divide(values, (energies + state.rounding) * share)[None, :]
+    link = Link(values, squared(biases), share)
     state = state._replace(bases=with_item(state.bases, side, basis), link=link)
     dimensions = jnp.maximum(dimension - np.arange(block, dtype=dtype) * (not is_pooled), 0)
     if is_pooled:

@@ -103,10 +103,8 @@ def _judged(
             jnp.where(has_ended, jnp.minimum(own, other), other)
             for own, other in ((most, checks.upper(thresholds.QUIET)), (deviation, checks.deviation(zero)))
         )
-    reference = (
-        repeats.ceiling if state.stated is None else jnp.minimum(worst * state.stated, repeats.ceiling)
-    )
-    code = first_fault((repeats.exceed(reference, thresholds.MISSED), Status.NOT_REPEATABLE), fault)
+    allowed = state.noise if state.stated is None else jnp.minimum(worst * state.stated, repeats.ceiling)
+    code = first_fault((repeats.disagree(allowed), Status.NOT_REPEATABLE), fault)
     return modelled + jnp.maximum(left_out, unseen_energy(modelled, weakest, most, deviation)), code
 
 

@@ -158,11 +158,11 @@ def _planned(bare: Schedule, most: int | None) -> Schedule:
     reads, left = [Read(block + more, 0, short)], count - (block + more) * short
     # The probes are cut short to pay for the checks and the repeats, if that makes the last sweep whole.
     spare = min((1 - _LEAST_PROBE) * short, _MOST_CHECKS + 2 * count / (short + long)) * (not more)
-    spare = block * _down(spare, bare.grain(1))
+    spare = block * int(spare) * (bare.chains is None)
     while len(reads) != most and (read := _next_read(bare, reads, left, spare, most)).count > 0:
         reads.append(read)
         left -= read.count
-    width, size = reads[0].width, short + _down(min(left, 0) / block, bare.grain(1))
+    width, size = reads[0].width, short + min(left, 0) // block
     if left < chains * (short + long):  # too little for another direction
         width += _down(max(min(left // short, short - width), 0), bare.grain(0))
     return _paired(bare, [Read(width, 0, size), *reads[1:]])

@@ -11,7 +11,7 @@ from jax import Array
 from jaxlr._core.checks import Shape
 from jaxlr._core.hardware import PhaseShifters
 from jaxlr._core.pytree import Pytree, static
-from jaxlr._linalg import divide, hermitian, matmul, qr, solve_triangular, take
+from jaxlr._linalg import divide, hermitian, matmul, qr, solve_triangular, squared, take
 from jaxlr.adaptive._instrument import Simulation
 from jaxlr.adaptive._krylov.basis import Basis
 from jaxlr.adaptive._krylov.schedule import Read, Schedule
@@ -27,12 +27,14 @@ class Sweep(NamedTuple):
     """One round. Each measurement along a beam has that beam's share of the power; padding has none.
 
     The instrument is asked for the `applied` beams, which act as the `beams` do on the matrix that is sensed.
+    If they are rounded, `fidelities` are their squared cosines with the vectors that were wanted.
     """
 
     read: Read
     applied: Array
     beams: Array
     shares: Array
+    fidelities: Any = None
 
     @property
     def power(self) -> Array:
@@ -153,7 +155,9 @@ class PhasedSweeper(Sweeper):
         beams = matmul(self.inverses[axis], applied if axis else hardware._whitened(applied))
         # The chains of one use share a precoder, and so a gain.
         share = divide(jnp.sum(shares * is_used), jnp.sum(is_used, dtype=self.gain.dtype))
-        return Sweep(read, applied.T, beams.T, share * is_used)
+        return Sweep(
+            read, applied.T, beams.T, share * is_used, squared(jnp.sum(beams.T * jnp.conj(targets), axis=1))
+        )
 
     def as_map(self, side: int, sweep: Sweep, read: Read, basis: Basis | None) -> Bilinear:
         axis = self.schedule.axis(side)
