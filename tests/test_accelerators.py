@@ -79,6 +79,16 @@ def stairs(key, dtype):
     )
 
 
+def no_rank(key, dtype):
+    instrument = jaxlr.simulate(key, synthetic.low_rank_factors(key, SHAPE, 2, dtype=dtype), 0.1)
+
+    def checked(key):
+        found = jaxlr.sense(key, instrument, budget=60, power=POWER)
+        return found, jaxlr.validate(key, instrument, found, budget=8, power=POWER)
+
+    return jax.vmap(checked)(jax.random.split(key, 16))
+
+
 def tuned(key, dtype):
     return jaxlr.optimize.tune_split(
         key, SHAPE, 2, pilots=4, power=POWER, noise=0.1, method="two-step", dtype=dtype, trials=2
@@ -86,7 +96,7 @@ def tuned(key, dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
-@pytest.mark.parametrize("methods", [known_subspace, unknown_subspace, batched, stairs, tuned])
+@pytest.mark.parametrize("methods", [known_subspace, unknown_subspace, batched, stairs, no_rank, tuned])
 def test_methods_lower_for_tpu_and_cuda(methods, dtype):
     assert_lowers_cleanly(lambda key: jax.tree.leaves(methods(key, dtype)), jax.random.key(0))
 

@@ -34,6 +34,10 @@ def on_random_map(solver: Callable[..., Any], draw: Callable[..., maps.Map]) -> 
     return method
 
 
+def sense(key: Array, instrument: jaxlr.Instrument, rank: int, power: float) -> Any:
+    return jaxlr.sense(key, instrument, budget=400, power=power)
+
+
 def reuse(key: Array, instrument: jaxlr.Instrument, rank: int, power: float) -> Any:
     return jaxlr.reuse(instrument, jaxlr.two_step(key, instrument, rank, pilots=6, power=power), power=power)
 
@@ -45,6 +49,7 @@ def matching_pursuit(key: Array, instrument: jaxlr.Instrument, rank: int, power:
 
 # Each with the trials of a batch on a CPU. An accelerator gets many times as many.
 METHODS: dict[str, tuple[Callable[..., Any], int]] = {
+    "sense": (sense, 32),
     "two-step": (partial(jaxlr.two_step, pilots=6), 128),
     "three-step": (partial(jaxlr.three_step, pilots=6), 128),
     "staircase": (partial(jaxlr.staircase, budget=240), 32),

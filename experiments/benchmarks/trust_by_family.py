@@ -204,7 +204,7 @@ def run(
 
 
 def rates(records: list[dict[str, Any]]) -> tuple[float, float, float]:
-    """The share that is `ok`, the share of those that are wrong, and their median error over the prediction."""
+    """The share that is `ok`; of those, the share that is wrong, and the median error over prediction."""
     excesses = np.array([record["excess"] for record in records if record["ok"]])
     if not excesses.size:
         return 0.0, 0.0, np.nan

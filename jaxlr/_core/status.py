@@ -42,7 +42,10 @@ class Status(enum.IntEnum):
     UNOBSERVED = 8, "a row or column has no observed entry; observe it, or remove it"
     DISCONNECTED = 9, "the observed entries form disconnected blocks; link them, or recover each apart"
     NOT_CONVERGED = 10, "the iteration did not converge; raise max_steps, measure more, or lower the rank"
-    RANK_FILLS_PILOTS = 11, "the estimated rank fills the pilots; read more, or raise an understated noise"
+    RANK_FILLS_PILOTS = (
+        11,
+        ("the estimated rank fills the pilots and may be too low; read more, or check the noise"),
+    )
     RANK_TOO_LOW = 12, "the residual exceeds the noise: the rank is too low, or the noise is understated"
     POOR_FIT = 13, "the residual far exceeds the noise; raise the rank or the noise, or measure more"
     RANK_UNCLEAR = 14, "no clear gap tells the noise from a higher rank; give the noise, or read more pilots"

@@ -84,7 +84,9 @@ def compare(
         truth, rank, _listed("snr_db", snr_db), _listed("budget", budget), power, hardware, arrays
     )
     fields = [_set_up(entrants, scenes[0], map_key) for scenes in grid]
-    for name in entrants if methods is not None or not any(own for own, _ in fields) else ():
+    if methods is None and all(set(contenders) <= {"sense"} for contenders, _ in fields):
+        raise ValueError(f"{fields[-1][1]['two-step']} Only the method sense needs no rank; name it alone.")
+    for name in entrants if methods is not None else ():
         if all(name in skipped for _, skipped in fields):
             raise ValueError(fields[-1][1][name])
     points = [

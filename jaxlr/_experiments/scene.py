@@ -43,7 +43,7 @@ class Scene:
 
     @property
     def count(self) -> int:
-        """To what the methods are held: what two-step can use of the budget, if any, or whole channel uses."""
+        """To what the methods are held: what two-step can use of the budget, if any, or whole uses."""
         if self.hardware is not None:
             return self.budget - self.budget % self.hardware.chains
         if self.budget < theory.degrees_of_freedom(self.shape, self.rank):

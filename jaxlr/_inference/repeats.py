@@ -19,8 +19,8 @@ class Repeats(Pytree):
     one repeat then tells as much as a whole sweep.
 
     Attributes:
-        table: (4, rounds) each round's sums of q times the squared differences, of 1, of q b^2, and of the most
-            that q b^2 can be. Tests take the last, and the estimate the one before.
+        table: (4, rounds) each round's sums of q times the squared differences, of 1, of q b^2, and of the
+            most that it can be. Tests take the last, and the estimate the one before.
         ceiling: The most that the noise can be, given the quietest measurements.
     """
 
@@ -34,7 +34,7 @@ class Repeats(Pytree):
         return cls(real != dtype, jnp.zeros((4, rounds), real), jnp.asarray(jnp.finfo(real).max ** 0.5, real))
 
     def add(self, round_: Array, differences: Array, biases: Array, precisions: Array) -> Self:
-        """With these squared differences, and the likely and the largest squared biases, where there is precision."""
+        """With these squared differences, and both squared biases, wherever there is any precision."""
         terms = jnp.vstack(
             [precisions * jnp.maximum(differences, 0), precisions > 0, precisions[None, :] * biases]
         )

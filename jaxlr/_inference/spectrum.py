@@ -48,7 +48,7 @@ def is_buried(values: Array, variance: Array, shape: Shape) -> Array:
     return values[-1] <= jnp.maximum(noise_edge(variance, shape), _rounding(values, shape))
 
 
-def shrunk(values: Array, left: Array, right: Array, margin: float) -> Array:
+def shrunk(values: Array, left: Array, right: Array, margin: Array) -> Array:
     """Gavish and Donoho's (2017) shrinkage, for singular vectors that hold these energies of noise.
 
     A value counts only if it passes the noise's edge by this `margin`.

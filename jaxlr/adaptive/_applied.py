@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,8 +43,8 @@ def is_same(asked: Map, applied: Map) -> bool:
     """Whether two maps are known to agree to rounding."""
     if asked.count != applied.count or not is_concrete(asked, applied):
         return False
-    (own, structure), (others, other) = jax.tree.flatten(asked), jax.tree.flatten(applied)
-    if structure == other and all(map(np.array_equal, own, others)):  # which needs no program
+    flat: Any = jax.tree.flatten(asked), jax.tree.flatten(applied)
+    if flat[0][1] == flat[1][1] and all(map(np.array_equal, flat[0][0], flat[1][0])):  # it needs no program
         return True
     with jax.ensure_compile_time_eval():
         rows, columns = asked.shape
@@ -84,7 +85,7 @@ def refit(policy: Policy, measured: Sequence[Map], readings: Sequence[Array]) ->
     guess = policy.estimate()
     y = as_readings("the readings", jnp.concatenate(readings), sensing.count)
     guess = guess._replace(count=jnp.asarray(sensing.count), power=at_precision(sensing.power, guess.dtype))
-    if not is_concrete(guess.code) and policy.arguments().get("rank", 0) is None:
+    if not is_concrete(guess.code) and (policy.finds_rank or policy.arguments().get("rank", 0) is None):
         raise TypeError("under a trace, a run that was told of an applied map needs its rank to be given.")
     if is_concrete(guess.code) and (guess.status is Status.UNFINISHED or not guess.left.size):
         return guess
@@ -99,13 +100,30 @@ def refit(policy: Policy, measured: Sequence[Map], readings: Sequence[Array]) ->
         if noise is None:  # it then has no prior, and can run away where little is measured
             again = solve(jnp.nan_to_num(_left_over(sensing, y, start)))
             start = again._replace(code=first_fault((start.code != 0, start.code), (True, again.code)))
-        return _refitted(guess, start, sensing, y, noise)
+        found = _refitted(guess, start, sensing, y, noise)
+        return _with_checks(found, guess) if policy.finds_rank else found
 
-    found = in_subspace(sensing, y, basis, jnp.ones(()) if noise is None else noise, None, False)
-    inside = jnp.nan * guess.noise if noise is None else error_bar(sensing, y, found, noise=noise)
-    code = first_fault((guess.code != 0, guess.code), (True, found.code))
-    predicted = inside + guess.subspace_mse
-    return guess._replace(left=spoil(code, found.left), right=found.right, code=code, predicted_mse=predicted)
+    solved = in_subspace(sensing, y, basis, jnp.ones(()) if noise is None else noise, None, False)
+    inside = jnp.nan * guess.noise if noise is None else error_bar(sensing, y, solved, noise=noise)
+    code, predicted = (
+        first_fault((guess.code != 0, guess.code), (True, solved.code)),
+        inside + guess.subspace_mse,
+    )
+    return guess._replace(
+        left=spoil(code, solved.left), right=solved.right, code=code, predicted_mse=predicted
+    )
+
+
+def _with_checks(found: AdaptiveEstimate, guess: AdaptiveEstimate) -> AdaptiveEstimate:
+    """Energy beyond a rank that was found is no fault, and only the method's own checks have measured it."""
+    is_tail = np.isin(
+        found.code, [Status.RANK_TOO_LOW, Status.CONTRADICTED, Status.POOR_FIT, Status.NOT_NOISE]
+    )
+    return found._replace(
+        code=jnp.where(is_tail, guess.code, found.code),
+        predicted_mse=jnp.maximum(found.predicted_mse, guess.predicted_mse),
+        subspace_mse=jnp.maximum(found.subspace_mse, guess.subspace_mse),
+    )
 
 
 @quick_jit

@@ -69,11 +69,11 @@ class Query(Pytree):
 class Policy(Pytree):
     """Design a map, absorb its measurements, and give the estimate so far. A step may be empty.
 
-    One that `can_be_zero` shrinks its estimate, so that even a faint one is no worse than none.
+    One that `finds_rank` keeps only what stands above the noise, and counts the rest in its predicted MSE.
     """
 
     name: ClassVar[str]
-    can_be_zero: ClassVar[bool] = False
+    finds_rank: ClassVar[bool] = False
     spec: Spec
 
     @classmethod

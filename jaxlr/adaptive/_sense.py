@@ -1,4 +1,4 @@
-"""Krylov sensing: explore until the budget ends or only noise shows, measure again what was found, and check."""
+"""Krylov sensing: explore until the budget ends or only noise shows, measure again, and check."""
 
 from typing import Any, ClassVar, Self
 
@@ -71,7 +71,7 @@ class Sense(Policy):
     """
 
     name: ClassVar[str] = "sense"
-    can_be_zero: ClassVar[bool] = True
+    finds_rank: ClassVar[bool] = True
     schedule: Schedule = static()
     budget: int = static()
     key: Array
@@ -220,12 +220,12 @@ def _resized(readings: Array, length: int) -> Any:
     """Every sweep of a side then shares one program."""
     if is_concrete(readings):
         return np.resize(readings, length)
-    return jnp.resize(readings, length)
+    return jnp.resize(readings, (length,))
 
 
 _start = jax.jit(Progress.start, static_argnums=1)
-_probes, _begun, _directions = map(quick_jit, (Progress.probes, Progress.begun, Progress.directions))
-_design_checks = quick_jit(Progress.design_checks)
+_probes, _begun = quick_jit(Progress.probes), quick_jit(Progress.begun)
+_directions, _design_checks = quick_jit(Progress.directions), quick_jit(Progress.design_checks)
 _design, _absorb = quick_jit(explore.design, 2), quick_jit(explore.absorb, 1)
 _design_again, _absorb_again = quick_jit(Progress.design_again, 1), quick_jit(Progress.absorb_again, 1)
 _received = quick_jit(lambda sweeper, *rest: sweeper.received(*rest), 1)

@@ -25,10 +25,10 @@ from jaxlr.adaptive._two_step import TwoStep, two_step
 POLICIES: dict[str, tuple[Callable[..., Any], type[Policy]]] = {
     policy.name: (function, policy)
     for function, policy in (
-        (sense, Sense),
         (staircase, Staircase),
         (three_step, ThreeStep),
         (two_step, TwoStep),
+        (sense, Sense),
         (reuse, Reuse),
         (subspace_pursuit, SubspacePursuit),
         (subspace_aware, SubspaceAware),

@@ -20,7 +20,7 @@ _FINE = 100  # rounding units; under this much noise, equal measurements are no 
 
 def finished(found: AdaptiveEstimate, policy: Policy) -> AdaptiveEstimate:
     """The estimate with a status that its prediction bears out, and its cost as its hardware counts it."""
-    found = found._replace(code=_code_of(found, policy.can_be_zero))
+    found = found._replace(code=_code_of(found, policy.finds_rank))
     if (hardware := policy.spec.hardware) is None:
         return found
     power = found.power / hardware._reuse_of_power
@@ -28,9 +28,9 @@ def finished(found: AdaptiveEstimate, policy: Policy) -> AdaptiveEstimate:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _code_of(found: AdaptiveEstimate, can_be_zero: bool) -> Array:
+def _code_of(found: AdaptiveEstimate, finds_rank: bool) -> Array:
     predicted, is_buried = found.predicted_mse, jnp.asarray(False)
-    if not can_be_zero:
+    if not finds_rank:
         # The estimate holds the matrix and the error, so the error is the larger if it is over half.
         scales = magnitude(found.left), magnitude(found.right)
         left, right = found.left / scales[0], found.right / scales[1]

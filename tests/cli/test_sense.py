@@ -163,3 +163,23 @@ def test_a_mistake_is_named_and_changes_nothing(jaxlr_command, line, readings, m
     assert message in jaxlr_command(line, status=2)
     assert Path("lab/run.npz").read_bytes() == before
     assert not Path("other").exists()
+
+
+@pytest.mark.long
+def test_a_budget_and_no_rank_is_enough(jaxlr_command):
+    state, steps = jaxlr_command("sense lab --shape 12x16 --budget 150 --rounds 6 --json"), []
+    assert state["settings"]["method"] == "sense"
+    while not state["done"]:
+        steps.append((state["step"], state.get("pairs", False)))
+        factors = scipy.io.loadmat(f"lab/map-{state['step']}.mat")
+        assert ("pairs" in factors) == steps[-1][1]
+        block = measure(factors["left"], factors["right"], state["step"])
+        np.save("y.npy", np.diag(block) if "pairs" in factors else block)
+        state = jaxlr_command("sense lab --readings y.npy --json")
+    assert steps == [(step, step == len(steps)) for step in range(1, len(steps) + 1)]
+    assert (state["ok"], state["rank"], state["count"] <= 150, len(steps) <= 6) == (True, 2, True, True)
+    error = relative_error(scipy.io.loadmat("lab/estimate.mat")["matrix"], TRUTH)
+    assert abs(20 * np.log10(error) - state["predicted_nmse_db"]) < 6
+    np.save("whole.npy", block)
+    assert "already holds" in str(jaxlr_command("sense lab --readings whole.npy --json")["notes"])
+    assert "sense does not take --mixed" in jaxlr_command("sense b --shape 4x4 --budget 9 --mixed", status=2)

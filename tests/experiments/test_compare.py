@@ -213,3 +213,21 @@ def test_names_must_be_distinct_and_lists_must_hold_numbers():
     ):
         with pytest.raises((TypeError, ValueError), match=message):
             compare(MATRIX, **options)
+
+
+@pytest.mark.long
+def test_a_method_that_takes_no_rank_meets_budgets_under_dof():
+    def zero(key, instrument, budget, power):
+        sensing = jaxlr.maps.fast(key, instrument.shape, budget, power)
+        return 0 * sensing.adjoint(instrument.measure(1, sensing))
+
+    truth = np.asarray(jaxlr.synthetic.low_rank(jax.random.key(0), (12, 16), 3))
+    methods = ["sense", zero, "two-step"]
+    rows = jaxlr.compare(jax.random.key(0), truth, budget=[40, 150], methods=methods, trials=20).results
+    scores = {(row["method"], row["budget"]): row["nmse_db"] for row in rows}
+    assert set(scores) == {(name, 150) for name in ("sense", "zero", "two-step")} | {
+        ("sense", 40),
+        ("zero", 40),
+    }
+    assert scores["sense", 150] < -20 < scores["sense", 40] < scores["zero", 40] == 0
+    assert all(row["count"] <= row["budget"] for row in rows)

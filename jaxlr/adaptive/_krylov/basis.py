@@ -3,7 +3,7 @@
 Every array of vectors here has one in each row.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,11 +27,11 @@ class Basis(NamedTuple):
     def empty(cls, room: int, length: int, dtype: np.dtype) -> Self:
         return cls(jnp.zeros((room, length), dtype), jnp.zeros((room, length), dtype))
 
-    def coordinates(self, vectors: Array, count: Array) -> Array:
+    def coordinates(self, vectors: Array, count: Any) -> Array:
         """Q^H of each, for the Q of so many vectors."""
         return _updated(vectors, self.partners, self.normals, count)
 
-    def vectors(self, coordinates: Array, count: Array | np.ndarray) -> Array:
+    def vectors(self, coordinates: Array, count: Any) -> Array:
         """Undo `coordinates`. Each may have a count of its own."""
         return _updated(coordinates, self.normals, self.partners, count)
 
@@ -75,7 +75,7 @@ def reflected(vectors: Array, normal: Array) -> Array:
     return vectors - 2 * jnp.sum(vectors * jnp.conj(normal)[None, :], axis=1, keepdims=True) * normal[None, :]
 
 
-def _updated(vectors: Array, first: Array, second: Array, count: Array | np.ndarray) -> Array:
+def _updated(vectors: Array, first: Array, second: Array, count: Any) -> Array:
     is_used = jnp.arange(len(first))[None, :] < jnp.reshape(count, (-1, 1))
     return vectors - matmul(jnp.where(is_used, matmul(vectors, hermitian(first)), 0), second)
 

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr._core.pytree import Pytree, static
 from jaxlr._inference import thresholds
 from jaxlr._inference.repeats import Repeats
 from jaxlr._linalg import divide, epsilon, hermitian, magnitude, matmul, sqrt, squared, squared_norm
@@ -35,7 +34,7 @@ class Link(NamedTuple):
     share: Array
 
 
-class Exploration(Pytree):
+class Exploration(NamedTuple):
     """All that the sweeps have shown.
 
     Attributes:
@@ -58,7 +57,7 @@ class Exploration(Pytree):
         record: On phase shifters, the beams, tables and shares of the sweeps of each side.
     """
 
-    schedule: Schedule = static()
+    schedule: Schedule
     unit: Array
     stated: Array | None
     repeats: Repeats
@@ -123,7 +122,9 @@ def begin(
         return jnp.zeros(shape, dtype)
 
     none = jnp.zeros(size, unit.dtype)
-    record = [(zeros(size, lengths[1 - side]), zeros(size, lengths[side]), none) for side in (0, 1)]
+    record: list[Any] = [
+        (zeros(size, lengths[1 - side]), zeros(size, lengths[side]), none) for side in (0, 1)
+    ]
     record[0] = tuple(map(jnp.concatenate, zip(record[0], (sweep.beams, table, sweep.shares), strict=True)))
     state = Exploration(
         schedule=schedule,
@@ -163,7 +164,7 @@ def begin(
     )
 
 
-def design(sweeper: Sweeper, state: Exploration, side: int, step: Array) -> Sweep:
+def design(sweeper: Sweeper, state: Exploration, side: int, step: Any) -> Sweep:
     """The sweep of a side in this step, counted from 0, along the newest vectors of the other."""
     schedule, block = state.schedule, state.schedule.block
     read = Read(*jnp.asarray(np.array(schedule.reads, np.int32))[2 * step + 2 - side])
@@ -181,7 +182,7 @@ def design(sweeper: Sweeper, state: Exploration, side: int, step: Array) -> Swee
     return sweeper.sweep(side, read, targets, shares)
 
 
-def absorb(state: Exploration, side: int, step: Array, sweep: Sweep, table: Array) -> Exploration:
+def absorb(state: Exploration, side: int, step: Any, sweep: Sweep, table: Array) -> Exploration:
     """The state after a sweep of `design`."""
     schedule, read, basis, table = state.schedule, sweep.read, state.bases[side], table / state.unit
     block, length, first = schedule.block, schedule.lengths[side], step * schedule.block
@@ -320,7 +321,9 @@ def _listened(
     streak = state.streak * goes_on + jnp.sum(is_quiet, dtype=jnp.int32)
     return state._replace(
         repeats=repeats,
-        weights=jnp.maximum(1 - divide(noises, energies), _LEAST_WEIGHT),
+        weights=jnp.where(energies > thresholds.CLEAR_OF_NOISE * noises, 1, _LEAST_WEIGHT).astype(
+            shares.dtype
+        ),
         ghosts=energies * state.impurities,
         # What follows from a beam that is mostly noise is no ghost, but news.
         impurities=jnp.where(energies > 2 * noises, divide(noises, energies), 0),

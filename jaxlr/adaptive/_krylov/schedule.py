@@ -8,6 +8,8 @@ import dataclasses
 import itertools
 from typing import Any, NamedTuple
 
+import jax
+
 from jaxlr._core.checks import Shape, as_count
 from jaxlr._core.hardware import PhaseShifters
 
@@ -34,6 +36,7 @@ class Read(NamedTuple):
         return self.width * self.size
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Schedule:
     """The `reads` that explore if nothing stops them: the probes, and then pairs of at most `block` beams.
@@ -130,7 +133,7 @@ def as_schedule(
 
     sweeps = shape[0] + -shape[0] % chains, shape[1]
     lengths, count = (min(sweeps), max(sweeps)), uses * chains - checks
-    bare = Schedule(lengths, int(sweeps[0] > sweeps[1]), count, checks, rounds, hardware and chains)
+    bare = Schedule(lengths, int(sweeps[0] > sweeps[1]), count, checks, rounds, chains if hardware else None)
     most = rounds and rounds - (checks > 0 and not bare.is_joined)
     for block in itertools.count(chains, chains):
         schedule = _planned(dataclasses.replace(bare, block=block), most)

@@ -99,7 +99,7 @@ def _may_hide_a_direction(posterior: Posterior, predicted: Array) -> Array:
     residual = measurements.residuals(Factored(matmul(at.left, at.core), at.right))[0]
     weights, weakest = measurements.weights(posterior.noise)[0], jnp.min(posterior.marginals.energies)
     shown = svd(residual * jnp.sqrt(weights))[1][0] ** 2
-    edge = noise_edge(jnp.ones((), weights.dtype), residual.shape) ** 2
+    edge = noise_edge(jnp.ones((), weights.dtype), (len(residual), residual.shape[1])) ** 2
     least = thresholds.LEAST_SHOWN * weakest * weights.sum() / float(math.prod(measurements.shape))
     matters = weakest > thresholds.WORST_MISS * predicted
     return matters & (shown > jnp.clip(least, edge, thresholds.NEAR_EDGE**2 * edge))

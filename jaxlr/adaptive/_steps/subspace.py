@@ -96,7 +96,7 @@ class Subspace(Pytree):
         return least * (spec.noise is None or spec.noise.ndim == 0), most
 
     def tail_energy(self, modelled: Array | float = 0.0) -> Array:
-        """The energy beyond the rank, beside a `modelled` error. An estimated rank leaves out what is faint."""
+        """The energy beyond the rank, beside a `modelled` error. An estimated one omits what is faint."""
         shown = self.excess * (len(self.basis) - self.rank) * (self.frame.length - self.rank)
         if self.unseen is None:
             return shown
