@@ -16,20 +16,23 @@ from trials import SIZES, trial
 import jaxlr
 
 RANK, NOISE = 10, 0.1
-METHODS = ("two_step", "three_step", "staircase")
+METHODS = ("two_step", "three_step", "staircase", "sense")
 
 
 def recover(name: str, size: int) -> str:
-    budget = round(1.1 * jaxlr.theory.degrees_of_freedom((size, size), RANK))
-    options = {"two_step": {"pilots": 25}, "three_step": {"pilots": 15}, "staircase": {"budget": budget}}[
-        name
-    ]
+    unknowns = jaxlr.theory.degrees_of_freedom((size, size), RANK)
+    options = {
+        "two_step": {"rank": RANK, "pilots": 25},
+        "three_step": {"rank": RANK, "pilots": 15},
+        "staircase": {"rank": RANK, "budget": round(1.1 * unknowns)},
+        "sense": {"budget": round(1.5 * unknowns)},
+    }[name]
 
     @jax.jit
     def run(key: Array) -> Array:
         truth = jaxlr.synthetic.low_rank_factors(key, (size, size), RANK)
         instrument = jaxlr.simulate(key, truth, NOISE)
-        return jaxlr.nmse(getattr(jaxlr, name)(key, instrument, RANK, power=2.0 * size**2, **options), truth)
+        return jaxlr.nmse(getattr(jaxlr, name)(key, instrument, power=2.0 * size**2, **options), truth)
 
     seconds = []
     for seed in range(6):

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import _flops
 import _in_numpy
+import _sense_in_numpy
 import _staircase_in_numpy
 import jax
 import numpy as np
@@ -22,6 +23,7 @@ from jax import Array
 import jaxlr
 from jaxlr._core import random
 from jaxlr._core.defaults import TYPICAL_STRENGTH, default_power
+from jaxlr.adaptive._krylov.schedule import as_schedule
 from jaxlr.adaptive._stairs.schedule import best_schedule
 from jaxlr.montecarlo import _schedule
 from jaxlr.theory._error_model import error_model
@@ -42,8 +44,8 @@ class Size(NamedTuple):
         return self.dtype is complex
 
     def options(self, method: str) -> dict[str, int]:
-        if method == "staircase":
-            return {"budget": math.ceil(1.1 * jaxlr.theory.degrees_of_freedom(self.shape, self.rank))}
+        if share := {"staircase": 1.1, "sense": 1.5}.get(method):
+            return {"budget": math.ceil(share * jaxlr.theory.degrees_of_freedom(self.shape, self.rank))}
         return {"pilots": 3 * self.rank // 2}
 
 
@@ -54,7 +56,12 @@ SIZES = [
     Size((64, 256), 8, complex),
     Size((200, 500), 6, float),
 ]
-METHODS = {"two-step": jaxlr.two_step, "three-step": jaxlr.three_step, "staircase": jaxlr.staircase}
+METHODS = {
+    "two-step": jaxlr.two_step,
+    "three-step": jaxlr.three_step,
+    "staircase": jaxlr.staircase,
+    "sense": jaxlr.sense,
+}
 
 Run = Callable[[int], tuple[float, float]]  # for so many trials, the seconds of each and their mean result
 
@@ -63,9 +70,8 @@ def trial(key: Array, size: Size, method: str) -> Array:
     truth_key, noise_key, method_key = jax.random.split(key, 3)
     truth = jaxlr.synthetic.low_rank_factors(truth_key, size.shape, size.rank, dtype=size.dtype)
     instrument = jaxlr.simulate(noise_key, truth, NOISE)
-    estimate = METHODS[method](
-        method_key, instrument, size.rank, power=default_power(size.shape), **size.options(method)
-    )
+    options = size.options(method) | ({} if method == "sense" else {"rank": size.rank})
+    estimate = METHODS[method](method_key, instrument, power=default_power(size.shape), **options)
     return jaxlr.nmse(estimate, truth)
 
 
@@ -101,9 +107,11 @@ def numpy_trials(
     if method == "staircase":
         schedule, split = best_schedule(size.shape, size.rank, options["budget"], None)
         options = {"schedule": schedule, "split": split}
+    if method == "sense":
+        options = {"schedule": as_schedule(size.shape, options["budget"], None, None, None)}
     settings = size.shape, size.rank, size.is_complex, NOISE, default_power(size.shape), by_gram
     batch = _in_numpy.Batch(source, length, *settings)
-    module = _staircase_in_numpy if method == "staircase" else _in_numpy
+    module = {"staircase": _staircase_in_numpy, "sense": _sense_in_numpy}.get(method, _in_numpy)
     return partial(getattr(module, method.replace("-", "_")), batch, **options)
 
 

@@ -69,13 +69,13 @@ class Evidence(NamedTuple):
         freedom = self.freedom_at(jnp.maximum(self.total - self.noise, 0))
         return jnp.maximum(self.total / quantile(freedom, deviations) - self.noise, 0)
 
-    def upper(self, deviations: float) -> Array:
+    def upper(self, deviations: float, *, is_strict: bool = False) -> Array:
         """The most that it can be. A residual under the noise counts as the noise itself.
 
-        The lower tail of a product's square is about half as heavy as its variance suggests.
+        Unless it `is_strict`, the error is taken to lie between rank one and full rank.
         """
         total = jnp.maximum(self.total, self.noise)
-        freedom = self.freedom_at(total, (self.least * self.freedom) ** 0.5)
+        freedom = self.freedom_at(total, None if is_strict else (self.least * self.freedom) ** 0.5)
         return total / quantile(freedom, -deviations) - self.noise
 
     def deviation(self, error: Array) -> Array:

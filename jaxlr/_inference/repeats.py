@@ -4,12 +4,12 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlr._core.pytree import Pytree, static
 from jaxlr._inference import thresholds
 from jaxlr._inference.chi_squared import chance_range, quantile
-from jaxlr._linalg import divide, real_dtype, sqrt
+from jaxlr._linalg import divide, epsilon, real_dtype, sqrt
 
 
 class Repeats(Pytree):
@@ -77,6 +77,12 @@ class Repeats(Pytree):
         """One over the real degrees of freedom behind `noise`."""
         freedom = self._estimates()[1][0] * (1 + self.is_complex)
         return jnp.where(self.bear_out(stated), 0, 1 / jnp.maximum(freedom, 1))
+
+    def understatement(self, stated: Array | None) -> Array:
+        """How many times as large the noise may well be."""
+        freedom = 1 / jnp.maximum(self.doubt(stated), epsilon(self.table))
+        most = jnp.maximum(lax.stop_gradient(divide(self.ceiling, self.noise(stated))), 1)
+        return jnp.minimum(1 / quantile(freedom, -thresholds.QUIET), jnp.minimum(most, thresholds.WORST_MISS))
 
     def noise(self, stated: Array | None) -> Array:
         """The stated noise, unless the measurements refute it."""

@@ -2,9 +2,9 @@
 
 # Bounds on the chance of a false alarm.
 FALSE_ALARM = 1e-6  # of any test that names no other
-FALSE_SUSPICION = 0.01  # of too low a rank, where few measurements are spare; the real rate is a tenth of it
+FALSE_SUSPICION = 0.01  # where few measurements are spare; the real rate is about a tenth of it
 FALSE_DIRECTION = 0.05  # of taking noise for one more direction
-FALSE_FADE = 1e-3  # that the random pilots are the strongest columns, or that a matrix is so much weaker
+FALSE_FADE = 1e-3  # that a matrix like the last one seems so much weaker
 LOG_LIKELIHOOD_RATIO = 10  # between one round's rows or columns and the others
 
 # Allowances on a chi-squared law.

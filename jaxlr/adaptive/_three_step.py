@@ -16,7 +16,7 @@ from jaxlr._core.estimate import Factored
 from jaxlr._core.hardware import PhaseShifters
 from jaxlr._core.pytree import static
 from jaxlr._inference import thresholds
-from jaxlr._inference.chi_squared import is_too_large, is_too_small, margin_for
+from jaxlr._inference.chi_squared import is_too_large, is_too_small, margin_for, quantile
 from jaxlr._inference.spectrum import noise_edge
 from jaxlr._linalg import (
     diagonal,
@@ -267,7 +267,27 @@ def _disagree(policy: ThreeStep, fit: _Fit) -> Array:
     is_complex = jnp.iscomplexobj(subspace.basis)
     too_far = is_too_large(moved - faint - rounding, margin * most * (freedom + carried), freedom, is_complex)
     too_near = is_too_small(moved + rounding, least * freedom / margin, freedom, is_complex) & (faint == 0)
-    return (too_far | too_near) & (rank > 0)
+    is_unmoved = _restores_too_little(policy, scale) & (least > 0) & (faint == 0) & (subspace.doubt == 0)
+    return (too_far | too_near | is_unmoved) & (rank > 0)
+
+
+def _restores_too_little(policy: ThreeStep, scale: Array) -> Array:
+    """Whether step 3 found far less outside the pilots' subspace than their noise must have left there.
+
+    It does if it looked along the wrong row space, as when step 2 had an outlier or came out of order.
+    """
+    subspace, third = policy.subspace, policy.third
+    shown, halves = subspace.shown, 1 + jnp.iscomplexobj(subspace.basis)
+    levers = jnp.hstack([subspace.coefficients, policy.second.values]) * divide(1.0, subspace.values)[:, None]
+    gram, outside = matmul(levers, hermitian(levers)), len(subspace.basis) - subspace.rank.astype(scale.dtype)
+    variance = shown.residual / quantile(jnp.maximum(shown.freedom, 1) * halves, 1) / scale / scale
+    expected, freedom = (
+        outside * squared_norm(levers),
+        outside * divide(squared_norm(levers) ** 2, squared_norm(gram)),
+    )
+    expected += outside * subspace.rank * divide(third.inflation, subspace.pilots.inflation)
+    least = variance * expected * quantile(jnp.maximum(freedom, 1) * halves, -thresholds.CLEAR)
+    return squared_norm(third.values / scale) + thresholds.NEGLIGIBLE**2 < least
 
 
 def _direction_noise(subspace: Subspace, second: Decoded, third: Decoded) -> Array:

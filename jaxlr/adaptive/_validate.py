@@ -1,5 +1,6 @@
 """Check any estimate against a few fresh measurements."""
 
+import math
 from typing import Any
 
 import jax
@@ -21,7 +22,7 @@ from jaxlr.adaptive._instrument import Instrument, spec_of
 from jaxlr.maps import Beams
 
 _INTERVAL, _ALARM = 1.96, 2.33  # normal deviations, for 95% on both sides and 1% on one
-_ALLOWANCE = 2  # a single error varies about its predicted mean
+_ALLOWANCE = 1.25  # a single error varies about its predicted mean
 
 
 class Validation(Pytree):
@@ -61,7 +62,7 @@ def validate(
         budget: The number of measurements. Sixteen tell the MSE to about 1.5 dB, where it is above the noise.
         power: Theirs, in all. A twentieth to a tenth of the method's own is a good start.
         predicted_mse: The claim to test; by default the estimate's. A solver's is `solvers.error_bar`. With
-            no claim, `ok` says only that the error is not above half the estimate's energy.
+            no claim, `ok` says only that the error is not above half the matrix's energy.
         hardware: The phase shifters that make the measurements, if any.
     """
     spec, matrix = spec_of(instrument).on(hardware), as_matrix("estimate", estimate, finite=False)
@@ -93,14 +94,15 @@ def _judged(sensing: Beams, measured: Array, matrix: Any, noise: Array, claim: A
         sensing, jnp.mean(squared(residual / unit)), variance, jnp.iscomplexobj(residual)
     )
     energy = (frobenius_norm(matrix) / unit) ** 2
-    allowed = energy / 2 if claim is None else _ALLOWANCE * claim / unit / unit
+    shown = math.prod(sensing.shape) * jnp.mean(squared(measured / gain / unit))
+    allowed = jnp.minimum(energy, shown) / 2 if claim is None else _ALLOWANCE * claim / unit / unit
     is_refuted = checks.refutes(allowed + thresholds.NEGLIGIBLE**2 * energy, _ALARM)
     mse, low, high = (
         error * unit * unit
         for error in (
             jnp.maximum(checks.total - checks.noise, 0),
             checks.lower(_INTERVAL),
-            checks.upper(_INTERVAL),
+            checks.upper(_INTERVAL, is_strict=True),
         )
     )
     return Validation(~is_refuted & jnp.isfinite(checks.total + allowed), mse, (low, high))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxlr._core.checks import is_concrete
+from jaxlr._core.covariance import mean_variance
 from jaxlr._core.status import Status, first_fault
 from jaxlr._inference import thresholds
 from jaxlr._linalg import epsilon, hermitian, inner, magnitude, matmul, sqrt, squared
@@ -16,11 +17,12 @@ from jaxlr.adaptive._policy import Policy
 from jaxlr.adaptive._result import AdaptiveEstimate, BeamEstimate
 
 _FINE = 100  # rounding units; under this much noise, equal measurements are no surprise
+_NEAR = 12  # steps of a converter
 
 
 def finished(found: AdaptiveEstimate, policy: Policy) -> AdaptiveEstimate:
     """The estimate with a status that its prediction bears out, and its cost as its hardware counts it."""
-    found = found._replace(code=_code_of(found, policy.finds_rank))
+    found = found._replace(code=_code_of(found, policy.finds_rank, policy.spec.noise))
     if (hardware := policy.spec.hardware) is None:
         return found
     power = found.power / hardware._reuse_of_power
@@ -28,14 +30,15 @@ def finished(found: AdaptiveEstimate, policy: Policy) -> AdaptiveEstimate:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _code_of(found: AdaptiveEstimate, finds_rank: bool) -> Array:
-    predicted, is_buried = found.predicted_mse, jnp.asarray(False)
+def _code_of(found: AdaptiveEstimate, finds_rank: bool, stated: Array | None) -> Array:
+    predicted, noise = found.predicted_mse, found.noise if stated is None else mean_variance(stated)
+    is_buried = (predicted == 0) & (noise > 0) & (found.rank == 0)
     if not finds_rank:
         # The estimate holds the matrix and the error, so the error is the larger if it is over half.
         scales = magnitude(found.left), magnitude(found.right)
         left, right = found.left / scales[0], found.right / scales[1]
         size = sqrt(jnp.abs(inner(matmul(hermitian(left), left), matmul(right, hermitian(right)))))
-        is_buried = (sqrt(2 * predicted) / scales[0] / scales[1] > size) | ((size == 0) & (found.noise > 0))
+        is_buried |= sqrt(2 * predicted) / scales[0] / scales[1] > size
     return first_fault(
         (found.code != 0, found.code),
         (jnp.isnan(found.noise), Status.UNCONFIRMED),
@@ -53,20 +56,16 @@ def with_plausibility(found: AdaptiveEstimate, rounds: Sequence[Array]) -> Adapt
 @jax.jit
 def _plausible_code(measured: Array, noise: Array, code: Array) -> Array:
     scale = magnitude(measured)
-    values, rounding = measured / scale, epsilon(measured)
+    values = measured / scale
     energies = squared(values)
     others = jnp.sum(jnp.where(jnp.arange(len(values)) == jnp.argmax(energies), 0, energies))
     is_outlier = (jnp.max(energies) > thresholds.OUTLIER * others) & (len(values) > thresholds.OUTLIER)
 
-    def piles_up(sizes: Array) -> Array:
-        """A coarse converter gives ties too, but then more of them at the next size down."""
-        is_top = sizes >= jnp.max(sizes) * (1 - 4 * rounding)
-        below = jnp.where(is_top, 0, sizes)
-        ties, next_ties = jnp.sum(is_top), jnp.sum(below >= jnp.max(below) * (1 - 4 * rounding))
-        return (ties >= thresholds.SATURATED) & (ties > thresholds.SATURATED * (next_ties - 1) + 1)
-
-    is_saturated = piles_up(jnp.abs(values)) | piles_up(jnp.abs(jnp.concatenate([values.real, values.imag])))
-    is_saturated &= sqrt(noise) / scale > _FINE * rounding
+    deviation = sqrt(noise) / scale
+    parts = jnp.abs(jnp.stack([values, values.real, values.imag]))
+    is_saturated = jax.vmap(_piles_up, (0, None))(parts, deviation).any() & (
+        deviation > _FINE * epsilon(parts)
+    )
     is_input_bad = (code >= Status.NOT_FINITE.value) & (code <= Status.BAD_WEIGHT.value)
     return first_fault(
         (is_input_bad | (code == Status.UNFINISHED.value), code),
@@ -74,3 +73,16 @@ def _plausible_code(measured: Array, noise: Array, code: Array) -> Array:
         (is_outlier & (code != Status.PILOTS_MISSED.value), Status.OUTLIER),
         (True, code),
     )
+
+
+def _piles_up(sizes: Array, deviation: Array) -> Array:
+    """Whether several sizes tie for the largest, and far fewer for the next.
+
+    A converter with steps above the noise also makes a constant signal tie, but then none lie a little lower.
+    """
+    depths, rounding = jnp.max(sizes) - jnp.sort(sizes), 4 * epsilon(sizes) * jnp.max(sizes)
+    gaps, is_top = -jnp.diff(depths), depths <= rounding
+    step = jnp.min(gaps, where=gaps > rounding, initial=jnp.inf)
+    following = jnp.sum(~is_top & (depths <= jnp.min(depths, where=~is_top, initial=jnp.inf) + rounding))
+    is_constant = (step > deviation) & ~jnp.any((depths > 2.5 * step) & (depths < _NEAR * step))
+    return (jnp.sum(is_top) >= thresholds.SATURATED * jnp.maximum(following, 1)) & ~is_constant

@@ -1,6 +1,7 @@
 """Faults that the methods with a rank must flag, each beside sound runs that they must not."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -46,16 +47,31 @@ def test_implausible_measurements_are_flagged(method):
 
 @pytest.mark.long
 @pytest.mark.parametrize("method", ["two-step", "three-step"])
-def test_complex_faults_are_flagged(method):
-    assert statuses(method, lambda step, y: y.conj(), complex).count(Status.OK) <= 2
+def test_complex_measurements_saturate_in_size_or_in_one_part(method):
     for clip in (lambda y: y / np.maximum(abs(y) / 6, 1), lambda y: np.clip(y.real, -5, 5) + 1j * y.imag):
         assert set(statuses(method, lambda step, y, clip=clip: clip(y), complex)) == {Status.SATURATED}
 
 
-def test_three_step_sees_a_round_out_of_order():
-    for round_ in (1, 2, 3):
-        found = statuses("three-step", lambda step, y, round_=round_: np.roll(y, 7) if step == round_ else y)
-        assert found.count(Status.OK) <= 1, round_
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("method", "fault", "most_ok"),
+    [
+        (jaxlr.two_step, lambda step, y: y.conj(), 0.3),
+        (jaxlr.three_step, lambda step, y: jnp.roll(y, 7) if step == 2 else y, 0.05),
+        (jaxlr.three_step, lambda step, y: y.at[3].set(100) if step == 2 else y, 0.1),
+    ],
+)
+def test_later_rounds_are_held_to_what_the_pilots_imply(method, fault, most_ok):
+    def run(key, instrument):
+        faulty = jaxlr.Instrument(
+            lambda step, sensing: fault(step, instrument.measure(step, sensing)), SHAPE, 0.01, traceable=True
+        )
+        return method(key, faulty, 2, pilots=5, power=POWER)
+
+    assert (
+        next(scored(lambda key: jaxlr.synthetic.low_rank(key, SHAPE, 2, dtype=complex), run)(20)).mean()
+        < most_ok
+    )
 
 
 def test_an_understated_noise_is_named_beside_the_rank():

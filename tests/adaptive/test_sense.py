@@ -46,8 +46,8 @@ def trials_of(shape, budget, dtype=np.float32, hide_noise=False, **options):
 
 def test_on_exact_measurements_it_projects_on_the_krylov_space():
     recorder = Recorder(DECAYING)
-    found = sense(KEY, recorder.instrument(0.0), budget=102, power=POWER, checks=12)
-    assert (recorder.steps, recorder.count, found.count) == (list(range(1, 9)), 102, 102)
+    found = sense(KEY, recorder.instrument(0.0), budget=104, power=POWER, checks=12)
+    assert (recorder.steps, recorder.count, found.count) == (list(range(1, 9)), 104, 104)
     assert recorder.power == pytest.approx(POWER) == found.power
     assert found.ok, "energy beyond the rank is no fault"
 
@@ -281,6 +281,7 @@ def test_a_wrong_noise_is_overruled_and_a_faulty_instrument_is_flagged():
     for stated, status in (1e-6, Status.NOT_REPEATABLE), (0.1, Status.OK), (None, Status.OK):
         found = run(stated=stated).estimate()
         assert (found.status, jaxlr.nmse(found, truth) < 3 * error) == (status, True)
+    assert not run(lambda step, y: 0 * y).estimate().ok
     assert run(lambda step, y: y.conj()).estimate().status is Status.NOT_REPEATABLE
     assert run(lambda step, y: y * (1.3 if step > 3 else 1)).estimate().status is Status.NOT_REPEATABLE
     assert run(lambda step, y: y[::-1] if step == last else y).estimate().status is Status.FAILED_CHECK
@@ -315,3 +316,25 @@ def test_real_matrices_match_plain_golub_kahan_steps(name, steps, plain_db, data
 
     nmse, predicted, ok = jaxlr.monte_carlo(trial, KEY, 200, args=(truth,)).mean
     assert (decibels(nmse) < plain_db + 0.3, abs(decibels(predicted / nmse)) < 1.5, ok) == (True, True, 1)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("truth", "noise", "budget"),
+    [
+        (np.ones((16, 1)), 1.0, 40),  # all of it is read, and then shrunk away
+        (np.eye(8, 12) * 12**0.5, 1.0, 10**12),
+        (np.ones((8, 12)), 0.0, 5),  # its one check can be exactly zero
+        (np.outer(np.arange(16) == 15, 5 * np.cos(np.arange(32))), 1e-4, 150),  # beyond the partial probe
+        (np.outer(np.arange(8) == 7, np.arange(12) == 4) * 10.0, 0.0, 80),
+    ],
+)
+def test_structured_matrices_are_neither_missed_nor_flagged(truth, noise, budget):
+    def run(key):
+        instrument = simulate(jax.random.fold_in(key, 1), truth.astype(np.float32), noise)
+        found = sense(key, instrument, budget=budget, power=2.0 * truth.size)
+        return found.ok, ((found.matrix - truth) ** 2).sum(), found.predicted_mse
+
+    ok, error, predicted = map(np.asarray, jax.jit(jax.vmap(run))(jax.random.split(KEY, 200)))
+    assert (ok.mean() >= 0.95, np.mean(ok & (error > 10 * predicted)) <= 0.02) == (True, True)
+    assert noise == 1 or budget == 5 or np.median(error) < 0.01

@@ -77,6 +77,7 @@ def test_a_spoilt_estimate_or_claim_is_never_ok_and_mistakes_are_named():
     truth = low_rank(0, (6, 8), 2)
     check = functools.partial(validate, KEY, simulate(KEY, truth, 0.1), budget=8, power=9.0)
     assert not check(truth * np.nan).ok
+    assert not check(100 * truth).ok
     assert not jax.jit(lambda claim: check(truth, predicted_mse=claim).ok)(np.inf)
     with pytest.raises(ValueError, match=r"shape \(8, 6\), but the instrument \(6, 8\)"):
         check(truth.T)

@@ -64,7 +64,9 @@ def directions_of(state: Exploration) -> Directions:
     errors = state.noise * matmul(jnp.stack([own, state.spreads[1]]), squared(mixtures).T) + state.rounding
     # The largest singular value of noise passes its edge by the scale of the Tracy-Widom law.
     margin = (short**-0.5 + long**-0.5) ** (1 / 3) / (short**0.5 + long**0.5)
-    values = shrunk(values, errors[0], errors[1], margin + jnp.minimum(sqrt(2 * state.doubt), 0.5))
+    values = shrunk(
+        values, errors[0], errors[1], margin + state.repeats.understatement(state.stated) ** 0.5 - 1
+    )
     widths, shares = _second_look(state, jnp.maximum(_rank_of(values), 1))
     return Directions(values, (left.T, right), errors, widths, shares, jnp.asarray(False))
 

@@ -293,25 +293,31 @@ def _extended(
     # The noise in a principal direction: on average, and at the edge of its spectrum.
     noises = jnp.stack([dimension + count + 1 - 2 * block, (jnp.sqrt(dimension) + (count - 1) ** 0.5) ** 2])
     biases = jnp.maximum(noises, 0)[:, None] * divide(values, (energies + state.rounding) * share)[None, :]
-    link = Link(values, squared(biases), share)
+    # A random vector that stood in for the sweep has a part that a partial one did not measure.
+    link = Link(values, squared(biases), share * (energies[-1] > state.rounding))
     state = state._replace(bases=with_item(state.bases, side, basis), link=link)
     dimensions = jnp.maximum(dimension - np.arange(block, dtype=dtype) * (not is_pooled), 0)
     if is_pooled:
         energies = jnp.sum(squared(novel[-block:]), axis=1)
-    return _listened(state, side, energies, dimensions, sweep.shares[-block:]), candidates
+    return _listened(state, side, energies, dimensions, sweep), candidates
 
 
-def _listened(
-    state: Exploration, side: int, energies: Array, dimensions: Array, shares: Array
-) -> Exploration:
-    """Note which of a sweep's new directions hold only noise."""
+def _listened(state: Exploration, side: int, energies: Array, dimensions: Array, sweep: Sweep) -> Exploration:
+    """Note which of a sweep's new directions hold only noise. Part of a sweep cannot show that."""
+    shares, is_whole = (
+        sweep.shares[-len(energies) :],
+        sweep.read.skip + sweep.read.size == state.schedule.lengths[side],
+    )
     is_used = (shares > 0) & (dimensions > 0)
     dimensions *= is_used
     repeats = state.repeats.bounded(jnp.sum(energies * shares), dimensions.sum())
     noises, halves = divide(repeats.noise(state.stated) * dimensions, shares), 1 + repeats.is_complex
     margins = thresholds.QUIET * noises * sqrt(divide(2.0 / halves, dimensions))
     is_loud, places = is_used & (energies > noises + margins + state.rounding), jnp.arange(len(shares))
-    is_quiet, goes_on = is_used & (places > jnp.max(jnp.where(is_loud, places, -1))), ~jnp.any(is_loud)
+    is_quiet, goes_on = (
+        is_used & is_whole & (places > jnp.max(jnp.where(is_loud, places, -1))),
+        ~jnp.any(is_loud),
+    )
 
     # A random beam is this likely to show so little of another direction like the strongest.
     chances = divide(margins * state.schedule.lengths[1 - side], state.largest)

@@ -15,7 +15,7 @@ from jaxlr._inference.blocks import Block, Measurements, Noise
 from jaxlr._inference.checks import Evidence, unseen_energy
 from jaxlr._inference.fit import fit
 from jaxlr._inference.spectrum import largest_variance
-from jaxlr._linalg import divide, squared
+from jaxlr._linalg import divide, sqrt, squared
 from jaxlr.adaptive._krylov.directions import Directions
 from jaxlr.adaptive._krylov.explore import Exploration
 from jaxlr.adaptive._krylov.progress import Progress
@@ -33,7 +33,7 @@ def conclude(progress: Progress, spec: Spec, power: Array, is_done: bool) -> Ada
     state, sweeper, found = progress.state, progress.sweeper, progress.directions()
     rank, unit, axis = found.rank, state.unit, state.schedule.short_axis
     sides, errors = (found.vectors[0], found.values[:, None] * found.vectors[1]), found.side_errors
-    if spec.hardware:
+    if spec.hardware and state.schedule.reads[1].size == state.schedule.lengths[1]:  # or it has too few
         sides, errors = _fitted(progress, found)
     is_kept = (jnp.arange(len(found.values)) < rank)[:, None]
     left, right = by_axis(
@@ -48,10 +48,8 @@ def conclude(progress: Progress, spec: Spec, power: Array, is_done: bool) -> Ada
         residual = (measured / unit - sensing(estimate)) / jnp.sqrt(each)
         energy, noise = jnp.mean(squared(residual)), state.noise * (sweeper.gain**2 / each)
         checks = Evidence.of_checks(sensing, energy, noise, jnp.iscomplexobj(residual), state.doubt)
-    # With no sweep along its directions, side 0 is only as good as the probes, by no known margin.
-    weakest = found.values[jnp.maximum(rank - 1, 0)] ** 2 * (state.schedule.reads[2].count > 0)
     worst = at_precision(largest_variance(relative_noise(spec)), unit.dtype)
-    predicted, code = _judged(state, errors.sum(), weakest, checks, worst)
+    predicted, code = _judged(state, found, errors.sum(), checks, worst)
 
     fault = bad_input(power, None, spec.noise)
     fault = first_fault(
@@ -60,7 +58,6 @@ def conclude(progress: Progress, spec: Spec, power: Array, is_done: bool) -> Ada
     code = first_fault(
         (fault != 0, fault),
         (not is_done, Status.UNFINISHED),
-        (found.disagree, Status.NOT_REPEATABLE),
         (True, code),
     )
     return AdaptiveEstimate(
@@ -77,34 +74,42 @@ def conclude(progress: Progress, spec: Spec, power: Array, is_done: bool) -> Ada
 
 
 def _judged(
-    state: Exploration, modelled: Array, weakest: Array, checks: Evidence | None, worst: Array
+    state: Exploration, found: Directions, modelled: Array, checks: Evidence | None, worst: Array
 ) -> tuple[Array, Array]:
     """The MSE and the code, given the error that the noise leaves in the directions that were found.
 
     What was left out shows in the checks, and more sharply in the last sweeps if they held only noise. Stated
     noise is at `worst` so many times its mean.
     """
-    (energy, weight, count, _), repeats, zero = state.silence, state.repeats, jnp.zeros_like(modelled)
-    scale = divide(float(math.prod(state.schedule.lengths)), weight)
+    schedule, repeats, zero = state.schedule, state.repeats, jnp.zeros_like(modelled)
+    (energy, weight, count, _), is_silent = state.silence, state.streak >= 2
+    scale = divide(float(math.prod(schedule.lengths)), weight)
     freedom = jnp.maximum(count, 1) * (1 + repeats.is_complex)
     silence = Evidence(scale * energy, scale * count * state.noise, freedom, freedom, state.doubt)
-    has_ended = (state.streak >= 2) | (state.schedule.is_whole & ~state.is_stopped)
-    left_out = jnp.where(has_ended, silence.beyond(zero, thresholds.QUIET), 0)
+    left_out = jnp.where(is_silent, silence.beyond(zero, thresholds.QUIET), 0)
     most, deviation = modelled + silence.upper(thresholds.QUIET), silence.deviation(zero)
+    # With no sweep along its directions, side 0 is only as good as the probes, by no known margin.
+    weakest = found.values[jnp.maximum(found.rank - 1, 0)] ** 2 * (schedule.reads[2].count > 0)
 
     if checks is None:
-        left_out, fault = jnp.where(has_ended, left_out, weakest), (~has_ended, Status.UNCHECKED)
+        dropped = jnp.sum(sqrt(found.errors[0] * found.errors[1]) * (found.values == 0))
+        is_whole = schedule.is_whole & (state.spent == schedule.explored)
+        guess = jnp.where(is_whole, dropped, jnp.where(weakest > 0, weakest, jnp.inf))
+        left_out, fault = jnp.where(is_silent, left_out, guess), (~is_silent & ~is_whole, Status.UNCHECKED)
     else:
         allowed = thresholds.MISSED * worst * (most + thresholds.NEGLIGIBLE**2 * state.largest)
         is_refuted = checks.refutes(allowed + (worst - 1) * checks.noise, thresholds.SURE)
-        fault = has_ended & is_refuted, Status.FAILED_CHECK
-        left_out = jnp.maximum(left_out, checks.beyond(modelled, jnp.where(has_ended, thresholds.CLEAR, 1)))
+        fault = is_silent & is_refuted, Status.FAILED_CHECK
+        left_out = jnp.maximum(left_out, checks.beyond(modelled, jnp.where(is_silent, thresholds.CLEAR, 1)))
         most, deviation = (
-            jnp.where(has_ended, jnp.minimum(own, other), other)
+            jnp.where(is_silent, jnp.minimum(own, other), other)
             for own, other in ((most, checks.upper(thresholds.QUIET)), (deviation, checks.deviation(zero)))
         )
+    if not schedule.reads[2].count:  # a few checks can all miss, but the part that was read has a rest
+        unread = math.prod(schedule.lengths) / (schedule.reads[0].size * schedule.reads[1].size) - 1
+        left_out = jnp.maximum(left_out, unread * jnp.sum(found.values**2))
     allowed = state.noise if state.stated is None else jnp.minimum(worst * state.stated, repeats.ceiling)
-    code = first_fault((repeats.disagree(allowed), Status.NOT_REPEATABLE), fault)
+    code = first_fault((repeats.disagree(allowed) | found.disagree, Status.NOT_REPEATABLE), fault)
     return modelled + jnp.maximum(left_out, unseen_energy(modelled, weakest, most, deviation)), code
 
 
@@ -124,7 +129,8 @@ def _fitted(progress: Progress, found: Directions) -> tuple[tuple[Array, Array],
         frames = by_axis(side, Frame(length), Vectors(beams.shape[1], beams.T))
         blocks.append(Block(*frames, *(rows if side else (table.T, rows[1].T, mask.T))))
 
-    count, variance = sum(jnp.sum(block.mask) for block in blocks), state.noise * float(schedule.usable)
+    count = sum(jnp.sum(block.mask) for block in blocks)
+    variance = state.noise * float(schedule.usable) + state.rounding / schedule.lengths[0]
     cuts = schedule.reads[0].size, schedule.reads[-2].size
     starts = [[0, cut % length] for cut, length in zip(cuts, schedule.lengths, strict=True)]
     measurements = Measurements(schedule.lengths, blocks, count, variance, starts)

@@ -17,6 +17,7 @@ _FEWEST_CHECKS, _MOST_CHECKS, _BUDGET_PER_CHECK = 12, 24, 40  # in channel uses
 _PROBE_SHARE = 0.02  # of the count, for more probes where they cost next to nothing
 _LEAST_PROBE = 0.25  # of its length
 _MOST_PATIENCE = 6
+_MOST_SWEEPS = 3  # of each side for each direction, which is more than any run takes
 
 
 class Read(NamedTuple):
@@ -133,6 +134,7 @@ def as_schedule(
 
     sweeps = shape[0] + -shape[0] % chains, shape[1]
     lengths, count = (min(sweeps), max(sweeps)), uses * chains - checks
+    count = min(count, _MOST_SWEEPS * (lengths[0] + chains) * sum(lengths))
     bare = Schedule(lengths, int(sweeps[0] > sweeps[1]), count, checks, rounds, chains if hardware else None)
     most = rounds and rounds - (checks > 0 and not bare.is_joined)
     for block in itertools.count(chains, chains):

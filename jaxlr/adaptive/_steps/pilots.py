@@ -26,6 +26,7 @@ from jaxlr._core.pytree import static
 from jaxlr._core.status import Status, first_fault
 from jaxlr._inference import thresholds
 from jaxlr._inference.checks import Evidence
+from jaxlr._inference.chi_squared import quantile
 from jaxlr._inference.spectrum import (
     FirstRound,
     first_round,
@@ -302,12 +303,15 @@ def _has_faded(subspace: Subspace, second: Decoded, ratio: float) -> Array:
         jnp.sum(squared(values / scale), axis=0) - (sqrt(subspace.block_error(block, 1)) / scale) ** 2
         for values, block in ((subspace.coefficients, subspace.pilots), (second.values, second))
     )
-    stronger, places = jnp.sum(later >= jnp.min(pilots)), np.arange(1, len(pilots) + 1, dtype=scale.dtype)
-    chance = jnp.prod((stronger + places) / (others + places))
+    # Fisher's sum of the logarithms of their places among the others; twice it is at most chi-squared.
+    places = (1 + jnp.sum(later[None, :] >= pilots[:, None], axis=1, dtype=scale.dtype)) / (1 + others)
+    is_rare = -jnp.mean(jnp.log(places)) > quantile(
+        jnp.asarray(2.0 * len(pilots), scale.dtype), thresholds.QUIET
+    )
     # Pilots that are much noise, or much beyond the rank, seem stronger in their own subspace than they are.
     is_clear = thresholds.CLEAR_OF_NOISE * subspace.lost_energy(subspace.coefficients / scale) < pilots.sum()
-    is_quiet = ratio * (jnp.mean(later) + thresholds.CLEAR * jnp.std(later) / others**0.5) < jnp.mean(pilots)
-    return is_clear & is_quiet & (chance < thresholds.FALSE_FADE)
+    is_quiet = ratio * (jnp.mean(later) + jnp.std(later) / others**0.5) < jnp.mean(pilots)
+    return is_clear & is_quiet & is_rare
 
 
 def _are_distinct_columns(frame: Selection) -> Array:

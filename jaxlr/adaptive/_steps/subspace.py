@@ -101,7 +101,11 @@ class Subspace(Pytree):
         if self.unseen is None:
             return shown
         (evidence, weakest), zero = self.unseen, jnp.zeros_like(shown)
-        most, deviation = modelled + evidence.upper(thresholds.QUIET), evidence.deviation(zero)
+        # The directions that were kept took the most that they could of the pilots, so the rest shows little.
+        most, deviation = (
+            modelled + evidence.upper(thresholds.QUIET),
+            thresholds.QUIET * evidence.deviation(zero),
+        )
         faint = jnp.maximum(
             evidence.beyond(zero, 1), unseen_energy(modelled + zero, weakest, most, deviation)
         )
