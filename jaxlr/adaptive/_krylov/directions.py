@@ -123,16 +123,18 @@ def absorb(state: Exploration, found: Directions, side: int, sweep: Sweep, table
     energies = jnp.sum(squared(change), axis=1)
     noises = divide(state.noise * length, sweep.shares) + state.rounding
     is_clear = energies > noises * quantile(length * halves, thresholds.CLEAR)
-    gains = jnp.maximum(1 - divide(noises, energies), 0) * (
-        is_read & (was_found | is_clear)
-    )  # James and Stein's
+    # Kalman's gain where the error so far is known and explains the change, and James and Stein's elsewhere.
+    before, disagree = found.errors[side], found.disagree
+    is_modelled = found.values**2 > thresholds.NEAR_NOISE * before
+    is_modelled &= energies < (before + noises) * quantile(length * halves, thresholds.QUIET)
+    gains = jnp.maximum(1 - divide(noises, jnp.where(is_modelled, before + noises, energies)), 0)
+    gains *= is_read & (was_found | is_clear)
     moved = found.values[:, None] * own + gains[:, None] * change
     values = sqrt(jnp.sum(squared(moved), axis=1))
     # Where nothing stands out yet, the new measurement is still the best place to look.
     moved = jnp.where((values > 0)[:, None], moved, jnp.where(is_read[:, None], change, own))
     moved *= divide(1.0, jnp.where(values > 0, values, jnp.where(is_read, sqrt(energies), 1)))[:, None]
 
-    before, disagree = found.errors[side], found.disagree
     errors = jnp.where(is_read, jnp.maximum(divide(before, before + noises), gains) * noises, before)
     if side:
         most = (
