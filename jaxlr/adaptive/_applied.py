@@ -105,10 +105,8 @@ def refit(policy: Policy, measured: Sequence[Map], readings: Sequence[Array]) ->
 
     solved = in_subspace(sensing, y, basis, jnp.ones(()) if noise is None else noise, None, False)
     inside = jnp.nan * guess.noise if noise is None else error_bar(sensing, y, solved, noise=noise)
-    code, predicted = (
-        first_fault((guess.code != 0, guess.code), (True, solved.code)),
-        inside + guess.subspace_mse,
-    )
+    code = first_fault((guess.code != 0, guess.code), (True, solved.code))
+    predicted = inside + guess.subspace_mse
     return guess._replace(
         left=spoil(code, solved.left), right=solved.right, code=code, predicted_mse=predicted
     )

@@ -163,10 +163,8 @@ def _has_faded(earlier: AdaptiveEstimate, block: Decoded, noise: Array) -> Array
     """Whether the new columns hold far less energy in the subspace than the earlier ones did."""
     size, count = frobenius_norm(earlier), block.values.shape[1]
     before = (1 - divide(sqrt(earlier.predicted_mse), size) ** 2) * (count / earlier.shape[1])
-    energy, blur = (
-        squared_norm(divide(block.values, size)),
-        divide(sqrt(noise * block.inflation * block.count), size),
-    )
+    energy = squared_norm(divide(block.values, size))
+    blur = divide(sqrt(noise * block.inflation * block.count), size)
     chance = chance_range(
         jnp.asarray(count, size.dtype), jnp.iscomplexobj(block.values), thresholds.FALSE_FADE
     )[0]

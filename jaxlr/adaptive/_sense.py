@@ -109,18 +109,14 @@ class Sense(Policy):
 
     def design(self, step: int) -> SenseQuery:
         schedule, stage, side, read = self.schedule, self.stage, self.stage % 2, self._read()
-        progress, sweep, basis = (
-            self.progress or _start(self.spec, schedule, self.key, self.power),
-            None,
-            None,
-        )
+        progress = self.progress or _start(self.spec, schedule, self.key, self.power)
+        sweep = None
+        basis = None
         if stage == 0:
             sweep = _probes(progress)
         elif stage < len(schedule.reads):
-            sweep, basis = (
-                _design(progress.sweeper, progress.state, side, (stage - 1) // 2),
-                progress.state.bases[side],
-            )
+            sweep = _design(progress.sweeper, progress.state, side, (stage - 1) // 2)
+            basis = progress.state.bases[side]
         elif read.count:
             sweep = _design_again(progress, side)
         is_last = stage == len(schedule.reads) + 2 or (schedule.is_joined and stage == schedule.last_read)

@@ -41,7 +41,7 @@ def staircase(
     split: Scalar | None = None,
     hardware: PhaseShifters | None = None,
 ) -> AdaptiveEstimate:
-    """The recommended method: near the Cramér-Rao bound from dof = r(M + N - r) measurements up.
+    """For a known rank: near the Cramér-Rao bound from dof = r(M + N - r) measurements up.
 
     It measures a small initial block, and then new rows and new columns in turn, r measurements each, along
     the subspaces that it has seen. What is left of the budget measures the first ones again. The estimate is

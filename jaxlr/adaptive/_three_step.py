@@ -281,10 +281,8 @@ def _restores_too_little(policy: ThreeStep, scale: Array) -> Array:
     levers = jnp.hstack([subspace.coefficients, policy.second.values]) * divide(1.0, subspace.values)[:, None]
     gram, outside = matmul(levers, hermitian(levers)), len(subspace.basis) - subspace.rank.astype(scale.dtype)
     variance = shown.residual / quantile(jnp.maximum(shown.freedom, 1) * halves, 1) / scale / scale
-    expected, freedom = (
-        outside * squared_norm(levers),
-        outside * divide(squared_norm(levers) ** 2, squared_norm(gram)),
-    )
+    expected = outside * squared_norm(levers)
+    freedom = outside * divide(squared_norm(levers) ** 2, squared_norm(gram))
     expected += outside * subspace.rank * divide(third.inflation, subspace.pilots.inflation)
     least = variance * expected * quantile(jnp.maximum(freedom, 1) * halves, -thresholds.CLEAR)
     return squared_norm(third.values / scale) + thresholds.NEGLIGIBLE**2 < least

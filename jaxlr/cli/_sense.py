@@ -87,10 +87,8 @@ def _open(options: argparse.Namespace, files: _options.Files) -> Run:
 
 def _begin(options: argparse.Namespace, files: _options.Files) -> Run:
     hardware = _options.hardware_of(options)
-    ranked, is_plain = (
-        "staircase" if hardware is None else "three-step",
-        options.rank is options.pilots is None,
-    )
+    ranked = "staircase" if hardware is None else "three-step"
+    is_plain = options.rank is options.pilots is None
     method = options.method or ("sense" if is_plain else ranked)
     keywords = {name: value for name in _KEYWORDS if (value := getattr(options, name)) is not None}
     if hardware is not None and method == "staircase":

@@ -163,10 +163,8 @@ def test_a_traceable_instrument_gets_padded_maps_and_the_same_answer():
 
 @pytest.mark.long
 def test_a_map_that_the_device_changed_is_fitted():
-    truth, run = (
-        low_rank(0, SHAPE, 2),
-        jaxlr.start(KEY, "sense", SHAPE, 1e-4, budget=150, power=POWER, rounds=6),
-    )
+    truth = low_rank(0, SHAPE, 2)
+    run = jaxlr.start(KEY, "sense", SHAPE, 1e-4, budget=150, power=POWER, rounds=6)
     while not run.done:
         applied = jaxlr.maps.Weighted(run.ask(), 1 + 0.2 * normal(run.step, run.ask().count))
         run = run.tell(applied(truth) + 0.01 * normal(50 + run.step, applied.count), applied=applied)

@@ -110,11 +110,9 @@ def design(sweeper: Sweeper, found: Directions, side: int) -> Sweep:
 def absorb(state: Exploration, found: Directions, side: int, sweep: Sweep, table: Array) -> Directions:
     """Move each direction towards its new measurement, by the share of the change that is not noise."""
     own, halves, table = found.vectors[side], 1 + jnp.iscomplexobj(table), table / state.unit
-    is_read, was_found, length = (
-        sweep.shares > 0,
-        found.values > 0,
-        jnp.asarray(table.shape[1], sweep.shares.dtype),
-    )
+    is_read = sweep.shares > 0
+    was_found = found.values > 0
+    length = jnp.asarray(table.shape[1], sweep.shares.dtype)
     if side:
         change = table - found.values[:, None] * own
     else:  # the sweep of side 1 has measured the rest

@@ -172,10 +172,8 @@ def design(sweeper: Sweeper, state: Exploration, side: int, step: Any) -> Sweep:
     axes = _axes(step * block, block, schedule.lengths[1 - side], state.columns.dtype)
     targets = state.bases[1 - side].vectors(axes, (step + 1) * block)
     # A large budget would spread the power too thinly to see a faint direction.
-    left, horizon = (
-        schedule.usable - state.spent,
-        min(_HORIZON * block * sum(schedule.lengths), schedule.usable),
-    )
+    left = schedule.usable - state.spent
+    horizon = min(_HORIZON * block * sum(schedule.lengths), schedule.usable)
     left = jnp.where(state.is_faint, jnp.minimum(left, jnp.maximum(horizon, 2 * state.spent)), left)
     weights = state.weights * (jnp.arange(block) < read.width)
     shares = divide(state.power * read.width * weights, weights.sum() * jnp.maximum(left, 1))
@@ -304,20 +302,16 @@ def _extended(
 
 def _listened(state: Exploration, side: int, energies: Array, dimensions: Array, sweep: Sweep) -> Exploration:
     """Note which of a sweep's new directions hold only noise. Part of a sweep cannot show that."""
-    shares, is_whole = (
-        sweep.shares[-len(energies) :],
-        sweep.read.skip + sweep.read.size == state.schedule.lengths[side],
-    )
+    shares = sweep.shares[-len(energies) :]
+    is_whole = sweep.read.skip + sweep.read.size == state.schedule.lengths[side]
     is_used = (shares > 0) & (dimensions > 0)
     dimensions *= is_used
     repeats = state.repeats.bounded(jnp.sum(energies * shares), dimensions.sum())
     noises, halves = divide(repeats.noise(state.stated) * dimensions, shares), 1 + repeats.is_complex
     margins = thresholds.QUIET * noises * sqrt(divide(2.0 / halves, dimensions))
     is_loud, places = is_used & (energies > noises + margins + state.rounding), jnp.arange(len(shares))
-    is_quiet, goes_on = (
-        is_used & is_whole & (places > jnp.max(jnp.where(is_loud, places, -1))),
-        ~jnp.any(is_loud),
-    )
+    is_quiet = is_used & is_whole & (places > jnp.max(jnp.where(is_loud, places, -1)))
+    goes_on = ~jnp.any(is_loud)
 
     # A random beam is this likely to show so little of another direction like the strongest.
     chances = divide(margins * state.schedule.lengths[1 - side], state.largest)

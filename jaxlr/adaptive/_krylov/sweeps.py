@@ -121,10 +121,8 @@ class PhasedSweeper(Sweeper):
     def draw(cls, key: Array, draws: Array, plain: Sweeper, hardware: PhaseShifters, shape: Shape) -> Self:
         """The signs of the `draws`, one for each receive antenna, spread every combiner over all angles."""
         drawn = Codebooks.draw(key, hardware, shape, plain.gain.dtype)
-        combiners, precoders = (
-            jnp.where(draws[:, None] < 0, -drawn.combiners, drawn.combiners),
-            drawn.precoders,
-        )
+        combiners = jnp.where(draws[:, None] < 0, -drawn.combiners, drawn.combiners)
+        precoders = drawn.precoders
         whitened = hardware._whitened(combiners)
         basis, triangle = qr(hermitian(whitened))
         inverse = hermitian(solve_triangular(triangle, hermitian(basis), lower=False))
@@ -139,11 +137,9 @@ class PhasedSweeper(Sweeper):
 
     def sweep(self, side: int, read: Read, targets: Array, shares: Array, *, is_last: bool = False) -> Sweep:
         """Rounding leaves a random part in a beam, which explores. The last beams are designed together."""
-        axis, hardware, is_used = (
-            1 - self.schedule.axis(side),
-            self.hardware,
-            jnp.arange(len(targets)) < read.width,
-        )
+        axis = 1 - self.schedule.axis(side)
+        hardware = self.hardware
+        is_used = jnp.arange(len(targets)) < read.width
         wanted = matmul(self.frames[axis], targets.T)
         if not is_last:
             applied = hardware.round(wanted)

@@ -240,6 +240,7 @@ def _analyse(
     coefficients = matmul(hermitian(basis), pilots.values)
     if settings.denoise == "gaussian":  # the nuclear norm's proximal step lowers each singular value
         coefficients *= jnp.maximum(1 - divide(edge, values), 0)[:, None]
+    variance = level * pilots.inflation
     return Subspace(
         frame=frame,
         pilots=pilots,
@@ -250,10 +251,8 @@ def _analyse(
         active=active,
         noise=level,
         shown=shown,
-        excess=jnp.where(shown.is_too_low, jnp.maximum(shown.residual - level * pilots.inflation, 0), 0),
-        unseen=_unseen(values, rank, shown, level * pilots.inflation, basis, frame)
-        if active is not None
-        else None,
+        excess=jnp.where(shown.is_too_low, jnp.maximum(shown.residual - variance, 0), 0),
+        unseen=None if active is None else _unseen(values, rank, shown, variance, basis, frame),
         fault=fault,
         doubt=doubt,
     )

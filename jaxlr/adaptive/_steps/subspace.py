@@ -102,10 +102,8 @@ class Subspace(Pytree):
             return shown
         (evidence, weakest), zero = self.unseen, jnp.zeros_like(shown)
         # The directions that were kept took the most that they could of the pilots, so the rest shows little.
-        most, deviation = (
-            modelled + evidence.upper(thresholds.QUIET),
-            thresholds.QUIET * evidence.deviation(zero),
-        )
+        most = modelled + evidence.upper(thresholds.QUIET)
+        deviation = thresholds.QUIET * evidence.deviation(zero)
         faint = jnp.maximum(
             evidence.beyond(zero, 1), unseen_energy(modelled + zero, weakest, most, deviation)
         )
