@@ -18,6 +18,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import jaxlr
+from jaxlr._core.atomic import check_writable
 from jaxlr.beams import PhaseShifters
 
 SNRS_DB, WORST_MISS = (-20, -10, 0, 10, 20, 30, 40), 10
@@ -218,6 +219,8 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS, metavar="NAME")
     parser.add_argument("--out", help="write every case to this CSV file")
     options = parser.parse_args()
+    if options.out:
+        check_writable(options.out)
     families = [*MATRICES, *FAULTS]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         each = functools.partial(
@@ -233,7 +236,8 @@ def main() -> None:
         own = [record for record in records if record["family"] == family]
         cells = [rates([record for record in own if record["method"] == name]) for name in options.methods]
         text = "".join(
-            f" {ok:.0%} | {wrong:.1%} | {10 * np.log10(excess):+.1f} |" for ok, wrong, excess in cells
+            f" {ok:.0%} | {wrong:.1%} | {10 * np.log10(excess):+.1f} |".replace("+nan", "")
+            for ok, wrong, excess in cells
         )
         print(f"| {family} | {len(own) // len(options.methods)} |{text}")
 

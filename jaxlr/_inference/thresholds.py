@@ -27,7 +27,7 @@ WORST_MISS = 10  # times the predicted MSE, which the evidence must rule out
 
 # Directions near the noise.
 CLEAR_GAP = 3  # between two singular values
-WIDE_GAP = 40  # in energy, above what the evidence could hide; a spectrum is then likely to have ended
+WIDE_GAP = 100  # in energy, above what the evidence could hide; a spectrum is then likely to have ended
 NEAR_EDGE = 1.5  # times the noise's spectral edge; pilots say little about a direction below this
 NEAR_NOISE = 16  # noise variances, for the energy of a direction of the initial block
 CLEAR_OF_NOISE = 4  # a direction is surely there if noise is under one part in this many of a factor

@@ -13,6 +13,7 @@ from jaxlr._core.status import Status, first_fault, spoil
 from jaxlr._inference import thresholds
 from jaxlr._inference.blocks import Block, Measurements, Noise
 from jaxlr._inference.checks import Evidence, unseen_energy
+from jaxlr._inference.chi_squared import is_too_small
 from jaxlr._inference.fit import fit
 from jaxlr._inference.spectrum import largest_variance
 from jaxlr._linalg import divide, sqrt, squared
@@ -34,7 +35,8 @@ def conclude(progress: Progress, spec: Spec, power: Array, is_done: bool) -> Ada
     rank, unit, axis = found.rank, state.unit, state.schedule.short_axis
     sides, errors = (found.vectors[0], found.values[:, None] * found.vectors[1]), found.side_errors
     if spec.hardware and state.schedule.reads[1].size == state.schedule.lengths[1]:  # or it has too few
-        sides, errors = _fitted(progress, found)
+        sides, errors, is_unfit = _fitted(progress, found)
+        found = found._replace(disagree=is_unfit & (state.streak >= 2))  # silence leaves no tail to blame
     is_kept = (jnp.arange(len(found.values)) < rank)[:, None]
     left, right = by_axis(
         axis, *(sweeper.restored(side, jnp.where(is_kept, sides[side], 0)) for side in (0, 1))
@@ -55,11 +57,7 @@ def conclude(progress: Progress, spec: Spec, power: Array, is_done: bool) -> Ada
     fault = first_fault(
         (fault != 0, fault), (~all_finite(estimate, state.largest, measured), Status.NOT_FINITE)
     )
-    code = first_fault(
-        (fault != 0, fault),
-        (not is_done, Status.UNFINISHED),
-        (True, code),
-    )
+    code = first_fault((fault != 0, fault), (not is_done, Status.UNFINISHED), (True, code))
     return AdaptiveEstimate(
         left=spoil(fault, estimate.left),
         right=unit * estimate.right,
@@ -113,8 +111,8 @@ def _judged(
     return modelled + jnp.maximum(left_out, unseen_energy(modelled, weakest, most, deviation)), code
 
 
-def _fitted(progress: Progress, found: Directions) -> tuple[tuple[Array, Array], Array]:
-    """On phase shifters, the two sides of the fit to all the sweeps, and the error of each."""
+def _fitted(progress: Progress, found: Directions) -> tuple[tuple[Array, Array], Array, Array]:
+    """On phase shifters, the two sides of the fit to all the sweeps, their errors, and whether it failed."""
     state, schedule, blocks = progress.state, progress.state.schedule, []
     for side, length in enumerate(schedule.lengths):
         sizes = np.repeat([read.size for read in schedule.reads[2 - side :: 2]], schedule.block)
@@ -135,8 +133,14 @@ def _fitted(progress: Progress, found: Directions) -> tuple[tuple[Array, Array],
     starts = [[0, cut % length] for cut, length in zip(cuts, schedule.lengths, strict=True)]
     measurements = Measurements(schedule.lengths, blocks, count, variance, starts)
     start = Factored(found.vectors[0].T * found.values[None, :], jnp.conj(found.vectors[1]))
-    posterior = fit(
-        measurements, start, Noise(variance, 0 * variance), rank=found.rank, passes=_FIT_PASSES
-    ).posterior
-    mean, errors = posterior.mean(), posterior.errors()
-    return (mean.left.T, jnp.conj(mean.right)), jnp.stack([errors.outside, errors.inside])
+    noise = Noise(variance, 0 * variance)
+    fitted = fit(measurements, start, noise, rank=found.rank, passes=_FIT_PASSES)
+    mean, errors = fitted.posterior.mean(), fitted.posterior.errors()
+    is_unfit = (fitted.misfit > thresholds.MISSED * fitted.freedom) & (fitted.tail_energy > fitted.negligible)
+    if state.stated is None:  # a fault in the one repeat of a short run would pass for noise
+        is_noisy = variance * float(math.prod(schedule.lengths)) > fitted.negligible
+        is_small = is_too_small(
+            thresholds.MISSED * fitted.misfit, fitted.spare, fitted.spare, state.repeats.is_complex
+        )
+        is_unfit |= is_noisy & is_small
+    return (mean.left.T, jnp.conj(mean.right)), jnp.stack([errors.outside, errors.inside]), is_unfit
