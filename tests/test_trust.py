@@ -26,7 +26,7 @@ def test_ok_is_right_and_right_is_ok():
 def test_sense_is_ok_on_a_sound_instrument_and_seldom_wrong_on_any():
     setup, sound = trust_by_family.SETUPS[1], trust_by_family.MATRICES
     records = trust_by_family.run(setup, sound, ["sense"], 0, 100)
-    records += trust_by_family.run(setup, trust_by_family.FAULTS, ["sense"], 0, 20)
+    records += trust_by_family.run(setup, trust_by_family.FAULTS, ["sense"], 0, 60)
     for family in sound:
         ok, wrong, excess = trust_by_family.rates([each for each in records if each["family"] == family])
         assert (ok >= 0.95, wrong <= 0.02, 0.4 < excess < 1.5) == (True, True, True), family

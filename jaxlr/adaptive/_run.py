@@ -139,13 +139,15 @@ class Run(Pytree):
     def _estimate(self, *, is_simulated: bool = False) -> AdaptiveEstimate:
         if self._stored is not None:
             return self._stored
+        powers: Array | float = 1.0
         if self._departed:
             measured = [past._measured for past in self.rounds]
+            powers = jnp.concatenate([sensing.row_powers for sensing in measured])
             found = _applied.refit(self._machine, measured, [past.readings for past in self.rounds])
         else:
             found = self._guess()
         if self.rounds and not is_simulated:
-            found = with_plausibility(found, [past.readings for past in self.rounds])
+            found = with_plausibility(found, [past.readings for past in self.rounds], powers)
         return finished(found, self._machine)
 
     def _guess(self) -> AdaptiveEstimate:

@@ -12,7 +12,7 @@ from jaxlr._core.checks import is_concrete
 from jaxlr._core.covariance import mean_variance
 from jaxlr._core.status import Status, first_fault
 from jaxlr._inference import thresholds
-from jaxlr._linalg import epsilon, hermitian, inner, magnitude, matmul, sqrt, squared
+from jaxlr._linalg import divide, epsilon, hermitian, inner, magnitude, matmul, sqrt, squared
 from jaxlr.adaptive._policy import Policy
 from jaxlr.adaptive._result import AdaptiveEstimate, BeamEstimate
 
@@ -38,7 +38,7 @@ def _code_of(found: AdaptiveEstimate, finds_rank: bool, stated: Array | None) ->
         scales = magnitude(found.left), magnitude(found.right)
         left, right = found.left / scales[0], found.right / scales[1]
         size = sqrt(jnp.abs(inner(matmul(hermitian(left), left), matmul(right, hermitian(right)))))
-        is_buried |= sqrt(2 * predicted) / scales[0] / scales[1] > size
+        is_buried |= (sqrt(2 * predicted) / scales[0] / scales[1] > size) & (size > 0) & (noise > 0)
     return first_fault(
         (found.code != 0, found.code),
         (jnp.isnan(found.noise), Status.UNCONFIRMED),
@@ -47,17 +47,22 @@ def _code_of(found: AdaptiveEstimate, finds_rank: bool, stated: Array | None) ->
     )
 
 
-def with_plausibility(found: AdaptiveEstimate, rounds: Sequence[Array]) -> AdaptiveEstimate:
-    """The estimate, flagged if its measurements are such as no linear instrument in Gaussian noise gives."""
+def with_plausibility(
+    found: AdaptiveEstimate, rounds: Sequence[Array], powers: Array | float
+) -> AdaptiveEstimate:
+    """The estimate, flagged if its measurements are such as no linear instrument in Gaussian noise gives.
+
+    Each has the power that was applied, if those may differ widely.
+    """
     join = np.concatenate if is_concrete(rounds) else jnp.concatenate
-    return found._replace(code=_plausible_code(join(rounds), found.noise, found.code))
+    return found._replace(code=_plausible_code(join(rounds), powers, found.noise, found.code))
 
 
 @jax.jit
-def _plausible_code(measured: Array, noise: Array, code: Array) -> Array:
+def _plausible_code(measured: Array, powers: Array, noise: Array, code: Array) -> Array:
     scale = magnitude(measured)
     values = measured / scale
-    energies = squared(values)
+    energies = divide(squared(values), powers)
     others = jnp.sum(jnp.where(jnp.arange(len(values)) == jnp.argmax(energies), 0, energies))
     is_outlier = (jnp.max(energies) > thresholds.OUTLIER * others) & (len(values) > thresholds.OUTLIER)
 
