@@ -44,7 +44,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 10, "the iteration did not converge; raise max_steps, measure more, or lower the rank"
     RANK_FILLS_PILOTS = (
         11,
-        ("the estimated rank fills the pilots and may be too low; read more, or check the noise"),
+        "the estimated rank fills the pilots and may be too low; read more, or check the noise",
     )
     RANK_TOO_LOW = 12, "the residual exceeds the noise: the rank is too low, or the noise is understated"
     POOR_FIT = 13, "the residual far exceeds the noise; raise the rank or the noise, or measure more"
@@ -92,9 +92,13 @@ def first_fault(*faults: tuple[Array | bool, Status | Array]) -> Array:
     return code
 
 
+def is_bad_input(code: Array) -> Array:
+    return (code >= Status.NOT_FINITE.value) & (code <= Status.BAD_WEIGHT.value)
+
+
 def spoil(code: Array, array: Array) -> Array:
     """NaN in place of a value computed from bad input, so that it cannot pass for an answer."""
-    return jnp.where((code >= Status.NOT_FINITE.value) & (code <= Status.BAD_WEIGHT.value), jnp.nan, array)
+    return jnp.where(is_bad_input(code), jnp.nan, array)
 
 
 class Checked:

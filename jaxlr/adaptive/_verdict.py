@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxlr._core.checks import is_concrete
 from jaxlr._core.covariance import mean_variance
-from jaxlr._core.status import Status, first_fault
+from jaxlr._core.status import Status, first_fault, is_bad_input
 from jaxlr._inference import thresholds
 from jaxlr._linalg import divide, epsilon, hermitian, inner, magnitude, matmul, sqrt, squared
 from jaxlr.adaptive._policy import Policy
@@ -35,6 +35,7 @@ def _code_of(found: AdaptiveEstimate, finds_rank: bool, stated: Array | None) ->
     is_buried = (predicted == 0) & (noise > 0) & (found.rank == 0)
     if not finds_rank:
         # The estimate holds the matrix and the error, so the error is the larger if it is over half.
+        # Its norm comes from Gram matrices, since `frobenius_norm` would add a QR to every trial.
         scales = magnitude(found.left), magnitude(found.right)
         left, right = found.left / scales[0], found.right / scales[1]
         size = sqrt(jnp.abs(inner(matmul(hermitian(left), left), matmul(right, hermitian(right)))))
@@ -71,9 +72,8 @@ def _plausible_code(measured: Array, powers: Array, noise: Array, code: Array) -
     is_saturated = jax.vmap(_piles_up, (0, None))(parts, deviation).any() & (
         deviation > _FINE * epsilon(parts)
     )
-    is_input_bad = (code >= Status.NOT_FINITE.value) & (code <= Status.BAD_WEIGHT.value)
     return first_fault(
-        (is_input_bad | (code == Status.UNFINISHED.value), code),
+        (is_bad_input(code) | (code == Status.UNFINISHED.value), code),
         (is_saturated, Status.SATURATED),
         (is_outlier & (code != Status.PILOTS_MISSED.value), Status.OUTLIER),
         (True, code),
