@@ -26,6 +26,7 @@ if _typing.TYPE_CHECKING:
     from jaxlr._experiments.comparison import Comparison, Curves
     from jaxlr._experiments.sweep import sweep
     from jaxlr._experiments.swept import Sweep
+    from jaxlr._prior.prior import Prior
     from jaxlr._recover import Recovery, recover
     from jaxlr.adaptive import (
         Instrument,
@@ -51,6 +52,7 @@ __all__ = [
     "Estimate",
     "Factored",
     "Instrument",
+    "Prior",
     "Recovery",
     "Run",
     "Status",
@@ -91,6 +93,7 @@ _HOMES = {
     "_experiments.comparison": ("Comparison", "Curves"),
     "_experiments.sweep": ("sweep",),
     "_experiments.swept": ("Sweep",),
+    "_prior.prior": ("Prior",),
     "_recover": ("Recovery", "recover"),
     "adaptive": (
         "Instrument",

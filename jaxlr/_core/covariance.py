@@ -1,4 +1,4 @@
-"""Work on `noise` in each of its forms: a variance, a vector of variances, or a covariance matrix."""
+"""Checks on covariances, and work on `noise` as a variance, a vector of variances or a covariance."""
 
 from typing import Any
 
@@ -47,12 +47,7 @@ def _check_definite(values: np.ndarray) -> None:
                 f"noise[{values.argmin()}] is {values.min():g}; every variance must be positive."
             )
         return
-    asymmetry = np.abs(values - values.conj().T).max()
-    if asymmetry > _ASYMMETRY * epsilon(values) * np.abs(values).max():
-        raise ValueError(
-            f"noise is not symmetric (Hermitian): it is {asymmetry:g} off its conjugate transpose. "
-            "Pass a covariance, such as (C + C^H) / 2."
-        )
+    _check_hermitian("noise", values)
     try:
         pivots = np.abs(np.diag(np.linalg.cholesky(values))) ** 2
     except np.linalg.LinAlgError:
@@ -62,6 +57,54 @@ def _check_definite(values: np.ndarray) -> None:
             f"noise is singular or not positive definite in {values.dtype}: its least eigenvalue is "
             f"{np.linalg.eigvalsh(values)[0]:g}. Add a small variance to its diagonal."
         )
+
+
+def _check_hermitian(name: str, values: np.ndarray) -> None:
+    asymmetry = np.abs(values - values.conj().T).max()
+    if asymmetry > _ASYMMETRY * epsilon(values) * np.abs(values).max():
+        raise ValueError(
+            f"{name} is not symmetric (Hermitian): it is {asymmetry:g} off its conjugate transpose. "
+            "Pass a covariance, such as (C + C^H) / 2."
+        )
+
+
+def _is_hermitian(matrix: Array) -> Array:
+    return jnp.all(jnp.abs(matrix - hermitian(matrix)) <= _ASYMMETRY * epsilon(matrix) * magnitude(matrix))
+
+
+def as_covariance(name: str, value: Any) -> Array:
+    """A positive semidefinite matrix that is not zero."""
+    values = as_numbers(name, value)
+    if values.ndim != 2 or values.shape[0] != values.shape[1] or not values.size:
+        hint = " For variances alone, give np.diag of them." * (values.ndim == 1)
+        raise ValueError(f"{name} must be a square covariance matrix, got shape {values.shape}.{hint}")
+    check_finite(name, values.ravel())
+    if is_concrete(values):
+        given = np.asarray(values)
+        _check_hermitian(name, given)
+        if not given.any():
+            raise ValueError(f"{name} is all zeros, which leaves nothing to measure.")
+        scaled = given / np.abs(given).max()
+        try:
+            np.linalg.cholesky(
+                scaled + _ASYMMETRY * epsilon(given) * np.linalg.norm(scaled) * np.eye(len(given))
+            )
+        except np.linalg.LinAlgError:
+            least, *_, largest = np.repeat(np.linalg.eigvalsh(given), 2)
+            raise ValueError(
+                f"{name} is not positive semidefinite: its eigenvalues run from {least:g} to {largest:g}. "
+                "If rounding did that, add a small variance to its diagonal."
+            ) from None
+    return as_array(name, values, finite=False)
+
+
+def is_covariance(matrix: Array, values: Array) -> Array:
+    """The traced counterpart of `as_covariance`, given those of its eigenvalues that are positive."""
+    matrix, values = lax.stop_gradient((matrix, values))
+    negative = values.sum() - jnp.real(jnp.trace(matrix))
+    return _is_hermitian(matrix) & (
+        negative <= _ASYMMETRY * epsilon(values) * len(values) ** 0.5 * values.sum()
+    )
 
 
 def _has_clear_pivots(pivots: Any, variances: Any) -> Any:
@@ -74,8 +117,9 @@ def is_valid(noise: Array) -> Array:
     noise = lax.stop_gradient(noise)
     if noise.ndim < 2:
         return jnp.all(is_positive(noise)) | (noise.ndim == 0 and noise == 0)
-    symmetric = jnp.all(jnp.abs(noise - hermitian(noise)) <= _ASYMMETRY * epsilon(noise) * magnitude(noise))
-    return symmetric & _has_clear_pivots(jnp.abs(jnp.diag(cholesky(noise))) ** 2, variances_of(noise))
+    return _is_hermitian(noise) & _has_clear_pivots(
+        jnp.abs(jnp.diag(cholesky(noise))) ** 2, variances_of(noise)
+    )
 
 
 def noise_at(noise: Any, slots: Any) -> Array:

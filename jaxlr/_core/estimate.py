@@ -92,6 +92,12 @@ def as_dense(matrix: Array | Factored) -> Array:
     return matrix.matrix if isinstance(matrix, Factored) else matrix
 
 
+def as_factors(matrix: Array) -> Factored:
+    """A matrix of full rank, with an identity on its shorter side."""
+    identity = jnp.eye(min(matrix.shape), dtype=matrix.dtype)
+    return Factored(identity, matrix) if len(matrix) == len(identity) else Factored(matrix, identity)
+
+
 def frobenius_norm(matrix: Array | Factored) -> Array:
     """||matrix||_F, without multiplying factors out."""
     return product_norm(matrix.left, matrix.right) if isinstance(matrix, Factored) else norm(matrix)

@@ -82,6 +82,10 @@ class Status(enum.IntEnum):
         "one measurement dwarfs all the others together; if it is a glitch, measure that round again",
     )
     FADED = 32, "most of the energy has left the earlier subspace; sense the matrix afresh, or use validate"
+    PRIOR_REFUTED = (
+        33,
+        "the measurements are too large for the prior and the noise; fit it again, or use sense",
+    )
 
 
 def first_fault(*faults: tuple[Array | bool, Status | Array]) -> Array:

@@ -24,7 +24,15 @@ from jaxlr._linalg.gathered import picked, picked_dots, picked_sums, take, unfus
 from jaxlr._linalg.householder import normal_for, reflect, reflectors_of
 from jaxlr._linalg.krylov import Operator, begin_search, ritz_values, search_on
 from jaxlr._linalg.products import distance, product_norm
-from jaxlr._linalg.spectral import definite_eigh, eigh, fourth_root, left_singular, svd
+from jaxlr._linalg.spectral import (
+    definite_eigh,
+    eigh,
+    fourth_root,
+    left_singular,
+    semidefinite_eigh,
+    square_root,
+    svd,
+)
 from jaxlr._linalg.triangular import cholesky, cholesky_solve, is_full_rank, qr, solve_triangular
 
 __all__ = [
@@ -61,9 +69,11 @@ __all__ = [
     "reflectors_of",
     "ritz_values",
     "search_on",
+    "semidefinite_eigh",
     "solve_semidefinite",
     "solve_triangular",
     "sqrt",
+    "square_root",
     "squared",
     "squared_norm",
     "svd",

@@ -10,7 +10,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlr._linalg import gram, householder, jacobi
-from jaxlr._linalg.arrays import divide, epsilon, hermitian, magnitude, matmul, phase, real_dtype
+from jaxlr._linalg.arrays import (
+    diagonal,
+    divide,
+    epsilon,
+    hermitian,
+    magnitude,
+    matmul,
+    phase,
+    real_dtype,
+    sqrt,
+)
 from jaxlr._linalg.batching import Shortcut, batchable
 from jaxlr._linalg.triangular import cholesky
 
@@ -94,8 +104,15 @@ def _left_singular_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[P
 def left_singular(matrix: Array) -> Pair:
     """Thin U and s, largest first. Each vector's phase is fixed, so every backend gives the same U."""
     vectors, values = _left_singular(matrix)
-    compass = np.cos(np.arange(len(matrix), dtype=float) ** 2 + 1).astype(real_dtype(matrix))
-    return vectors * jnp.conj(phase(matmul(jnp.asarray(compass), vectors)))[None, :], values
+    return _with_phases(vectors), values
+
+
+def _compass(vectors: Array) -> Array:
+    return jnp.asarray(np.cos(np.arange(len(vectors), dtype=float) ** 2 + 1).astype(real_dtype(vectors)))
+
+
+def _with_phases(vectors: Array) -> Array:
+    return vectors * jnp.conj(phase(matmul(_compass(vectors), vectors)))[None, :]
 
 
 def definite_eigh(matrix: Array) -> Pair:
@@ -105,6 +122,41 @@ def definite_eigh(matrix: Array) -> Pair:
     """
     vectors, values = left_singular(cholesky(matrix))
     return values[::-1] ** 2, vectors[:, ::-1]
+
+
+@jax.custom_jvp
+def semidefinite_eigh(matrix: Array) -> Pair:
+    """Eigenvalues, largest first, and eigenvectors. Any that rounding could make, or are negative, are zero."""
+    values, vectors = eigh(matrix)
+    return jnp.where(values <= 4 * epsilon(values) * values[-1], 0, values)[::-1], _with_phases(
+        vectors[:, ::-1]
+    )
+
+
+@semidefinite_eigh.defjvp
+def _semidefinite_eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
+    values, vectors = semidefinite_eigh(*primals)
+    inside = matmul(hermitian(vectors), (tangents[0] + hermitian(tangents[0])) / 2, vectors)
+    turn = matmul(vectors, inside * _inverse_gaps(values))
+    if jnp.iscomplexobj(vectors):  # each keeps its phase
+        along = matmul(_compass(vectors), vectors)
+        turn -= vectors * (1j * jnp.imag(matmul(_compass(vectors), turn) * divide(1.0, along)))[None, :]
+    return (values, vectors), (jnp.real(diagonal(inside)), turn)
+
+
+@jax.custom_jvp
+def square_root(matrix: Array) -> Array:
+    """That of a positive semidefinite matrix. It has a derivative along any change that keeps the rank."""
+    values, vectors = semidefinite_eigh(matrix)
+    return matmul(vectors * jnp.sqrt(values)[None, :], hermitian(vectors))
+
+
+@square_root.defjvp
+def _square_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
+    values, vectors = semidefinite_eigh(*primals)
+    inside = matmul(hermitian(vectors), (tangents[0] + hermitian(tangents[0])) / 2, vectors)
+    change = inside * divide(1.0, sqrt(values)[:, None] + sqrt(values)[None, :])
+    return square_root(*primals), matmul(vectors, change, hermitian(vectors))
 
 
 @jax.custom_jvp

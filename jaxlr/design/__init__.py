@@ -1,6 +1,6 @@
-"""Closed-form designs for a matrix whose column space is known (section 3 of the paper).
+"""Closed-form designs: for a prior, and for a known column space (section 3 of the paper).
 
-The matrix is L = F Q, with F the (M, r) `basis` and N `columns`. A basis that is not orthonormal is
+In the second case the matrix is L = F Q, with F the (M, r) `basis` and N `columns`. A basis that is not orthonormal is
 orthonormalised.
 """
 
@@ -29,7 +29,6 @@ from jaxlr._core.precision import at_precision
 from jaxlr._core.pytree import Pytree
 from jaxlr._core.status import Checked, Status, first_fault, spoil
 from jaxlr._linalg import (
-    divide,
     epsilon,
     hermitian,
     is_full_rank,
@@ -41,7 +40,8 @@ from jaxlr._linalg import (
     sqrt,
     squared_norm,
 )
-from jaxlr.design._allocation import allocate
+from jaxlr.design._allocation import allocate, water_fill
+from jaxlr.design._for_prior import PriorDesign, for_prior
 from jaxlr.maps._base import Map, check_map
 from jaxlr.maps._bilinear import Bilinear, between
 from jaxlr.maps._combined import Weighted
@@ -49,8 +49,10 @@ from jaxlr.maps._frames import Frame, Vectors
 
 __all__ = [
     "Design",
+    "PriorDesign",
     "RankChoice",
     "WaterFilling",
+    "for_prior",
     "mse",
     "optimal_map",
     "optimal_rank",
@@ -223,14 +225,8 @@ def _water_filling(basis: Array, values: Array, power: Array, noise: Array, colu
     basis, independent = orthonormalise(basis)
     values, power, noise = (at_precision(value, basis.dtype) for value in (values, power, noise))
     prior = values**2 / columns
-    # A row gets the power by which the water stands above its ground, N sigma^2 / prior.
-    ground = divide(columns * noise, prior)
-    counts = jnp.arange(1, len(values) + 1, dtype=values.dtype)
-    wet = (prior > 0) & (power > counts * ground - jnp.cumsum(ground))
-    depth = jnp.maximum(jnp.sum(wet), 1).astype(values.dtype)
-    mean_ground = jnp.sum(jnp.where(wet, ground, 0)) / depth
-    powers = jnp.where(wet, power / depth + (mean_ground - ground), 0)
-    error = columns * jnp.sum(prior * jnp.where(wet, divide(ground, ground + powers), 1))
+    powers, left = water_fill(prior, jnp.full_like(prior, columns * noise), power)
+    error = columns * left.sum()
     sensing = Weighted(_read_coefficients(basis, columns), jnp.tile(sqrt(powers / columns), columns))
     code = _judge(power, noise, (~independent, Status.BAD_BASIS), _bad_spectrum(values))
     return WaterFilling(sensing, basis, spoil(code, error), code, powers, prior)

@@ -1,9 +1,9 @@
-"""Lemma 2: how to spend power on unknowns that are read through coloured noise."""
+"""How to spend power on unknowns that are read through noise: by Lemma 2, or by water-filling for a prior."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlr._linalg import definite_eigh, fourth_root, norm
+from jaxlr._linalg import definite_eigh, divide, fourth_root, norm, sqrt
 from jaxlr.maps import Bilinear, Map, Mixed, Weighted
 
 
@@ -26,6 +26,22 @@ def allocate(unit: Bilinear, power: Array, noise: Array) -> Map:
         return Mixed(unit, with_power(fourth_root(noise), power))
     values, vectors = definite_eigh(noise)
     return Mixed(unit, with_power(vectors[:, :unknowns] * values[None, :unknowns] ** 0.25, power))
+
+
+def water_fill(variances: Array, noises: Array, power: Array) -> tuple[Array, Array]:
+    """The powers max(0, v sqrt(c) - c / l) that sum to `power`, and the variance that each leaves.
+
+    The variances l must fall and the noises c rise. No noise at all counts as white.
+    """
+    widths = jnp.where(noises[-1] > 0, sqrt(divide(noises, noises[-1])), 1)
+    # Each gets its width times the depth of the water above its ground. Depths are differences of grounds,
+    # taken from the lowest, so a power far under them keeps its digits.
+    grounds = divide(divide(noises, widths), variances)
+    heights = grounds - grounds[0]
+    is_wet = (variances > 0) & (power > jnp.cumsum(widths) * heights - jnp.cumsum(widths * heights))
+    wet = jnp.where(is_wet, widths, 0)
+    powers = wet * jnp.maximum(divide(power + jnp.sum(wet * heights), wet.sum()) - heights, 0)
+    return powers, variances * jnp.where(powers > 0, divide(grounds, grounds + powers / widths), 1)
 
 
 def with_power(weights: Array, power: Array) -> Array:

@@ -90,6 +90,10 @@ class Map(Pytree):
         with jax.ensure_compile_time_eval():
             return _split_rows(name, self._adjoint, self.count, self.dtype)
 
+    def _beams_at(self, rows: Array) -> tuple[Array, Array]:
+        receive, send = self._beams()
+        return receive[:, rows], send[:, rows]
+
     @property
     def _is_mask(self) -> bool:
         """Whether each reading is known to depend on one entry alone, so that S^H S is diagonal."""

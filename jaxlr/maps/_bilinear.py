@@ -57,8 +57,12 @@ class Bilinear(Map):
         )
 
     def _beams(self) -> tuple[Array, Array]:
+        return self._beams_at(jnp.arange(self.count))
+
+    def _beams_at(self, rows: Array) -> tuple[Array, Array]:
         left, right = (side.columns(real_dtype(self.dtype)) for side in (self._left, self._right))
-        return jnp.tile(left, (1, self._right.size)), jnp.repeat(self.gain * right, self._left.size, axis=1)
+        across, down = jnp.divmod(rows, max(self._left.size, 1))
+        return left[:, down], (self.gain * right)[:, across]
 
     def _block(self, readings: Array) -> Array:
         return unvec(readings, (self._left.size, self._right.size))

@@ -118,8 +118,8 @@ class Weighted(Processed):
         return rows, columns, self._forward(gains)
 
     def _beams(self) -> tuple[Array, Array]:
-        receive, send = self.inner._beams()
-        return jax.vmap(self._pick)(receive), jax.vmap(self._forward)(send)
+        receive, send = self.inner._beams() if self.rows is None else self.inner._beams_at(self.rows)
+        return receive, send * self.weights[None, :]
 
     def _pick(self, readings: Array) -> Array:
         return readings if self.rows is None else jnp.take(readings, self.rows, fill_value=jnp.nan)
