@@ -5,7 +5,7 @@ FALSE_ALARM = 1e-6  # of any test that names no other
 FALSE_SUSPICION = 0.01  # where few measurements are spare; the real rate is about a tenth of it
 FALSE_DIRECTION = 0.05  # of taking noise for one more direction
 FALSE_FADE = 1e-3  # that a matrix like the last one seems so much weaker
-LOG_LIKELIHOOD_RATIO = 10  # between one round's rows or columns and the others
+LOG_LIKELIHOOD_RATIO = 10  # between one round's rows or columns and the others, or to overrule a prior
 
 # Allowances on a chi-squared law.
 SECOND_ORDER = 1.1  # a residual is a little above its law, which holds to first order

@@ -31,8 +31,8 @@ from jaxlr._linalg import (
     svd,
 )
 
-_FOLDS = 5
-_MOST_SCORED = 64  # matrices of a fold, evenly spaced
+_FOLDS = 2  # shorter runs of a sequence lie between their neighbours, and hide how it drifts
+_MOST_SCORED = 128  # matrices of a fold, evenly spaced
 _POWER_STEPS = 2
 _RESOLVED = 100  # rounding units, under which a difference of energies says nothing
 # The share of each side's covariance that is made white, and of the Kronecker part that is made a floor.
@@ -40,7 +40,7 @@ _SHRINKAGES = np.array(
     [(side, floor) for side in (1e-5, 1e-3, 0.01, 0.05, 0.2, 0.5) for floor in (0, 0.01, 0.1, 0.4)] + [(0, 1)]
 )
 # The variance of the principal matrices over that of the rest.
-_ODDS = np.append(0, np.geomspace(0.03, 1e5, 14))
+_ODDS = np.append(0, np.geomspace(0.03, 1e5, 40))
 
 
 class Moments(NamedTuple):
@@ -87,7 +87,7 @@ def as_past(past: Any, axis: int) -> Array:
 def fitted(past: Array, kept: int) -> dict[str, Array]:
     """The fields of a prior with so many principal matrices."""
     unit, (count, height, width) = magnitude(past), past.shape
-    past, folds = past / unit, min(_FOLDS, count)
+    past, folds = past / unit, _FOLDS
     is_held = (np.arange(count) * folds // count)[None, :] == np.arange(folds)[:, None]
     trained = jnp.asarray(~is_held, unit.dtype)
     # Deviations from the overall mean keep their digits when that mean is large.

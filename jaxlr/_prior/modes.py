@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxlr._core.checks import all_finite
 from jaxlr._core.covariance import is_covariance
 from jaxlr._core.memory import require_device_memory
-from jaxlr._linalg import divide, hermitian, matmul, qr, semidefinite_eigh, squared, vec
+from jaxlr._linalg import divide, epsilon, hermitian, matmul, qr, semidefinite_eigh, squared, vec
 from jaxlr._prior.prior import Prior, between
 from jaxlr.maps._bilinear import between as bilinear
 from jaxlr.maps._combined import Weighted
@@ -26,11 +26,15 @@ _DEGREE = 4  # of the Krylov space; each degree gains about 15 dB, or the varian
 
 
 class Diagonalised(NamedTuple):
-    """The (M, N) `variances` of left^H L right, leaving out the principal matrices."""
+    """The (M, N) `variances` of left^H L right, leaving out the principal matrices.
+
+    `priorities` are in the same order. Where variances are zero, they favour a row or a column that has some.
+    """
 
     left: Array
     right: Array
     variances: Array
+    priorities: Array
     is_valid: Array
 
     def turned(self, matrices: Array) -> Array:
@@ -67,7 +71,12 @@ def diagonalised(prior: Prior) -> Diagonalised:
     (first, left), (second, right) = semidefinite_eigh(prior.rows), semidefinite_eigh(prior.columns)
     is_valid = is_covariance(prior.rows, first) & is_covariance(prior.columns, second)
     is_valid &= all_finite(prior) & (prior.floor >= 0)
-    return Diagonalised(left, right, jnp.outer(first, second) + prior.floor, is_valid)
+    lifted = (values + epsilon(values) * values[0] * (values == 0) for values in (first, second))
+    priorities = lax.stop_gradient(jnp.outer(*lifted))
+    variances = jnp.outer(first, second)
+    return Diagonalised(
+        left, right, variances + prior.floor, jnp.where(variances > 0, priorities, -1 / priorities), is_valid
+    )
 
 
 def require_modes(prior: Prior, count: int) -> None:
@@ -90,7 +99,7 @@ def modes_of(prior: Prior, count: int) -> Modes:
     head = count if not len(prior.principal) else 2 * count
     if head + _DEGREE * len(prior.principal) >= len(variances) and len(prior.principal):
         head = len(variances)
-    places = lax.top_k(lax.stop_gradient(variances), head)[1]
+    places = lax.top_k(vec(sides.priorities), head)[1]
     others = variances.at[places].set(0)
     if not len(prior.principal):
         one = jnp.ones((), variances.dtype)

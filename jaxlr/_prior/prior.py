@@ -95,10 +95,10 @@ class Prior(Pytree):
 
     @classmethod
     def fit(cls, past: ArrayLike, *, axis: int = 0, principal: int = _MOST_PRINCIPAL) -> Self:
-        """The prior that best predicts held-out runs of these matrices, from two of them up.
+        """The prior under which each half of these matrices best predicts the other, from two of them up.
 
-        Cross-validation weighs their principal matrices against a Kronecker part and a floor, and shrinks
-        their mean. It holds out runs of neighbours, so keep a sequence in its order.
+        That cross-validation weighs their principal matrices against a Kronecker part and a floor, and shrinks
+        their mean. Keep a sequence in its order, so that its drift counts.
 
         Args:
             past: (count, M, N).

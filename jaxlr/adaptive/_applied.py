@@ -31,6 +31,7 @@ from jaxlr.solvers._error_bar import error_bar
 from jaxlr.solvers._gauss_newton import polish
 from jaxlr.solvers._least_squares import in_subspace
 from jaxlr.solvers._levels import shares_at, sufficient_level
+from jaxlr.solvers._lmmse import posterior_mean
 from jaxlr.solvers._loop import conjugate_gradients, probe
 
 _ROUNDING = 1000  # rounding units by which two computations of one map may differ
@@ -92,6 +93,10 @@ def refit(policy: Policy, measured: Sequence[Map], readings: Sequence[Array]) ->
     sensing, y = with_white_noise(sensing, y, policy.spec.hardware)
     stated = policy.spec.noise
     noise = None if stated is None else noise_at(stated, jnp.arange(sensing.count))
+    if (prior := policy.amended_prior()) is not None:
+        bayes = posterior_mean(sensing, y, prior, guess.noise if noise is None else noise)
+        predicted = jnp.maximum(guess.predicted_mse, bayes.predicted_mse)
+        return guess._replace(left=bayes.left, right=bayes.right, predicted_mse=predicted)
     if (basis := getattr(policy, "fixed_basis", None)) is None:  # the column space was learnt
         sensing, y = _levelled(sensing, y, noise, guess.rank)
         # The guess may be far off, and the fit is local. The solver finds its basin.

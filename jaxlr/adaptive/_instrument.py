@@ -92,6 +92,7 @@ class Simulation(Instrument):
     _true_noise: Array
     _drawn: Any = None
     _counts: tuple[int, ...] = static(default=())
+    _before: tuple[int, int] = static(default=(0, 0))  # the steps and the measurements of an earlier part
 
     @property
     def _precision(self) -> np.dtype:
@@ -128,8 +129,11 @@ class Simulation(Instrument):
         """That of the measurements at these `places` among a step's `count`, which padding may move."""
         noise, hardware = at_precision(self._true_noise, dtype), hardware_of(sensing)
         if noise.ndim and slots is not None:
-            return self._run_noise(dtype)[slots]
-        own, stream = noise_at(noise, places), jnp.uint32(random.Stream.NOISE) + jnp.uint32(step)
+            return self._run_noise(dtype)[self._before[1] + slots]
+        own, stream = (
+            noise_at(noise, places),
+            jnp.uint32(random.Stream.NOISE + self._before[0]) + jnp.uint32(step),
+        )
         dtype = jnp.result_type(dtype, own)
         if hardware is None or not hardware.noise_before_combiner:
             return colour(own, random.normal_at(self._key, stream, places, dtype))

@@ -10,6 +10,7 @@ from jaxlr._core.covariance import is_valid
 from jaxlr._core.hardware import PhaseShifters, check_hardware
 from jaxlr._core.pytree import Pytree, static
 from jaxlr._core.status import Status, first_fault
+from jaxlr._prior.prior import Prior
 from jaxlr.adaptive._result import AdaptiveEstimate
 from jaxlr.maps._base import Map
 
@@ -105,6 +106,15 @@ class Policy(Pytree):
     def estimate(self) -> AdaptiveEstimate:
         """What the measurements so far say, once there are any."""
         raise NotImplementedError
+
+    def amended_prior(self) -> Prior | None:
+        """If the estimate is a posterior mean, the prior as its measurements have amended it."""
+        return None
+
+    @property
+    def judges_outliers(self) -> Any:
+        """Whether it knows how large each measurement should be, so that one may dwarf the others."""
+        return False
 
     @property
     def counts(self) -> tuple[int, ...] | None:

@@ -40,6 +40,19 @@ class BeamEstimate(AdaptiveEstimate):
         return -(-self.count // self.chains)
 
 
+class GuidedEstimate(AdaptiveEstimate):
+    """An estimate of `sense` with a prior.
+
+    Attributes:
+        explored: Whether the rest of the budget went outside the prior, because that was stale or said little.
+        mse_bound: The most error that the probes allow, without the prior's word. If it is far above
+            `predicted_mse`, a change of that size could have gone unseen. After exploring the two are equal.
+    """
+
+    explored: Array
+    mse_bound: Array
+
+
 def nothing_read(shape: Shape, dtype: np.dtype) -> AdaptiveEstimate:
     """The estimate before the first measurement."""
     zero, unbounded = jnp.zeros((), dtype), jnp.asarray(jnp.inf, dtype)

@@ -147,6 +147,7 @@ class Run(Pytree):
         else:
             found = self._guess()
         if self.rounds and not is_simulated:
+            powers = jnp.where(self._machine.judges_outliers, jnp.inf, powers)
             found = with_plausibility(found, [past.readings for past in self.rounds], powers)
         return finished(found, self._machine)
 

@@ -11,10 +11,11 @@ from jaxlr._core.checks import Shape, as_shape, check_choice
 from jaxlr._core.covariance import as_noise
 from jaxlr._core.precision import float_dtype
 from jaxlr._linalg import real_dtype
+from jaxlr.adaptive._guided.policy import Guided
 from jaxlr.adaptive._policy import Policy, Spec
 from jaxlr.adaptive._reuse import Reuse, reuse
 from jaxlr.adaptive._run import Run
-from jaxlr.adaptive._sense import Sense, sense
+from jaxlr.adaptive._sense import sense
 from jaxlr.adaptive._staircase import Staircase, staircase
 from jaxlr.adaptive._subspace_aware import SubspaceAware, subspace_aware
 from jaxlr.adaptive._subspace_pursuit import SubspacePursuit, subspace_pursuit
@@ -28,7 +29,7 @@ POLICIES: dict[str, tuple[Callable[..., Any], type[Policy]]] = {
         (staircase, Staircase),
         (three_step, ThreeStep),
         (two_step, TwoStep),
-        (sense, Sense),
+        (sense, Guided),
         (reuse, Reuse),
         (subspace_pursuit, SubspacePursuit),
         (subspace_aware, SubspaceAware),

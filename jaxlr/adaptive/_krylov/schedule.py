@@ -127,7 +127,7 @@ def as_schedule(
     if rounds is not None:
         rounds = as_count("rounds", rounds, 2, why="with no feedback, use a random map and a solver")
     if checks is None:
-        checks = chains * min(max(uses // _BUDGET_PER_CHECK, _FEWEST_CHECKS), _MOST_CHECKS, uses // 3)
+        checks = chains * default_checks(uses)
     checks = as_count("checks", checks, 0, (uses - 2) * chains, f"they are part of the budget of {budget}")
     if checks % chains:
         raise ValueError(f"checks must fill whole channel uses of {chains} chains, got {checks}.")
@@ -142,6 +142,10 @@ def as_schedule(
         if most is None or schedule.is_whole or count - schedule.explored < chains * sum(lengths):
             return schedule
     raise AssertionError
+
+
+def default_checks(uses: int) -> int:
+    return min(max(uses // _BUDGET_PER_CHECK, _FEWEST_CHECKS), _MOST_CHECKS, uses // 3)
 
 
 def _down(number: float, step: int) -> int:

@@ -1,0 +1,89 @@
+"""After the first round: read on along the prior, or explore. Each is judged by the error that it promises."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlr._core.estimate import unknowns
+from jaxlr._linalg import divide, hermitian, matmul, semidefinite_eigh, squared_norm
+from jaxlr._prior.prior import Prior
+from jaxlr.adaptive._guided.belief import Belief, belief_of
+from jaxlr.adaptive._guided.reads import Reads, Survey
+from jaxlr.design._allocation import water_fill
+
+_HEDGE = 0.15  # of the power, spread evenly in case the weak modes are not as weak as they seem
+# What exploring achieves, from the accuracy benchmark.
+_LAG = 0.7  # steps, behind the best approximation of that rank
+_EXCESS = 1.5  # times the Cramer-Rao bound
+# What it is taken to achieve on a matrix that is nearly low-rank.
+_DECAY = 0.3  # of unexpected energy, left by each step
+_FLATTEST = 0.85  # of what as many blind measurements would leave
+_BENEFIT = 1.25  # of the doubt: the rank may be lower than a covariance can tell
+_CAUTION = 2
+_EXPLAINED = 0.75  # of the energy, before an estimate is worth taking out; it raises the rank of the rest
+
+
+class Choice(NamedTuple):
+    """The `reads` of a second round. If it `explores` instead, that is of the matrix less a `base`."""
+
+    reads: Reads
+    explores: Array
+    has_base: Array
+    base: Array
+
+
+def choose(survey: Survey, count: int) -> Choice:
+    """Given that exploring could take this `count`."""
+    belief, sizes = belief_of(survey), survey.sizes
+    picks = lax.top_k(lax.stop_gradient(belief.variances), sizes.reads[1])[1]
+    variances = belief.variances[picks]
+    filled = water_fill(
+        variances, jnp.full_like(variances, belief.noise), (1 - _HEDGE) * sizes.power_to_read
+    )[0]
+    even = sizes.power_to_read / len(picks)
+    shares = filled + (even - filled.mean())
+    left = divide(variances * belief.noise, belief.noise + shares * variances)
+    reading = belief.variances.at[picks].set(left).sum() + belief.outside
+
+    estimate = belief.matrix(survey)
+    afresh, on_rest = _exploring(survey, belief, squared_norm(estimate) + belief.mse, count)
+    has_base = _CAUTION * on_rest < jnp.minimum(afresh, reading)
+    explores = has_base | (afresh < _BENEFIT * reading)
+    return Choice(Reads(picks, shares), explores, has_base, jnp.where(has_base, estimate, 0))
+
+
+def _exploring(survey: Survey, belief: Belief, energy: Array, count: int) -> tuple[Array, Array]:
+    """The least error of any number of steps: on the matrix itself, and on what the estimate leaves."""
+    shape, dtype = survey.prior.shape, energy.dtype
+    span = sum(shape)
+    most = min(shape) if count >= survey.sizes.entries else (span - (span**2 - 4 * count) ** 0.5) / 2
+    if most < 1:
+        return jnp.asarray(jnp.inf, dtype), jnp.asarray(jnp.inf, dtype)
+    ranks = jnp.arange(min(shape) + 1, dtype=dtype)
+    steps = jnp.minimum(ranks[1:], most)
+    unread = 1 - unknowns(shape, steps) / survey.sizes.entries
+    tails = jnp.exp(jnp.interp(steps - _LAG, ranks, jnp.log(_tails(survey.prior) + jnp.finfo(dtype).eps)))
+    noises = _EXCESS * unknowns(shape, steps) ** 2 * belief.noise / survey.sizes.power_left
+    common = noises + jnp.minimum(_DECAY ** (steps - _LAG), _FLATTEST * unread) * belief.stale
+    afresh = common + jnp.minimum(tails, _FLATTEST * unread) * jnp.maximum(energy - belief.stale, 0)
+    on_rest = common + unread * jnp.maximum(
+        belief.mse - belief.stale, belief.mse * survey.sizes.reads[0] / survey.sizes.entries
+    )
+    return afresh.min(), jnp.where(belief.mse < (1 - _EXPLAINED) * energy, on_rest.min(), jnp.inf)
+
+
+def _tails(prior: Prior) -> Array:
+    """The share of the energy beyond each rank from 0: that of the past, or the least that a side implies."""
+    if prior.spectrum is not None:
+        spectra = [prior.spectrum]
+    else:
+        sides = (prior.rows, prior.columns, prior.mean), (prior.columns, prior.rows, hermitian(prior.mean))
+        moments = (
+            own * jnp.real(jnp.trace(other)) + matmul(mean, hermitian(mean)) for own, other, mean in sides
+        )
+        spectra = [semidefinite_eigh(lax.stop_gradient(moment))[0] for moment in moments]
+    tails = (
+        jnp.cumulative_sum(values[::-1], include_initial=True)[::-1] / values.sum() for values in spectra
+    )
+    return jnp.stack([tail[: min(prior.shape) + 1] for tail in tails]).min(axis=0)
