@@ -15,7 +15,19 @@ from jax import Array, lax
 from jaxlr._core.checks import all_finite
 from jaxlr._core.covariance import is_covariance
 from jaxlr._core.memory import require_device_memory
-from jaxlr._linalg import divide, epsilon, hermitian, matmul, qr, semidefinite_eigh, squared, vec
+from jaxlr._linalg import (
+    divide,
+    epsilon,
+    hermitian,
+    left_singular,
+    matmul,
+    qr,
+    semidefinite_eigh,
+    sqrt,
+    square_root,
+    squared,
+    vec,
+)
 from jaxlr._prior.prior import Prior, between
 from jaxlr.maps._bilinear import between as bilinear
 from jaxlr.maps._combined import Weighted
@@ -111,8 +123,11 @@ def modes_of(prior: Prior, count: int) -> Modes:
     tail = _krylov_space(others, principal, places) if head < len(variances) else principal[:, :0]
     inside = matmul(hermitian(tail), others[:, None] * tail)
     seen = jnp.concatenate([principal[places], matmul(hermitian(tail), principal)])
-    diagonal = jax.scipy.linalg.block_diag(jnp.diag(variances[places]), inside)
-    values, vectors = semidefinite_eigh(diagonal + matmul(seen, hermitian(seen)))
+    # The SVD of a square root resolves weak modes that the covariance itself would round away.
+    root = jnp.diag(sqrt(variances[places]))
+    root = jax.scipy.linalg.block_diag(root, square_root(inside)) if len(inside) else root
+    vectors, deviations = left_singular(jnp.concatenate([root, seen], axis=1))
+    values = deviations**2
     modes = matmul(tail, vectors[head:, :count]).at[places].add(vectors[:head, :count])
     beyond = jnp.sum(others * jnp.maximum(1 - jnp.sum(squared(tail), axis=1), 0))
     rows = jnp.conj(sides.restored(modes.T)).mT.reshape(count, -1)

@@ -13,11 +13,11 @@ from jaxlr._core.checks import Scalar, all_finite, as_count
 from jaxlr._core.precision import at_precision
 from jaxlr._core.status import Status, first_fault, spoil
 from jaxlr._linalg import inner, norm, real_dtype, ritz_values, squared_norm
+from jaxlr._prior.prior import Prior, as_prior
 from jaxlr.maps import Map
 from jaxlr.maps._base import check_map
 from jaxlr.optimize._descent import as_tolerance
-from jaxlr.optimize._objective import log_error
-from jaxlr.optimize._problem import Assessment, DesignProblem, as_problem, assess
+from jaxlr.optimize._problem import Assessment, DesignProblem, as_prior_problem, as_problem, assess
 from jaxlr.optimize._verdict import Judged, Verdict, first_verdict, is_rounding, slope_tolerance
 
 
@@ -25,13 +25,13 @@ class Certificate(Judged):
     """Whether a map is optimal. If it is not, `verdict` gives the first reason.
 
     Attributes:
-        mse: The map's tr((A^H C^-1 A)^-1).
-        closed_form_mse: The least MSE within the budget, by Lemma 2.
+        mse: The map's tr((A^H C^-1 A)^-1), or that of its LMMSE estimate.
+        closed_form_mse: The least MSE within the budget, by Lemma 2 or `design.for_prior`.
         gap: mse / closed_form_mse - 1. A map over the budget can make it negative.
         excess_db: The same ratio in dB.
         power: The map's ||S||_F^2.
         feasible: Whether that is within the budget.
-        leakage: The share of it that is spent outside the subspace.
+        leakage: The share of it that is spent outside the subspace; zero for a prior.
         kkt_residual: ||grad MSE + 2 mu S|| / ||2 mu S|| for the best multiplier mu.
         curvature: The least second derivative of log MSE as A turns at constant power, per radian squared.
             It is zero at the optimum, where A may rotate freely, and negative at a saddle.
@@ -55,7 +55,7 @@ class Certificate(Judged):
 
 def certify(
     sensing: Map,
-    basis: ArrayLike,
+    basis: ArrayLike | Prior,
     power: Scalar,
     noise: ArrayLike,
     *,
@@ -65,13 +65,18 @@ def certify(
     """Check whether a map is the best one for the (M, r) `basis` F, the budget `power` P and `noise` C.
 
     Args:
+        basis: Or a `Prior`. The map is then judged by its LMMSE estimate, against `design.for_prior`.
         tolerance: The relative error allowed in the MSE and the power; by default 1e-8, or 1e-3 if the map
             or the basis is in single precision. The KKT residual and the curvature, which the MSE feels
             only when squared, may be 10 sqrt(tolerance).
         curvature_steps: The number of Hessian-vector products that estimate the curvature.
     """
     check_map(sensing)
-    problem = as_problem(as_basis(basis, sensing.shape[0]), sensing.shape[1], power, noise, sensing.count)
+    problem: DesignProblem
+    if isinstance(basis, Prior):
+        problem = as_prior_problem(as_prior(basis, sensing.shape), power, noise, sensing.count)
+    else:
+        problem = as_problem(as_basis(basis, sensing.shape[0]), sensing.shape[1], power, noise, sensing.count)
     coarsest = min(real_dtype(sensing.dtype), real_dtype(problem.dtype), key=lambda dtype: dtype.itemsize)
     limit, steps = as_tolerance(tolerance, coarsest), as_count("curvature_steps", curvature_steps, 1)
     return _certify(problem, assess(sensing, problem), problem.closed_form().mse, limit, steps)
@@ -82,7 +87,7 @@ def _certify(
     problem: DesignProblem, given: Assessment, least: Array, tolerance: Array, steps: int
 ) -> Certificate:
     tolerance = at_precision(tolerance, problem.dtype)
-    slope, curvature = _slope_and_curvature(given.restricted, problem.factor, steps)
+    slope, curvature = _slope_and_curvature(given.restricted, problem, steps)
     # Outside the subspace the MSE has no gradient to balance mu S, so leaked power adds to the residual.
     residual = jnp.sqrt((slope**2 / 4 + given.leakage) / (1 - given.leakage))
     gap, overspend = given.mse / least - 1, given.power / problem.power - 1
@@ -118,16 +123,18 @@ def _certify(
     )
 
 
-def _slope_and_curvature(restricted: Array, factor: Array, steps: int) -> tuple[Array, Array]:
+def _slope_and_curvature(restricted: Array, problem: DesignProblem, steps: int) -> tuple[Array, Array]:
     """The gradient's length and the Hessian's least eigenvalue at A, on the sphere of radius one."""
     point = restricted / norm(restricted)
 
     def gradient(matrix: Array) -> Array:
-        return jnp.conj(jax.grad(lambda a: log_error(a, squared_norm(a), factor))(matrix))
+        return jnp.conj(jax.grad(lambda a: problem.log_error(a, squared_norm(a)))(matrix))
 
     def along(direction: Array) -> Array:
         return direction - inner(point, direction) * point
 
     slope, hessian = jax.linearize(gradient, point)
     start = random.normal(random.fixed_key(), point.shape, point.dtype)
-    return norm(slope), ritz_values(lambda direction: along(hessian(along(direction))), start, steps)[0][0]
+    return norm(slope) / problem.decay(point, squared_norm(point)), ritz_values(
+        lambda direction: along(hessian(along(direction))), start, steps
+    )[0][0]

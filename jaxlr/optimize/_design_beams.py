@@ -15,12 +15,12 @@ from jax import Array, lax
 
 from jaxlr._core.hardware import PhaseShifters, check_hardware
 from jaxlr._linalg import squared_norm
+from jaxlr._prior.modes import diagonalised
 from jaxlr.beams._aim import aim_receiver
 from jaxlr.beams._codebook import codebook
 from jaxlr.maps import Beams
 from jaxlr.optimize._descent import Descent, Search, best_of, is_stuck, minimise
-from jaxlr.optimize._objective import log_error
-from jaxlr.optimize._problem import DesignProblem
+from jaxlr.optimize._problem import DesignProblem, PriorProblem, SubspaceProblem
 
 _PULLS = np.append(0, np.geomspace(0.005, 2.5, 12))
 
@@ -38,12 +38,12 @@ def suited(problem: DesignProblem, hardware: PhaseShifters, *, is_count_given: b
     check_hardware(hardware, problem.shape)
     if problem.noise.ndim and hardware.noise_before_combiner:
         raise ValueError(f"noise before the combiner must be one variance, got shape {problem.noise.shape}.")
-    if not is_count_given and problem.noise.ndim == 0:
+    if isinstance(problem, SubspaceProblem) and not is_count_given and problem.noise.ndim == 0:
         return problem._replace(count=_sweep_count(problem, hardware))
     uses, idle = divmod(problem.count, hardware.chains)
     if idle:
         raise ValueError(f"{problem.count} readings are no whole number of uses of {hardware.chains} chains.")
-    if uses < problem.columns:
+    if isinstance(problem, SubspaceProblem) and uses < problem.columns:
         raise ValueError(
             f"{uses} channel uses cannot tell {problem.columns} columns apart, since each has one send beam; "
             f"give a count of at least {problem.columns * hardware.chains}."
@@ -53,7 +53,7 @@ def suited(problem: DesignProblem, hardware: PhaseShifters, *, is_count_given: b
 
 def best_power(problem: DesignProblem, hardware: PhaseShifters) -> Array:
     """The most power that can reach the subspace, once the noise is white."""
-    return problem.power * min(hardware._reuse_of_power, problem.basis.shape[1])
+    return problem.power * min(hardware._reuse_of_power, problem.unknowns // problem.columns)
 
 
 def whitened(sensing: Beams) -> Beams:
@@ -75,7 +75,7 @@ def search_beams(
         sensing = _build(phases, problem, hardware, rounded)
         if objective is not None:
             return objective(sensing)
-        return log_error(whitened(sensing)._restrict(problem.basis), problem.power, problem.factor)
+        return problem.log_error(problem.restrict(whitened(sensing)), problem.power)
 
     def run(start: Phases) -> Descent:
         start, stages = _annealed(loss, start, hardware, key, search)
@@ -84,10 +84,13 @@ def search_beams(
         return found._replace(history=history, steps=found.steps[0] + len(stages))
 
     starts = jax.vmap(lambda own: _random_start(own, problem, hardware))(jax.random.split(key, search.starts))
-    if problem.count >= _sweep_count(problem, hardware):
-        starts = jax.tree.map(
-            lambda all_, last: all_.at[-1].set(last), starts, _sweep_start(problem, hardware)
-        )
+    aimed = None
+    if isinstance(problem, PriorProblem):
+        aimed = _eigen_start(problem, hardware)
+    elif isinstance(problem, SubspaceProblem) and problem.count >= _sweep_count(problem, hardware):
+        aimed = _sweep_start(problem, hardware)
+    if aimed is not None:
+        starts = jax.tree.map(lambda all_, last: all_.at[-1].set(last), starts, aimed)
     found = best_of(run, starts)
     found = found._replace(settled=found.settled & ~is_stuck(loss, found, search))
     return found, _build(found.parameters, problem, hardware, True)
@@ -128,7 +131,7 @@ def _build(phases: Phases, problem: DesignProblem, hardware: PhaseShifters, roun
     return Beams._unchecked(shape=problem.shape, receive=receive, send=send, hardware=hardware)
 
 
-def _sweep_count(problem: DesignProblem, hardware: PhaseShifters) -> int:
+def _sweep_count(problem: SubspaceProblem, hardware: PhaseShifters) -> int:
     return problem.columns * hardware._filling(problem.basis.shape[1])
 
 
@@ -141,7 +144,19 @@ def _random_start(key: Array, problem: DesignProblem, hardware: PhaseShifters) -
     return Phases(receive, send, jnp.zeros(uses, real))
 
 
-def _sweep_start(problem: DesignProblem, hardware: PhaseShifters) -> Phases:
+def _eigen_start(problem: PriorProblem, hardware: PhaseShifters) -> Phases:
+    """The phases of the sides' eigenvectors, in the channel uses that would see the most variance."""
+    sides, chains, real = diagonalised(problem.prior), hardware.chains, problem.power.dtype
+    groups, uses = problem.shape[0] // chains, problem.count // chains
+    seen = sides.variances[: groups * chains].reshape(groups, chains, -1).sum(axis=1)
+    best = lax.top_k(seen.ravel(), min(uses, seen.size))[1]
+    group, column = jnp.divmod(best[np.arange(uses) % len(best)], problem.columns)
+    rows = (group[:, None] * chains + np.arange(chains)[None, :]).ravel()
+    receive, send = (jnp.angle(beams).astype(real) for beams in (sides.left[:, rows], sides.right[:, column]))
+    return Phases(receive, send, jnp.zeros(uses, real))
+
+
+def _sweep_start(problem: SubspaceProblem, hardware: PhaseShifters) -> Phases:
     """What `reuse` would ask for, begun again until the count is spent."""
     basis, real, readings = problem.basis, problem.power.dtype, np.arange(problem.count)
     aimed = aim_receiver(hardware, basis, basis.shape[1])

@@ -10,18 +10,17 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr import design
-from jaxlr._core.checks import Scalar, as_key
+from jaxlr._core.checks import Scalar, as_count, as_key
 from jaxlr._core.hardware import PhaseShifters
 from jaxlr._core.pytree import Pytree
 from jaxlr._core.status import Checked, Status, first_fault, spoil
 from jaxlr._linalg import real_dtype
+from jaxlr._prior.prior import Prior, as_prior
 from jaxlr.maps import Beams, Dense
 from jaxlr.optimize._descent import Descent, Search, as_search, is_stuck, minimise, require_room, trimmed
 from jaxlr.optimize._design_beams import best_power, search_beams, suited, whitened
 from jaxlr.optimize._limits import Limit
-from jaxlr.optimize._objective import log_error
-from jaxlr.optimize._problem import DesignProblem, as_problem, assess
+from jaxlr.optimize._problem import DesignProblem, as_prior_problem, as_problem, assess
 
 Objective = Callable[[Any], Array]
 
@@ -32,8 +31,8 @@ class FoundDesign(Pytree, Checked):
     Attributes:
         map: The map: a `maps.Dense`, or with `hardware` a `maps.Beams`.
         parameters: What the limit built it from.
-        mse: Its tr((A^H C^-1 A)^-1).
-        closed_form_mse: Lemma 2's bound, the least MSE at this power without the limit.
+        mse: Its tr((A^H C^-1 A)^-1), or that of its LMMSE estimate.
+        closed_form_mse: The least MSE at this power without the limit, by Lemma 2 or `design.for_prior`.
         gap: mse / closed_form_mse - 1.
         excess_db: The same ratio in dB.
         converged: Whether the best start reached a minimum before `max_steps`. If not, the status is
@@ -57,10 +56,10 @@ class FoundDesign(Pytree, Checked):
 
 def design_map(
     key: Array,
-    basis: ArrayLike,
-    columns: int,
-    power: Scalar,
-    noise: ArrayLike,
+    basis: ArrayLike | Prior,
+    columns: int | None = None,
+    power: Scalar | None = None,
+    noise: ArrayLike | None = None,
     *,
     limit: Limit | None = None,
     hardware: PhaseShifters | None = None,
@@ -74,10 +73,13 @@ def design_map(
     """Search for the best (p, MN) map S under a limit. The minimum may be a local one.
 
     Args:
+        basis: The column space, or a `Prior`. That needs a `count` and no `columns`, and the MSE is then
+            that of `solvers.lmmse`.
         limit: `ConstantModulus()`, `PowerCap(cap)` or `Parametrised(draw, build)`; by default, only the
             power budget.
         hardware: In place of a limit, design pairs of beams for these phase shifters, with a gain for each
-            channel use. The default count is that of `reuse`, whose beams are one of the starts. With a few
+            channel use. One start has the beams of `reuse`, whose count is the default, or those of the prior's
+            sides. With a few
             bits, `max_steps` is spent once on the phases and once on the gains, which decide `converged`.
         objective: A real function of the map to minimise in place of the MSE. Keep it of order one,
             for instance by a logarithm, since `tolerance` then applies to its differences.
@@ -91,7 +93,7 @@ def design_map(
         raise TypeError(
             f"limit must be ConstantModulus(), PowerCap(cap) or Parametrised(draw, build), got {limit!r}."
         )
-    key, problem = as_key(key), as_problem(basis, columns, power, noise, count)
+    key, problem = as_key(key), _as_problem(basis, columns, power, noise, count)
     search = as_search(starts, max_steps, optimizer, tolerance, problem.dtype)
     if hardware is None:
         require_room(search, problem.count, problem.entries, problem.dtype)
@@ -101,9 +103,20 @@ def design_map(
         problem = suited(problem, hardware, is_count_given=count is not None)
         require_room(search, problem.count, problem.unknowns + sum(problem.shape), problem.dtype)
         found, sensing, code = _search(key, problem, hardware, search, objective)
-        error = design.mse(whitened(sensing), problem.basis, problem.noise)
+        error = problem.mse(whitened(sensing))
         problem = problem._replace(power=best_power(problem, hardware))
     return trimmed(_report(found, sensing, code, error, problem.closed_form().mse))
+
+
+def _as_problem(known: Any, columns: Any, power: Any, noise: Any, count: int | None) -> DesignProblem:
+    if power is None or noise is None or (columns is None and not isinstance(known, Prior)):
+        raise TypeError(
+            "design_map takes (key, basis, columns, power, noise), or (key, prior, power=, noise=, count=)."
+        )
+    if not isinstance(known, Prior):
+        return as_problem(known, columns, power, noise, count)
+    shape = None if columns is None else (known.shape[0], as_count("columns", columns, 1))
+    return as_prior_problem(as_prior(known, shape, "a matrix of these columns"), power, noise, count)
 
 
 @functools.partial(jax.jit, static_argnames="objective")
@@ -141,7 +154,7 @@ def _search_dense(
     def loss(parameters: Any) -> Array:
         matrix = limit._build(parameters, problem)
         if objective is None:
-            return log_error(problem.restrict(matrix), problem.power, problem.factor)
+            return problem.log_error(problem.restrict(problem.as_map(matrix)), problem.power)
         return objective(problem.as_map(matrix))
 
     found = minimise(loss, lambda start: limit._draw(start, problem), key, search)

@@ -48,8 +48,7 @@ def _trace_of_inverse_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array
 def log_error(matrix: Array, spent: Array, factor: Array) -> Array:
     """log MSE of the (p, n) matrix A, from a map of power `spent`, once that is scaled to the budget.
 
-    It is in units of n^2 sigma^2 / P, which keeps it near zero, where it is most precise. Scaling the map
-    leaves it unchanged, so a search needs no constraint. `factor` is from `whitener`.
+    It is in units of n^2 sigma^2 / P, which keeps it near zero, where it is most precise.
     """
     unknowns = matrix.shape[1]
     weights = jnp.full(unknowns, 1 / unknowns**2, real_dtype(matrix))

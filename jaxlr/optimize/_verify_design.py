@@ -1,4 +1,4 @@
-"""Check Lemmas 1 and 2: search for the map of least MSE, and compare it with the closed form."""
+"""Search for the map of least MSE, and compare it with the closed form: Lemmas 1 and 2, or that for a prior."""
 
 import functools
 
@@ -8,27 +8,35 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlr._core import random
-from jaxlr._core.checks import Scalar, as_key, as_positive, check_choice
+from jaxlr._core.checks import Scalar, as_count, as_key, as_positive, check_choice
 from jaxlr._linalg import hermitian, matmul, norm, squared_norm
+from jaxlr._prior.prior import Prior, as_prior
 from jaxlr.design._allocation import with_power
 from jaxlr.maps import Dense, Map
 from jaxlr.maps._base import check_map
 from jaxlr.optimize._descent import Descent, Search, as_search, minimise, require_room, trimmed
-from jaxlr.optimize._objective import log_error
-from jaxlr.optimize._problem import Assessment, DesignProblem, as_problem, assess
+from jaxlr.optimize._problem import (
+    Assessment,
+    DesignProblem,
+    SubspaceProblem,
+    as_prior_problem,
+    as_problem,
+    assess,
+)
 from jaxlr.optimize._verdict import Verification, weigh
 
 
 class DesignReport(Verification):
-    """A `Verification` of Lemmas 1 and 2.
+    """A `Verification` of Lemmas 1 and 2, or of the design for a prior.
 
     Attributes:
         map: The best map found.
         kkt_residual: ||grad MSE + 2 mu S|| / ||2 mu S|| at that map: zero where it is stationary.
         power_residual: Its ||S||_F^2 / P - 1: zero where it is feasible and leaves no slack.
-        multiplier: The mu that fits the KKT conditions best there, which is its MSE / P.
-        closed_form_multiplier: The paper's mu = tr(D^1/2)^2 / P^2.
-        leakage: The share of its power outside the subspace, which Lemma 1 says is zero.
+        multiplier: The mu that fits the KKT conditions best there: -dMSE/dP.
+        closed_form_multiplier: The paper's mu = tr(D^1/2)^2 / P^2, or for a prior 1 / v^2.
+        leakage: The share of its power outside the subspace, which Lemma 1 says is zero. For a prior it is
+            zero, and A is S.
         distance: The relative distance between the two designs' A A^H, which the free rotation V_A leaves
             unchanged; in white noise, where U_A is free too, between their A^H A. It need not vanish if
             the noise has a tie at its (Nr)th quietest direction. None for a claim without a map.
@@ -80,6 +88,41 @@ def verify_design(
     check_choice("over", over, ("A", "S"))
     key, problem = as_key(key), as_problem(basis, columns, power, noise, count)
     search = as_search(starts, max_steps, optimizer, tolerance, problem.dtype)
+    return _verify(key, problem, search, over, claimed_mse, claimed_map)
+
+
+def verify_prior_design(
+    key: Array,
+    prior: Prior,
+    budget: int,
+    power: Scalar,
+    noise: ArrayLike,
+    *,
+    claimed_mse: Scalar | None = None,
+    claimed_map: Map | None = None,
+    starts: int = 3,
+    max_steps: int = 5000,
+    optimizer: optax.GradientTransformation | None = None,
+    tolerance: Scalar | None = None,
+) -> DesignReport:
+    """Minimise the LMMSE estimate's MSE over all (budget, MN) maps, and compare with `design.for_prior`.
+
+    The search starts at random, and sees no eigenvector of the prior or of the noise. The arguments are
+    those of `for_prior`, and the options those of `verify_design`.
+    """
+    problem = as_prior_problem(as_prior(prior), power, noise, as_count("budget", budget, 1))
+    search = as_search(starts, max_steps, optimizer, tolerance, problem.dtype)
+    return _verify(as_key(key), problem, search, "S", claimed_mse, claimed_map)
+
+
+def _verify(
+    key: Array,
+    problem: DesignProblem,
+    search: Search,
+    over: str,
+    claimed_mse: Scalar | None,
+    claimed_map: Map | None,
+) -> DesignReport:
     require_room(search, problem.count, problem.unknowns if over == "A" else problem.entries, problem.dtype)
     claimed, witness = _claim(problem, claimed_mse, claimed_map)
     found, sensing = _search(key, problem, search, over)
@@ -110,12 +153,13 @@ def _search(key: Array, problem: DesignProblem, search: Search, over: str) -> tu
     shape = (problem.count, problem.unknowns if over == "A" else problem.entries)
 
     def loss(matrix: Array) -> Array:
-        restricted = matrix if over == "A" else problem.restrict(matrix)
-        return log_error(restricted, squared_norm(matrix), problem.factor)
+        restricted = matrix if over == "A" else problem.restrict(problem.as_map(matrix))
+        return problem.log_error(restricted, squared_norm(matrix))
 
     found = minimise(loss, lambda start: random.normal(start, shape, problem.dtype), key, search)
     matrix = with_power(found.parameters, problem.power)
     if over == "A":  # S = A (I kron F)^H
+        assert isinstance(problem, SubspaceProblem)
         matrix = matmul(matrix.reshape(problem.count, problem.columns, -1), hermitian(problem.basis))
     return found._replace(parameters=None), problem.as_map(matrix.reshape(problem.count, -1))
 
@@ -132,14 +176,15 @@ def _report(
 ) -> DesignReport:
     attained = None if witness is None else (witness.mse, witness.power)
     verification = weigh(problem, found, tolerance, claimed=claimed, optimized=best.mse, witness=attained)
+    decay = problem.decay(best.restricted, best.power)
+    claimed_decay = decay if witness is None else problem.decay(witness.restricted, witness.power)
     return DesignReport(
         **vars(verification),
         map=sensing,
-        kkt_residual=found.slope / 2,
+        kkt_residual=found.slope / 2 / decay,
         power_residual=best.power / problem.power - 1,
-        # The MSE is homogeneous of degree -2, so <grad MSE, S> = -2 MSE at any map.
-        multiplier=verification.optimized_mse / problem.power,
-        closed_form_multiplier=verification.closed_form_mse / problem.power,
+        multiplier=decay * verification.optimized_mse / problem.power,
+        closed_form_multiplier=claimed_decay * verification.closed_form_mse / problem.power,
         leakage=best.leakage,
         distance=None if witness is None else _distance(best.restricted, witness.restricted, problem),
     )

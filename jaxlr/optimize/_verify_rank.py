@@ -15,7 +15,7 @@ from jaxlr._core.status import Status
 from jaxlr._linalg import divide, hermitian, matmul, qr, squared_norm, svd
 from jaxlr.optimize._descent import Descent, Search, as_search, minimise, require_room, trimmed
 from jaxlr.optimize._objective import trace_of_inverse
-from jaxlr.optimize._problem import DesignProblem, as_problem
+from jaxlr.optimize._problem import SubspaceProblem, as_problem
 from jaxlr.optimize._verdict import Verdict, Verification, first_verdict, weigh
 
 Point = tuple[Array, Array]  # vectors that span F_1, and A_1
@@ -65,7 +65,7 @@ def verify_rank(
 
 
 @jax.jit
-def _search(key: Array, matrix: Array, problem: DesignProblem, search: Search) -> Descent:
+def _search(key: Array, matrix: Array, problem: SubspaceProblem, search: Search) -> Descent:
     matrix = matrix / jnp.sqrt(problem.unit)
     rank, shape = problem.basis.shape[1], (problem.count, problem.unknowns)
 
@@ -104,7 +104,7 @@ def _search(key: Array, matrix: Array, problem: DesignProblem, search: Search) -
 
 @jax.jit
 def _report(
-    problem: DesignProblem, found: Descent, tolerance: Array, choice: design.RankChoice
+    problem: SubspaceProblem, found: Descent, tolerance: Array, choice: design.RankChoice
 ) -> RankReport:
     optimized = problem.unit * jnp.exp(found.loss)
     report = weigh(problem, found, tolerance, claimed=choice.mse[: len(optimized)], optimized=optimized)

@@ -14,7 +14,7 @@ from jaxlr._linalg import squared
 from jaxlr.design._allocation import with_power
 from jaxlr.optimize._descent import Search, as_search, minimise, require_room, trimmed
 from jaxlr.optimize._objective import trace_of_inverse
-from jaxlr.optimize._problem import DesignProblem, as_problem
+from jaxlr.optimize._problem import SubspaceProblem, as_problem
 from jaxlr.optimize._verdict import Verification, weigh
 
 
@@ -52,7 +52,7 @@ def verify_water_filling(
 
 @jax.jit
 def _verify(
-    key: Array, problem: DesignProblem, values: Array, search: Search, claim: design.WaterFilling
+    key: Array, problem: SubspaceProblem, values: Array, search: Search, claim: design.WaterFilling
 ) -> WaterFillingReport:
     prior = jnp.tile(at_precision(values, problem.dtype) ** 2 / problem.columns, problem.columns)
     shape = (problem.count, problem.unknowns)

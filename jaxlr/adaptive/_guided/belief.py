@@ -63,8 +63,8 @@ def belief_of(survey: Survey) -> Belief:
     rounding = (_ROUNDING * epsilon(values)) ** 2 * (squared_norm(survey.prior.mean) + squared_norm(values))
     repeats = _repeats(survey, rounding)
     noise, halves, doubt = repeats.noise(survey.stated), 1 + repeats.is_complex, repeats.doubt(survey.stated)
-    most = noise * repeats.understatement(survey.stated)
-    mean, of_level = _levelled(survey, most / (survey.rounds * ANCHOR_POWER))
+    slack = repeats.understatement(survey.stated)
+    mean, of_level = _levelled(survey, slack * noise / (survey.rounds * ANCHOR_POWER))
 
     values = is_read * (values - modes.map._apply(mean))
     probes = survey.probes - matmul(survey.rows[1 : 1 + len(survey.probes)], vec(mean))
@@ -81,10 +81,11 @@ def belief_of(survey: Survey) -> Belief:
     freedom = float(halves * len(probes))
     outside = Evidence(energies[sizes.modes :].mean(), noises[sizes.modes :].mean(), freedom, freedom, doubt)
     bound, level = outside.upper(thresholds.QUIET), scale * expected
-    is_refuted = (
-        (floor > 0) | (thresholds.WORST_MISS * scale < 1) | outside.refutes(level, _SURE) | (bound < level)
-    )
-    level = jnp.where(is_refuted, jnp.maximum(outside.total - outside.noise, 0), level)
+    is_refuted = (floor > 0) | (thresholds.WORST_MISS * scale < 1)
+    if survey.rounds > 1:
+        is_refuted |= outside._replace(noise=outside.noise * slack).refutes(level, _SURE) | (bound < level)
+    measured = jnp.where(bound < level, jnp.maximum(outside.total - outside.noise, 0), level + outside.beyond(level, 1))
+    level = jnp.where(is_refuted, measured, level)
     surplus = jnp.maximum(level - scale * expected, 0)
     beyond = jnp.minimum(scale, divide(level, expected)) * modes.rest + surplus * (
         sizes.entries - sizes.modes

@@ -48,8 +48,8 @@ def choose(survey: Survey, count: int) -> Choice:
 
     estimate = belief.matrix(survey)
     afresh, on_rest = _exploring(survey, belief, squared_norm(estimate) + belief.mse, count)
-    has_base = _CAUTION * on_rest < jnp.minimum(afresh, reading)
-    explores = has_base | (afresh < _BENEFIT * reading)
+    explores = (afresh < _BENEFIT * reading) | (_CAUTION * on_rest < reading)
+    has_base = explores & (on_rest < afresh)
     return Choice(Reads(picks, shares), explores, has_base, jnp.where(has_base, estimate, 0))
 
 
