@@ -28,6 +28,8 @@ METHODS = {
     "variable-projection": Method("#9ecae1", "3", "any", is_solver=True),
     "staircase": Method("#2ca02c", "^", "any"),
     "matching-pursuit": Method("#556b2f", "4", "phases", alias="omp"),
+    "lmmse": Method("#008080", "P"),
+    "least-squares": Method("#daa520", "X", alias="ls"),
 }
 DEFAULT_METHODS = (
     "sense",
@@ -39,6 +41,7 @@ DEFAULT_METHODS = (
     "staircase",
 )
 DEFAULT_ON_HARDWARE = ("sense", "three-step", "two-step", "matching-pursuit", "nuclear-norm")
+WITH_A_PRIOR = ("lmmse", "least-squares")
 PILOTED = ("two-step", "three-step")  # in the order of their rounds
 PLANNED = (*PILOTED, "staircase")
 SOLVERS = tuple(name for name, method in METHODS.items() if method.is_solver)

@@ -22,7 +22,14 @@ from jaxlr._core.checks import as_count, as_key, check_choice
 from jaxlr._core.environment import describe_devices
 from jaxlr._core.estimate import Factored
 from jaxlr._core.hardware import PhaseShifters
-from jaxlr._core.methods import DEFAULT_METHODS, DEFAULT_ON_HARDWARE, METHODS, canonical, methods_for
+from jaxlr._core.methods import (
+    DEFAULT_METHODS,
+    DEFAULT_ON_HARDWARE,
+    METHODS,
+    WITH_A_PRIOR,
+    canonical,
+    methods_for,
+)
 from jaxlr._core.printing import brief
 from jaxlr._core.status import Status
 from jaxlr._experiments import truth as truths
@@ -30,6 +37,7 @@ from jaxlr._experiments.comparison import Comparison, Curves
 from jaxlr._experiments.contenders import SET_UP, Contender, Prepare
 from jaxlr._experiments.own import Ledger, Meter, check_spending, name_of, prepare_own
 from jaxlr._experiments.scene import Scene, set_scenes
+from jaxlr._prior.prior import Prior, as_prior
 from jaxlr.adaptive import plan, simulate
 from jaxlr.metrics import in_decibels, nmse
 from jaxlr.montecarlo import Summary
@@ -53,6 +61,7 @@ def compare(
     hardware: PhaseShifters | None = None,
     arrays: Arrays | None = None,
     watch: Callable[[Any], object] | None = None,
+    prior: Prior | None = None,
 ) -> Any:
     """How well could this matrix be sensed with this many measurements, at this SNR?
 
@@ -67,7 +76,7 @@ def compare(
         power: By default 2MN, as in the paper.
         methods: Some of sense, three-step, two-step, subspace-pursuit, subspace-aware, gauss-newton,
             nuclear-norm, altmin, svp, niht, irls, variable-projection (which reads random entries),
-            staircase, and on hardware matching-pursuit. One of your own is a function
+            staircase, lmmse, least-squares, and on hardware matching-pursuit. One of your own is a function
             `(key, instrument, rank, budget, power)` that returns a matrix or an estimate; a dict gives it a
             name. It is refused if it overspends.
         trials: By default up to 1000, and fewer for the costly methods and your own.
@@ -75,13 +84,17 @@ def compare(
             each trial draws a 32 x 128 channel of 4 paths, or of `rank`.
         arrays: The antennas, as for `beams.matching_pursuit`. With no matrix, they set the size.
         watch: Called with the result so far, each time that a method has finished.
+        prior: What sense, lmmse and least-squares know. The last two then join the default methods, and
+            measure its strongest eigenmatrices. With no prior they use a random map, as they do on
+            hardware, where sense goes without it. With no matrix, each trial draws one from the prior.
     """
     map_key, trial_key = jax.random.split(as_key(key))
     trials = None if trials is None else as_count("trials", trials, 1)
-    entrants = _entrants(methods, hardware)
+    entrants = _entrants(methods, hardware, prior)
+    matrix = as_prior(prior).sample if matrix is None and prior is not None else matrix
     truth = _truth(matrix, rank, hardware, arrays, trial_key)
     grid = set_scenes(
-        truth, rank, _listed("snr_db", snr_db), _listed("budget", budget), power, hardware, arrays
+        truth, rank, _listed("snr_db", snr_db), _listed("budget", budget), power, hardware, arrays, prior
     )
     fields = [_set_up(entrants, scenes[0], map_key) for scenes in grid]
     if methods is None and all(set(contenders) <= {"sense"} for contenders, _ in fields):
@@ -147,10 +160,10 @@ def _truth(
     return truths.of_a_matrix(matrix)
 
 
-def _entrants(methods: Any, hardware: PhaseShifters | None) -> dict[str, Prepare]:
+def _entrants(methods: Any, hardware: PhaseShifters | None, prior: Prior | None) -> dict[str, Prepare]:
     """How to set up each method, by the name that it has in the results."""
     if methods is None:
-        methods = DEFAULT_ON_HARDWARE if hardware else DEFAULT_METHODS
+        methods = (DEFAULT_ON_HARDWARE if hardware else DEFAULT_METHODS) + WITH_A_PRIOR * (prior is not None)
     given = list(_named(methods)) if _is_list(methods) else []
     if not given:
         raise TypeError(f"methods must be a list of one or more names or functions, got {brief(methods)}.")

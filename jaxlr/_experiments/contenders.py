@@ -6,14 +6,19 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr import adaptive, beams, maps, solvers, theory
+from jaxlr import adaptive, beams, design, maps, solvers, theory
 from jaxlr._core.estimate import Estimate
 from jaxlr._core.methods import SOLVERS, function_name
+from jaxlr._core.status import Status
 from jaxlr._experiments.scene import Scene
-from jaxlr.adaptive._krylov.schedule import as_schedule
+from jaxlr._prior.modes import modes_of, require_modes
+from jaxlr._prior.prior import Prior
+from jaxlr.adaptive._policy import Spec
+from jaxlr.adaptive._start import begin
 from jaxlr.maps._beams import spent_by, with_white_noise
 from jaxlr.maps._fast import random_map_for
 
@@ -48,6 +53,10 @@ def default_trials(scene: Scene, is_iterative: bool) -> int:
     return int(np.clip(_ADAPTIVE_WORK // (entries * max(scene.rank / 6, 1)), 10, 1000))
 
 
+def _quarter(scene: Scene) -> int:
+    return max(default_trials(scene, False) // 4, 10)
+
+
 def _adaptive(
     method: Callable[..., Estimate], scene: Scene, is_iterative: bool = False, **settings: Any
 ) -> Contender:
@@ -57,11 +66,13 @@ def _adaptive(
 
 
 def _sense(scene: Scene, key: Array) -> Contender:
-    as_schedule(scene.shape, scene.count, None, None, scene.hardware)  # raises if the budget is too small
-    recover = functools.partial(
-        adaptive.sense, budget=scene.count, power=scene.power, hardware=scene.hardware
-    )
-    return Contender(recover, {"budget": scene.count}, max(default_trials(scene, False) // 4, 10))
+    options: dict[str, Any] = {"budget": scene.count, "power": scene.power, "hardware": scene.hardware}
+    options |= {} if scene.prior is None or scene.hardware else {"prior": scene.prior}
+    begin(
+        Spec(scene.shape, jnp.ones(()), scene.dtype, True), key, "sense", options
+    )  # raises if it cannot run
+    settings = {"budget": scene.count} | ({"prior": True} if "prior" in options else {})
+    return Contender(functools.partial(adaptive.sense, **options), settings, _quarter(scene))
 
 
 def _two_step(scene: Scene, key: Array) -> Contender:
@@ -81,7 +92,7 @@ def _three_step(scene: Scene, key: Array) -> Contender:
 def _staircase(scene: Scene, key: Array) -> Contender:
     scene.require_rank()
     contender = _adaptive(adaptive.staircase, scene, budget=scene.count)
-    return dataclasses.replace(contender, trials=max(contender.trials // 4, 10))  # its fit is the cost
+    return dataclasses.replace(contender, trials=_quarter(scene))  # its fit is the cost
 
 
 def _subspace_pursuit(scene: Scene, key: Array) -> Contender:
@@ -142,6 +153,42 @@ def _matching_pursuit(scene: Scene, key: Array) -> Contender:
     return Contender(recover, {"map": "beams"}, min(4 * default_trials(scene, True), 100))
 
 
+def _lmmse(scene: Scene, key: Array) -> Contender:
+    prior = scene.prior or _white(scene)
+    name, fixed = ("designed", None) if scene.prior and not scene.hardware else _random_map(scene, key)
+
+    def recover(key: Array, instrument: adaptive.Instrument) -> Estimate:
+        noise: Any = instrument.noise
+        sensing = fixed or design.for_prior(prior, scene.count, scene.power, noise).map
+        return solvers.lmmse(sensing, instrument.measure(1, sensing), prior, noise)
+
+    return Contender(recover, {"map": name, "prior": scene.prior is not None}, _quarter(scene))
+
+
+def _least_squares(scene: Scene, key: Array) -> Contender:
+    """The fit that is nearest the mean, with no shrinkage: LMMSE for a white prior and no noise."""
+    white, (name, sensing) = _white(scene), _random_map(scene, key)
+    if scene.prior is not None:
+        white = white._replace(mean=scene.prior.mean)
+    if scene.prior is not None and not scene.hardware:
+        count = min(scene.count, white.mean.size)
+        require_modes(scene.prior, count)
+        modes = jax.jit(lambda prior: modes_of(prior._normalised()[1], count))(scene.prior)
+        gains = jnp.full(count, (scene.power / count) ** 0.5, modes.variances.dtype)
+        name, sensing = "eigenmatrices", modes.picked(jnp.arange(count), gains)
+
+    def recover(key: Array, instrument: adaptive.Instrument) -> Estimate:
+        found = solvers.lmmse(sensing, instrument.measure(1, sensing), white, 0.0)
+        return found._replace(code=jnp.where(found.code == Status.PRIOR_REFUTED.value, 0, found.code))
+
+    return Contender(recover, {"map": name}, _quarter(scene))
+
+
+def _white(scene: Scene) -> Prior:
+    rows, columns = (np.eye(length, dtype=np.finfo(scene.dtype).dtype) for length in scene.shape)
+    return Prior.kronecker(rows * scene.truth.signal, columns)
+
+
 SET_UP: dict[str, Prepare] = {
     "sense": _sense,
     "three-step": _three_step,
@@ -150,4 +197,6 @@ SET_UP: dict[str, Prepare] = {
     "subspace-aware": _subspace_aware,
     "staircase": _staircase,
     "matching-pursuit": _matching_pursuit,
+    "lmmse": _lmmse,
+    "least-squares": _least_squares,
 } | {name: functools.partial(_on_random_map, getattr(solvers, function_name(name))) for name in SOLVERS}

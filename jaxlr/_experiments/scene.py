@@ -15,6 +15,7 @@ from jaxlr._core.checks import Shape, as_array, as_count, as_positive
 from jaxlr._core.defaults import TYPICAL_SNR_DB, default_power
 from jaxlr._core.hardware import PhaseShifters, check_hardware
 from jaxlr._experiments.truth import Truth, checked_rank
+from jaxlr._prior.prior import Prior, as_prior
 from jaxlr.adaptive import plan
 from jaxlr.adaptive._plan import SPARE_PILOTS, most_pilots
 from jaxlr.metrics import in_decibels
@@ -32,6 +33,7 @@ class Scene:
     budget: int
     hardware: PhaseShifters | None = None
     arrays: tuple[Layout, Layout] | None = None
+    prior: Prior | None = None
 
     @property
     def shape(self) -> Shape:
@@ -43,10 +45,10 @@ class Scene:
 
     @property
     def count(self) -> int:
-        """To what the methods are held: what two-step can use of the budget, if any, or whole uses."""
+        """To what the methods are held: whole uses, or with no prior what two-step can use of the budget."""
         if self.hardware is not None:
             return self.budget - self.budget % self.hardware.chains
-        if self.budget < theory.degrees_of_freedom(self.shape, self.rank):
+        if self.prior is not None or self.budget < theory.degrees_of_freedom(self.shape, self.rank):
             return self.budget
         return theory.count(self.shape, self.rank, self.most_pilots("two-step", self.budget))
 
@@ -82,6 +84,7 @@ def set_scenes(
     power: float | None = None,
     hardware: PhaseShifters | None = None,
     arrays: Arrays | None = None,
+    prior: Prior | None = None,
 ) -> list[list[Scene]]:
     """For each budget, the checked scene at each SNR. They share one rank, and by default one budget."""
     given, shape = [as_count("budget", each, 1) for each in budgets if each is not None], truth.shape
@@ -92,8 +95,9 @@ def set_scenes(
     power = float(as_positive("power", default_power(shape) if power is None else power))
     if hardware is not None:
         check_hardware(hardware, shape)
+    prior = None if prior is None else as_prior(prior, shape, "the matrix")
     layouts = None if hardware is None else layouts_for(shape, arrays)
-    scenes = [Scene(truth, rank, *_noise(truth, snr), power, 0, hardware, layouts) for snr in snrs_db]
+    scenes = [Scene(truth, rank, *_noise(truth, snr), power, 0, hardware, layouts, prior) for snr in snrs_db]
     if given and hardware is not None and min(given) < hardware.chains:
         raise ValueError(f"a budget of {min(given)} is under one channel use of {hardware.chains} chains.")
     return [

@@ -14,7 +14,7 @@ _NOISE_STEPS = np.linspace(-2, 5, 15)  # deviations of its logarithm
 
 
 class Term(NamedTuple):
-    """Signals of variance x `slopes`. For x to leave the `expected` costs `inertia` nats for a factor of e."""
+    """Signals of variance x `slopes`. A factor of e off the `expected` x costs `inertia` nats."""
 
     slopes: Any
     expected: Any
@@ -35,7 +35,8 @@ class Energies(NamedTuple):
     doubt: Array | None
 
     def among(self, places: np.ndarray) -> Self:
-        return type(self)(*(part[places] for part in self[:4]), *self[4:])
+        names = "energies", "noises", "others", "is_used"
+        return self._replace(**{name: getattr(self, name)[places] for name in names})
 
     def beside(self, variances: Array) -> Self:
         return self._replace(others=self.others + variances)
@@ -46,10 +47,10 @@ class Energies(NamedTuple):
         If it `is_robust`, a few large measurements count for little.
         """
         grids = jnp.meshgrid(*(self._candidates(term, _COARSE if terms[1:] else _FINE) for term in terms))
-        signals, changes = 0.0, 0.0
+        signals = changes = jnp.zeros((1, 1), self.noises.dtype)
         for grid, term in zip(grids, terms, strict=True):
-            signals += grid.reshape(-1, 1) * jnp.atleast_1d(term.slopes)[None, :]
-            changes += term.inertia * jnp.where(
+            signals = signals + grid.reshape(-1, 1) * jnp.atleast_1d(term.slopes)[None, :]
+            changes = changes + term.inertia * jnp.where(
                 grid == term.expected, 0, jnp.abs(jnp.log(grid / term.expected))
             )
         costs = self._costs(signals, is_robust)[1].min(axis=0) + jnp.minimum(changes, price).ravel()

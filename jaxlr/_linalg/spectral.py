@@ -126,7 +126,7 @@ def definite_eigh(matrix: Array) -> Pair:
 
 @jax.custom_jvp
 def semidefinite_eigh(matrix: Array) -> Pair:
-    """Eigenvalues, largest first, and eigenvectors. Any that rounding could make, or are negative, are zero."""
+    """Eigenvalues, largest first, and eigenvectors. Values at or under rounding become zero."""
     values, vectors = eigh(matrix)
     return jnp.where(values <= 4 * epsilon(values) * values[-1], 0, values)[::-1], _with_phases(
         vectors[:, ::-1]

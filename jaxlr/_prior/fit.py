@@ -46,7 +46,7 @@ _ODDS = np.append(0, np.geomspace(0.03, 1e5, 40))
 
 
 class Moments(NamedTuple):
-    """Of some matrices about their mean: both sides, and the orthonormal `principal` ones and their `sizes`."""
+    """Of some matrices about their mean: both sides, and orthonormal `principal` ones with `sizes`."""
 
     rows: Array
     columns: Array
@@ -85,7 +85,7 @@ def as_past(past: Any, axis: int) -> Array:
 @functools.partial(jax.jit, static_argnums=1)
 def fitted(past: Array, kept: int) -> dict[str, Array]:
     """The fields of a prior with so many principal matrices."""
-    unit, count, half = magnitude(past), len(past), len(past) // 2
+    unit, half = magnitude(past), len(past) // 2
     past /= unit
     # Deviations from the overall mean keep their digits when that mean is large.
     mean = jnp.mean(past, axis=0)
@@ -150,7 +150,7 @@ def _moments(deviations: Array, kept: int) -> Moments:
 
 
 def _costs(moments: Moments, held: Array) -> Array:
-    """For each shrinkage, power and odds, the negative log-likelihood of held-out deviations, less constants."""
+    """For each shrinkage, power and odds, the negative log-likelihood of the held-out deviations."""
     (first, left), (second, right) = map(semidefinite_eigh, moments[:2])
     stack = jnp.concatenate([moments.principal, held])
     turned = jax.vmap(lambda matrix: matmul(hermitian(left), matrix, right).ravel())(stack)

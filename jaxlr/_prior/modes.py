@@ -83,8 +83,8 @@ def diagonalised(prior: Prior) -> Diagonalised:
     (first, left), (second, right) = semidefinite_eigh(prior.rows), semidefinite_eigh(prior.columns)
     is_valid = is_covariance(prior.rows, first) & is_covariance(prior.columns, second)
     is_valid &= all_finite(prior) & (prior.floor >= 0)
-    lifted = (values + epsilon(values) * values[0] * (values == 0) for values in (first, second))
-    priorities = lax.stop_gradient(jnp.outer(*lifted))
+    down, across = (values + epsilon(values) * values[0] * (values == 0) for values in (first, second))
+    priorities = lax.stop_gradient(jnp.outer(down, across))
     variances = jnp.outer(first, second)
     return Diagonalised(
         left, right, variances + prior.floor, jnp.where(variances > 0, priorities, -1 / priorities), is_valid
@@ -116,8 +116,8 @@ def modes_of(prior: Prior, count: int) -> Modes:
     if not len(prior.principal):
         one = jnp.ones((), variances.dtype)
         every = bilinear(Vectors(shape[0], sides.left), Vectors(shape[1], sides.right), one)
-        unit = Weighted._unchecked(shape=shape, inner=every, weights=jnp.full(count, one), rows=places)
-        return Modes(unit, variances[places], others.sum(), sides.is_valid)
+        pairs = Weighted._unchecked(shape=shape, inner=every, weights=jnp.full(count, one), rows=places)
+        return Modes(pairs, variances[places], others.sum(), sides.is_valid)
 
     principal = sides.turned(prior.principal).T
     tail = _krylov_space(others, principal, places) if head < len(variances) else principal[:, :0]

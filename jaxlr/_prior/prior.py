@@ -61,9 +61,10 @@ class Prior(Pytree):
         """
         rows, columns = as_covariance("rows", rows), as_covariance("columns", columns)
         shape = len(rows), len(columns)
-        if mean is not None and (mean := as_array("mean", mean)).shape != shape:
-            raise ValueError(f"mean has shape {mean.shape}, but rows and columns describe a {shape} matrix.")
-        return cls._of_sides(rows, columns, mean)
+        given = None if mean is None else as_array("mean", mean)
+        if given is not None and given.shape != shape:
+            raise ValueError(f"mean has shape {given.shape}, but rows and columns describe a {shape} matrix.")
+        return cls._of_sides(rows, columns, given)
 
     @classmethod
     def subspace(
@@ -95,10 +96,10 @@ class Prior(Pytree):
 
     @classmethod
     def fit(cls, past: ArrayLike, *, axis: int = 0, principal: int = _MOST_PRINCIPAL) -> Self:
-        """The prior under which each half of these matrices best predicts the other, from two of them up.
+        """The prior under which each half of two or more matrices best predicts the other.
 
-        That cross-validation weighs their principal matrices against a Kronecker part and a floor, and shrinks
-        their mean. Keep a sequence in its order, so that its drift counts.
+        That cross-validation weighs their principal matrices against a Kronecker part and a floor, and
+        shrinks their mean. Keep a sequence in its order, so that its drift counts.
 
         Args:
             past: (count, M, N).

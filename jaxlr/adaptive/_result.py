@@ -44,7 +44,7 @@ class GuidedEstimate(AdaptiveEstimate):
     """An estimate of `sense` with a prior.
 
     Attributes:
-        explored: Whether the rest of the budget went outside the prior, because that was stale or said little.
+        explored: Whether the rest of the budget went outside the prior, as that was stale or said little.
         mse_bound: The most error that the probes allow, without the prior's word. If it is far above
             `predicted_mse`, a change of that size could have gone unseen. After exploring the two are equal.
     """

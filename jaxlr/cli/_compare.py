@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxlr._core.atomic import check_writable
@@ -15,10 +16,13 @@ from jaxlr._core.printing import table
 from jaxlr._experiments.compare import compare
 from jaxlr._experiments.comparison import Comparison, Curves
 from jaxlr._experiments.spectrum import suggest_rank
+from jaxlr._prior.fit import as_past
+from jaxlr._prior.prior import Prior
 from jaxlr.cli import _options
 from jaxlr.cli._flags import COMPARE_OUTPUTS
 from jaxlr.cli._report import Printer, Report, note_lines, record, share_of_entries
 from jaxlr.io import write_rows
+from jaxlr.io._read import naming
 from jaxlr.io._records import write_json
 
 
@@ -27,7 +31,7 @@ def run(options: argparse.Namespace) -> Report:
     matrix = None if options.file is None else files.complete(options.file)
     if options.out is not None:
         _check_outputs(options.out, options.force)
-    hardware = _options.hardware_of(options)
+    hardware, (truth, prior) = _options.hardware_of(options), _with_past(matrix, options, files)
     methods = methods_for(on_hardware=hardware is not None) if options.methods == ["all"] else options.methods
     choices = {name: getattr(options, name) for name in ("rank", "budget", "power", "trials", "arrays")}
     printer = Printer(is_on=not options.json, outlasts_reader=options.out is not None)
@@ -40,7 +44,8 @@ def run(options: argparse.Namespace) -> Report:
 
     found = compare(
         _options.key_of(options),
-        matrix,
+        truth,
+        prior=prior,
         snr_db=options.snr,
         methods=methods,
         hardware=hardware,
@@ -48,6 +53,7 @@ def run(options: argparse.Namespace) -> Report:
         **choices,
     )
     settings = {"file": options.file, **files.flags, **found.settings, "trials": options.trials}
+    settings |= {"past": options.past} if options.past else {}
     lines = str(found).splitlines()[len(_rows(found)) - 2 :]
     report = Report(
         settings, _findings(found), lines, files.notes, device=_device(found), notes_are_shown=True
@@ -56,6 +62,21 @@ def run(options: argparse.Namespace) -> Report:
         _write(found, record(report, options), options.out, options.force)
         lines.append(f"Wrote {', '.join(COMPARE_OUTPUTS)} in {options.out}.")
     return report
+
+
+def _with_past(matrix: Any, options: argparse.Namespace, files: _options.Files) -> tuple[Any, Prior | None]:
+    """The truth and the prior. With no matrix, the trials draw from a part that the fit has not seen."""
+    if options.past is None:
+        return matrix, None
+    past = files.past(options.past, options.past_axis, None if matrix is None else matrix.shape)
+    if matrix is not None:
+        return matrix, _options.prior_of(options.past, past)
+    with naming(options.past):
+        stack = as_past(past, 0)
+    if len(stack) < 3:
+        raise ValueError(f"{options.past} holds two matrices, so none is left to sense; give one as FILE.")
+    split = len(stack) - max(len(stack) // 4, 1)
+    return lambda key: jax.random.choice(key, stack[split:]), _options.prior_of(options.past, past[:split])
 
 
 def _rows(found: Comparison | Curves) -> list[str]:
@@ -98,7 +119,10 @@ def _heading(found: Comparison | Curves, options: argparse.Namespace) -> list[st
     drawn = f"a channel of {settings['rank']} paths" if hardware else "the paper's setting"
     if not hardware and options.rank is not None:
         drawn += f" at rank {options.rank}"
+    if options.past:
+        drawn = f"from the last quarter of {options.past}"
     source = options.file or f"{drawn}, drawn anew for each trial"
+    fitted = f"fitted to {options.past if options.file else 'the matrices before those'}"
 
     def default(name: str) -> str:
         return f"(default; --{name})" if getattr(options, name) is None else ""
@@ -112,6 +136,7 @@ def _heading(found: Comparison | Curves, options: argparse.Namespace) -> list[st
         [
             ("matrix", f"{rows} x {columns} {settings['dtype']}, {source}"),
             *([("hardware", _describe(settings["arrays"], **hardware))] if hardware else []),
+            *([("prior", fitted)] if options.past else []),
             ("rank", f"{settings['rank']} {default('rank')}"),
             ("SNR", f"{snr} dB, noise variance {noise} {default('snr')}"),
             ("budget", f"{budget} {default('budget')}"),

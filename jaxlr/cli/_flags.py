@@ -10,13 +10,21 @@ from typing import Any
 
 from jaxlr._core.defaults import PAPER_RANK, PAPER_SHAPE
 from jaxlr._core.environment import version_of
-from jaxlr._core.methods import DEFAULT_METHODS, DEFAULT_ON_HARDWARE, FITS, METHODS, PLANNED, UNIT_CHOICES
+from jaxlr._core.methods import (
+    DEFAULT_METHODS,
+    DEFAULT_ON_HARDWARE,
+    FITS,
+    METHODS,
+    PLANNED,
+    UNIT_CHOICES,
+    WITH_A_PRIOR,
+)
 
 COMPARE_OUTPUTS = ("compare.csv", "compare.json", "compare.png")
 HARDWARE_FLAGS = ("phase_bits", "chains", "noise_before_combiner")
 MAP_FORMATS = ("mat", "csv", "npy")
 COVARIANCES = ("white", "diagonal", "ar1", "random")
-_ROWS, _RANK, VERIFY_COLUMNS = 8, 3, 6
+_ROWS, _RANK, VERIFY_COLUMNS, VERIFY_COUNT = 8, 3, 6, 8
 RECOVER_SWITCHES = {
     "keep_observed": "fill FILE's gaps and change nothing else",
     "keep_wild": "fit every entry, however far it is from the rest",
@@ -67,6 +75,8 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         strays = [word for word in (options.file, *unknown) if word in METHODS and not Path(word).is_file()]
         if strays:
             command.error(f"join the methods with commas: --methods {','.join(options.methods + strays)}")
+    if getattr(options, "past_axis", None) and not options.past:
+        command.error("--past-axis describes the file of --past; give that too")
     if unknown:
         flags = re.findall(r"--[\w-]+", command.format_usage())
         near = difflib.get_close_matches(unknown[0].split("=")[0], flags, n=1)
@@ -105,12 +115,13 @@ def _compare(parser: argparse.ArgumentParser) -> None:
         help="measurements (default: from the planner); 450,500,550 gives curves",
     )
     parser.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")
+    _add_past(parser, "for sense, lmmse and least-squares; with no FILE, its last quarter is sensed")
     parser.add_argument(
         "--methods",
         type=_methods,
         metavar="A,B",
         help=f"all, or some of {', '.join(METHODS)} (default: {', '.join(DEFAULT_METHODS)}; on phase "
-        f"shifters, {', '.join(DEFAULT_ON_HARDWARE)})",
+        f"shifters, {', '.join(DEFAULT_ON_HARDWARE)}; with --past, {' and '.join(WITH_A_PRIOR)} too)",
     )
     parser.add_argument(
         "--trials", type=int, metavar="T", help="default: up to 1000, fewer for costly methods"
@@ -205,13 +216,14 @@ def _verify(parser: argparse.ArgumentParser) -> None:
         "--covariance",
         "--noise",
         metavar="C",
-        help=f"{', '.join(COVARIANCES)}, a variance, or a file (default: ar1; with --map, white)",
+        help=f"{', '.join(COVARIANCES)}, a variance, or a file (default: ar1; with --map or --past, white)",
     )
     parser.add_argument(
         "--condition", type=float, default=100.0, help="of a built-in covariance (default 100)"
     )
     parser.add_argument("--basis", metavar="FILE", help="the M x r column space (default: a random one)")
-    parser.add_argument("--map", metavar="FILE", help="certify this p x MN map; needs --basis")
+    _add_past(parser, "in place of a basis")
+    parser.add_argument("--map", metavar="FILE", help="certify this p x MN map; needs --basis or --past")
     parser.add_argument(
         "--rows", type=int, default=_ROWS, metavar="M", help=f"of a random basis (default {_ROWS})"
     )
@@ -222,7 +234,13 @@ def _verify(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--columns", type=int, metavar="N", help=f"default: {VERIFY_COLUMNS}, or what the files allow"
     )
-    parser.add_argument("--count", type=int, metavar="p", help="for a built-in covariance (default 4Nr/3)")
+    parser.add_argument(
+        "--count",
+        "--budget",
+        type=int,
+        metavar="p",
+        help=f"for a built-in covariance (default 4Nr/3; with --past, {VERIFY_COUNT})",
+    )
     parser.add_argument("--power", type=float, metavar="P", help="the budget (default: MN, or the map's own)")
     parser.add_argument("--over", choices=["A", "S"], default="A", help="S also checks Lemma 1 (default A)")
     parser.add_argument("--starts", type=int, metavar="K", help="random starts")
@@ -257,6 +275,7 @@ def _sense(parser: argparse.ArgumentParser) -> None:
     )
     first.add_argument("--rounds", type=int, metavar="K", help="sense and staircase: the most rounds")
     first.add_argument("--checks", type=int, metavar="COUNT", help="sense: measurements that test the result")
+    _add_past(first, "for sense")
     first.add_argument("--pilots", type=int, metavar="COUNT", help="two-step and three-step: pilot columns")
     first.add_argument("--split", type=float, metavar="SHARE", help="of the power, for the first round")
     first.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")
@@ -305,6 +324,17 @@ def _add_hardware(parser: argparse.ArgumentParser) -> Any:
         help="the noise enters at the antennas, and only the sender's power counts",
     )
     return group
+
+
+def _add_past(parser: Any, use: str) -> None:
+    parser.add_argument(
+        "--past", metavar="FILE", help=f"a 3-D array of earlier matrices, to fit a prior {use}"
+    )
+    parser.add_argument(
+        "--past-axis",
+        choices=["first", "last"],
+        help="the one that counts them (default first; MATLAB's is last)",
+    )
 
 
 def _add_seed(parser: argparse.ArgumentParser) -> None:

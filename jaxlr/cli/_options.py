@@ -10,10 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxlr._core.atomic import check_writable
-from jaxlr._core.checks import as_count
+from jaxlr._core.checks import Shape, as_count
+from jaxlr._prior.prior import Prior
 from jaxlr.beams import PhaseShifters
 from jaxlr.cli._flags import FILE_FLAGS, HARDWARE_FLAGS
-from jaxlr.io import Table, read_table
+from jaxlr.io import Table, read_stack, read_table
+from jaxlr.io._arrays import format_shape
+from jaxlr.io._read import naming
 
 
 def hardware_of(options: argparse.Namespace) -> PhaseShifters | None:
@@ -51,9 +54,8 @@ class Files:
 
     def table(self, name: str, read: Callable[..., Table] = read_table) -> Table:
         """Read FILE, or FILE:VARIABLE."""
-        match = re.fullmatch(r"(.+\.(?:mat|npz|h5|hdf5|he5|nc4?|xlsx)):(.+)", name, re.IGNORECASE)
-        flags: dict[str, Any] = self.flags | {"variable": match[2]} if match else self.flags
-        table = read(match[1] if match else name, **flags)
+        path, variable = _with_variable(name)
+        table = read(path, **self.flags | variable)
         self.notes += [f"{name}: {note}" for note in table.notes]
         return table
 
@@ -67,6 +69,23 @@ class Files:
                 f"{bad[0, 1] + 1} of the data. Every entry is needed here; `jaxlr recover` fills gaps."
             )
         return widened(values)
+
+    def past(self, name: str, axis: str | None, shape: Shape | None = None) -> np.ndarray:
+        """A (count, M, N) stack, of matrices of this shape if it is known."""
+        path, variable = _with_variable(name)
+        stored = widened(read_stack(path, variable=(self.flags | variable).get("variable")))
+        stacks = {"first": stored, "last": np.moveaxis(stored, 2, 0)}
+        stack, size = stacks[axis or "first"], format_shape(stored.shape)
+        if shape not in (None, stack.shape[1:]):
+            fits = [end for end, other in stacks.items() if other.shape[1:] == shape]
+            remedy = f" Its {fits[0]} axis counts them, so add --past-axis {fits[0]}." if fits else ""
+            raise ValueError(f"{name} is {size}, but the matrices are {format_shape(shape)}.{remedy}")
+        if axis is None and (shape is None or len(set(stored.shape)) == 1):
+            self.notes.append(
+                f"{name} is read as {len(stack)} matrices of {format_shape(stack.shape[1:])}. If its last "
+                "axis counts them, as in MATLAB, add --past-axis last."
+            )
+        return stack
 
     def vector(self, name: str) -> np.ndarray:
         """A single row or column."""
@@ -83,6 +102,16 @@ class Files:
             return float(text)
         except ValueError:
             return self.complete(text).squeeze()
+
+
+def _with_variable(name: str) -> tuple[str, dict[str, Any]]:
+    match = re.fullmatch(r"(.+\.(?:mat|npz|h5|hdf5|he5|nc4?|xlsx)):(.+)", name, re.IGNORECASE)
+    return (match[1], {"variable": match[2]}) if match else (name, {})
+
+
+def prior_of(name: str, past: np.ndarray) -> Prior:
+    with naming(name):
+        return Prior.fit(past)
 
 
 def widened(values: np.ndarray) -> np.ndarray:

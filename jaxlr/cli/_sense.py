@@ -18,7 +18,7 @@ from jaxlr.adaptive._start import to_record
 from jaxlr.cli import _options
 from jaxlr.cli._flags import HARDWARE_FLAGS, MAP_FORMATS
 from jaxlr.cli._report import Report
-from jaxlr.io._factors import bilinear_of, factors_of, is_paired, write_missing
+from jaxlr.io._factors import bilinear_of, factors_of, is_dense, is_paired, write_missing
 from jaxlr.maps._beams import hardware_of, spent_by
 from jaxlr.metrics import in_decibels
 
@@ -29,7 +29,7 @@ _FLAGS = {
     "staircase": (("rank", "budget"), ("pilots", "checks")),
 }
 _PILOTED_FLAGS = ("pilots",), ("budget", "rounds", "checks")
-_SETTINGS = ("shape", "method", "noise", "seed", *_KEYWORDS, *HARDWARE_FLAGS)
+_SETTINGS = ("shape", "method", "noise", "seed", "past", *_KEYWORDS, *HARDWARE_FLAGS)
 _LARGEST_MATRIX = 10**7  # entries; a larger estimate is written as its factors alone
 
 
@@ -65,13 +65,15 @@ def _open(options: argparse.Namespace, files: _options.Files) -> Run:
         stored = io.load(folder / "run.npz")
         if not isinstance(stored, Run):
             raise ValueError(f"{folder / 'run.npz'} does not hold a run. Choose another folder.")
-        if given and (options.shape is None or not _is_same_start(stored, _begin(options, files))):
+        if given and (
+            options.shape is options.past is None or not _is_same_start(stored, _begin(options, files))
+        ):
             raise ValueError(
                 f"{folder} holds a run that was started with other settings. Repeat all of them or none, "
                 "or choose another folder."
             )
         return stored
-    if options.shape is None or options.readings is not None:
+    if options.shape is options.past is None or options.readings is not None:
         raise ValueError(
             f"{folder} holds no run. Start one, without --readings: jaxlr sense {folder} --shape MxN "
             "--budget COUNT."
@@ -100,15 +102,22 @@ def _begin(options: argparse.Namespace, files: _options.Files) -> Run:
                 ", the default on phase shifters," if hardware and not (options.method or is_plain) else ""
             )
             raise ValueError(f"{method}{which} {'needs' if name in needed else 'does not take'} --{name}.")
-    keywords = {"power": default_power(options.shape), "hardware": hardware} | keywords
+    shape = options.shape
+    if options.past is not None:
+        if method != "sense":
+            raise ValueError(f"{method} does not take --past; only the method sense uses a prior.")
+        past = files.past(options.past, options.past_axis, shape)
+        shape, keywords["prior"] = past.shape[1:], _options.prior_of(options.past, past)
+    keywords = {"power": default_power(shape), "hardware": hardware} | keywords
     key = _options.key_of(argparse.Namespace(seed=options.seed or 0))
     return start(
-        key, method, options.shape, None if options.noise is None else files.noise(options.noise), **keywords
+        key, method, shape, None if options.noise is None else files.noise(options.noise), **keywords
     )
 
 
 def _keywords(sensed: Run) -> dict[str, Any]:
     keywords = to_record(sensed)["keywords"]
+    keywords |= {"prior": True} if "prior" in keywords else {}
     return keywords | (
         {"hardware": dataclasses.asdict(keywords["hardware"])} if "hardware" in keywords else {}
     )
@@ -117,7 +126,10 @@ def _keywords(sensed: Run) -> dict[str, Any]:
 def _is_same_start(*runs: Run) -> bool:
     def settings(sensed: Run) -> list[Any]:
         record = to_record(sensed)
-        kept = [record[name] for name in ("method", "shape", "noise")] + [_keywords(sensed)]
+        kept = [record[name] for name in ("method", "shape", "noise")] + [
+            _keywords(sensed),
+            record["keywords"].get("prior"),
+        ]
         return jax.tree.leaves([kept, jax.random.key_data(record["key"])], is_leaf=lambda leaf: leaf is None)
 
     first, second = map(settings, runs)
@@ -150,7 +162,9 @@ def _tell(sensed: Run, options: argparse.Namespace, files: _options.Files) -> Ru
 
     measured = sensed.ask() if applied is None else applied
     readings = _asked_of(values, measured)
-    if is_paired(measured):
+    if is_dense(measured):
+        block = measured.count, 1
+    elif is_paired(measured):
         block = measured.count, measured.count
     else:
         block = bilinear_of(measured)._left.size, bilinear_of(measured)._right.size
@@ -179,6 +193,8 @@ Outcome = tuple[dict[str, Any], list[tuple[str, Any]], bool]
 def _ask(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
     sensing, step = sensed.ask(), sensed.step
     paths = write_missing(options.folder / f"map-{step}", suffix, factors_of(sensing))
+    if is_dense(sensing) and options.beams:
+        raise ValueError("the maps that test a prior are not pairs of beams; leave out --beams, or --past.")
     if options.beams or any(options.folder.glob("beams-1*")):
         pairs = dict(zip(("receive", "send"), map(np.asarray, sensing.beams()), strict=True))
         paths += write_missing(options.folder / f"beams-{step}", suffix, pairs)
@@ -189,7 +205,9 @@ def _ask(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
     findings = {"step": step, "count": sensing.count, "power": float(spent_by(sensing)), "files": paths}
     findings |= {"uses": sensing.count // hardware.chains} if (hardware := hardware_of(sensing)) else {}
     findings |= {"pairs": True} if is_paired(sensing) else {}
+    findings |= {"dense": True} if is_dense(sensing) else {}
     how = ", each of one column of left with the same column of right" * is_paired(sensing)
+    how += ", as matrix * L(:)" * is_dense(sensing)
     return (
         findings,
         [("next", f"map {step}: {_readings(findings)} at power {findings['power']:.4g}{how}")],
@@ -222,8 +240,14 @@ def _conclude(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
             f"{_readings(findings)} in {len(sensed.rounds)} rounds, at power {findings['power']:.4g}",
         ),
         ("rank", findings["rank"]),
+        *(
+            [("prior", "left, to explore" if found.explored else "followed")]
+            if hasattr(found, "explored")
+            else []
+        ),
         ("NMSE", f"{predicted:.1f} dB predicted, at a noise variance of {findings['noise']:.4g}"),
         ("status", found.status),
     ]
+    findings |= {"explored": bool(found.explored)} if hasattr(found, "explored") else {}
     findings |= {"step": None, "status": str(found.status), "predicted_nmse_db": predicted, "files": paths}
     return findings, rows, findings["ok"]

@@ -13,7 +13,7 @@ from jaxlr._core.memory import require_device_memory
 from jaxlr._core.precision import float_dtype
 from jaxlr._core.printing import table
 from jaxlr.cli import _options
-from jaxlr.cli._flags import COVARIANCES, VERIFY_COLUMNS
+from jaxlr.cli._flags import COVARIANCES, VERIFY_COLUMNS, VERIFY_COUNT
 from jaxlr.cli._report import Report
 from jaxlr.optimize._descent import as_tolerance
 
@@ -40,53 +40,63 @@ _MAP_FIELDS = {
 
 
 def run(options: argparse.Namespace) -> Report:
-    if options.map is not None and (options.basis is None or options.out is not None):
+    if options.map is not None and (options.basis is options.past is None or options.out is not None):
         raise ValueError(
-            "--map needs the --basis that it is meant for, and has no convergence to plot with --out."
+            "--map needs the --basis or the --past that it is meant for, and has no convergence to plot with "
+            "--out."
         )
+    if options.past is not None and (options.basis is not None or options.columns is not None):
+        raise ValueError("--past sets the shape and stands in for a basis; leave out --basis and --columns.")
     _options.check_picture(options.out, options.force)
     files = _options.Files(options)
     basis_key, noise_key, start_key = jax.random.split(_options.key_of(options), 3)
-    basis = _basis(options, files, basis_key)
-    rows, rank = basis.shape
-    sensing = None if options.map is None else _map(files.complete(options.map), rows)
-    kind = options.covariance or ("ar1" if sensing is None else "white")
+    kind = options.covariance or ("ar1" if options.map is options.past is None else "white")
     given: Any = None if kind in COVARIANCES else files.noise(kind)
     size = None if np.ndim(given) == 0 else len(given)
-    if sensing is None:
+    if options.past is None:
+        known = _basis(options, files, basis_key)
+        rows, rank = known.shape
         default = VERIFY_COLUMNS if size is None else max(size // rank, 1)
         columns = as_count("--columns", default if options.columns is None else options.columns, 1)
-        count = as_count(
-            "--count", (size or 4 * columns * rank // 3) if options.count is None else options.count, 1
-        )
+    else:
+        known = _options.prior_of(options.past, files.past(options.past, options.past_axis))
+        (rows, columns), rank = known.shape, None
+    sensing = None if options.map is None else _map(files.complete(options.map), rows)
+    if sensing is None:
+        default = size or (VERIFY_COUNT if rank is None else 4 * columns * rank // 3)
+        count = as_count("--count", default if options.count is None else options.count, 1)
         power = float(rows * columns) if options.power is None else options.power
     else:
         columns, count = sensing.shape[1], sensing.count
         power = float(sensing.power) if options.power is None else options.power
-    covariance = _built_in(kind, count, options, noise_key) if given is None else given
+    covariance = given
+    if given is None:  # beside a prior its level matters, and is that of an entry's variance
+        level = 1 if rank else float(known.variance) / (rows * columns)
+        covariance = level * _built_in(kind, count, options, noise_key)
 
     tolerance = _tolerance(options)
 
     found: Any
     if sensing is None:
-        limits = {
+        limits: dict[str, Any] = {
             name: value for name in ("starts", "max_steps") if (value := getattr(options, name)) is not None
-        }
-        found = optimize.verify_design(
-            start_key,
-            basis,
-            columns,
-            power,
-            covariance,
-            count=count,
-            over=options.over,
-            tolerance=tolerance,
-            **limits,
-        )
+        } | {"tolerance": tolerance}
+        if rank is None:
+            found = optimize.verify_prior_design(start_key, known, count, power, covariance, **limits)
+        else:
+            found = optimize.verify_design(
+                start_key, known, columns, power, covariance, count=count, over=options.over, **limits
+            )
         passed, name, fields = bool(found.verified), "verified", _DESIGN_FIELDS
     else:
-        found = optimize.certify(sensing, basis, power, covariance, tolerance=tolerance)
+        found = optimize.certify(sensing, known, power, covariance, tolerance=tolerance)
         passed, name, fields = bool(found.certified), "certified", _MAP_FIELDS
+    if rank is None:
+        fields = {
+            field: label.replace("the paper's", "closed-form")
+            for field, label in fields.items()
+            if field != "leakage"
+        }
     settings = {
         "rows": rows,
         "rank": rank,
@@ -95,7 +105,8 @@ def run(options: argparse.Namespace) -> Report:
         "power": power,
         "covariance": kind,
         "tolerance": tolerance,
-    }
+    } | ({} if rank else {"past": options.past})
+    about = f"rank {rank}" if rank else f"a prior from {options.past}"
     settings |= {
         name: getattr(options, name) for name in ("condition", "basis", "map", "over", "starts", "max_steps")
     }
@@ -104,7 +115,7 @@ def run(options: argparse.Namespace) -> Report:
         [
             (
                 "problem",
-                f"{rows} x {columns}, rank {rank}, {count} measurements, power {power:g}, noise {kind}",
+                f"{rows} x {columns}, {about}, {count} measurements, power {power:g}, noise {kind}",
             ),
             *(
                 (label, f"{findings[field]:.{12 if 'mse' in field else 4}g}")
@@ -150,7 +161,7 @@ def _basis(options: argparse.Namespace, files: _options.Files, key: Array) -> An
 def _map(matrix: np.ndarray, rows: int) -> maps.Dense:
     if matrix.shape[1] % rows:
         raise ValueError(
-            f"the map has {matrix.shape[1]} columns, which is not N times the basis's {rows} rows."
+            f"the map has {matrix.shape[1]} columns, which is not N times the matrix's {rows} rows."
         )
     return maps.Dense(matrix, (rows, matrix.shape[1] // rows))
 

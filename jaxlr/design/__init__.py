@@ -1,7 +1,7 @@
 """Closed-form designs: for a prior, and for a known column space (section 3 of the paper).
 
-In the second case the matrix is L = F Q, with F the (M, r) `basis` and N `columns`. A basis that is not orthonormal is
-orthonormalised.
+In the second case the matrix is L = F Q, with F the (M, r) `basis` and N `columns`. A basis that is not
+orthonormal is orthonormalised.
 """
 
 import functools

@@ -28,7 +28,7 @@ def allocate(unit: Bilinear, power: Array, noise: Array) -> Map:
     return Mixed(unit, with_power(vectors[:, :unknowns] * values[None, :unknowns] ** 0.25, power))
 
 
-def water_fill(variances: Array, noises: Array, power: Array) -> tuple[Array, Array]:
+def water_fill(variances: Array, noises: Array, power: Array | float) -> tuple[Array, Array]:
     """The powers max(0, v sqrt(c) - c / l) that sum to `power`, and the variance that each leaves.
 
     The variances l must fall and the noises c rise. No noise at all counts as white.

@@ -1,4 +1,4 @@
-"""The design of least Bayesian MSE: the prior's eigenmatrices, along the noise's eigenvectors, water-filled."""
+"""The design of least Bayesian MSE: the prior's eigenmatrices along the noise's, water-filled."""
 
 import functools
 

@@ -10,7 +10,7 @@ from jaxlr._core.atomic import atomic_write
 from jaxlr._core.memory import require_memory
 from jaxlr.io._read import read_matrix
 from jaxlr.io._write import write_matrix
-from jaxlr.maps import Beams, Bilinear, Map, Mixed, Stack, Weighted
+from jaxlr.maps import Beams, Bilinear, Dense, Map, Mixed, Stack, Weighted
 from jaxlr.maps._frames import Frame, Selection
 
 _ROUNDING = 1e-6
@@ -29,8 +29,15 @@ def is_paired(sensing: Map) -> bool:
     return isinstance(sensing, Beams) or (isinstance(sensing, Stack) and is_paired(sensing.maps[-1]))
 
 
+def is_dense(sensing: Map) -> bool:
+    """Whether some measurements have no beams, as those that test a prior."""
+    return isinstance(sensing, Stack) and isinstance(sensing.maps[0], Dense)
+
+
 def factors_of(sensing: Map) -> dict[str, Any]:
     """`left` and `right`, with any `weights` or `mixing` of the readings. A choice of lines is sparse."""
+    if is_dense(sensing):
+        return {"matrix": np.asarray(sensing.to_dense())}
     if is_paired(sensing):
         left, right = map(np.asarray, sensing.beams())
         return {"left": left, "right": right, "pairs": np.ones((1, 1))}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxlr._core.atomic import PathLike
-from jaxlr.io._arrays import densify, with_two_axes
+from jaxlr.io._arrays import as_floats, densify, format_shape, with_two_axes
 from jaxlr.io._market import read_market
 from jaxlr.io._matlab import read_hdf5, read_mat
 from jaxlr.io._numpy import read_npy, read_npz
@@ -35,6 +35,18 @@ _UNREADABLE: dict[bytes | tuple[bytes, ...], str] = {
 def read_matrix(path: PathLike, **options: Any) -> np.ndarray:
     """The matrix in a file, as a 2-D float or complex array. `read_table` describes the options."""
     return read_table(path, **options).values
+
+
+def read_stack(path: PathLike, *, variable: str | None = None) -> np.ndarray:
+    """The 3-D array in a .npy, .npz, .mat or HDF5 file, with its axes as its author sees them."""
+    with naming(path):
+        values = _read(Path(path), dict.fromkeys(_OPTIONS) | {"variable": variable}, False).values
+        if values.ndim != 3:
+            raise ValueError(
+                f"the array is {format_shape(values.shape)}, not a stack of matrices. Give one of three "
+                "axes, in a .npy, .npz, .mat or HDF5 file."
+            )
+    return as_floats(values)
 
 
 def read_table(

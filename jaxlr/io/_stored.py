@@ -1,4 +1,4 @@
-"""Runs, estimates, maps, plans and sweeps as .npz files that later releases open. Nothing is pickled.
+"""Runs, estimates, maps, priors, plans and sweeps as .npz files that later releases open. Nothing is pickled.
 
 The member `manifest` is JSON. It describes the value, and names each array by a digest of its contents.
 """
@@ -18,8 +18,9 @@ from jaxlr._core.checks import is_concrete, is_key
 from jaxlr._core.estimate import Estimate, Factored
 from jaxlr._core.precision import float_dtype
 from jaxlr._experiments.swept import Sweep
+from jaxlr._prior.prior import Prior
 from jaxlr.adaptive import AdaptiveEstimate, Plan, Round, Run
-from jaxlr.adaptive._result import BeamEstimate
+from jaxlr.adaptive._result import BeamEstimate, GuidedEstimate
 from jaxlr.adaptive._start import from_record, to_record
 from jaxlr.beams import PhaseShifters, Pursuit
 from jaxlr.io import _trials
@@ -28,7 +29,7 @@ from jaxlr.maps._beams import Swept
 from jaxlr.maps._combined import OnColumns
 from jaxlr.maps._sparse import Sparse
 from jaxlr.montecarlo import Summary, _checkpoint
-from jaxlr.solvers import Solution
+from jaxlr.solvers import BayesEstimate, Solution
 
 _FORMAT, _FORMAT_VERSION = "jaxlr", 1
 _NEWEST = {_FORMAT: _FORMAT_VERSION} | dict.fromkeys(_checkpoint.WRITERS, _checkpoint.VERSION)
@@ -40,6 +41,9 @@ _TYPES: dict[str, tuple[Any, str]] = {
     "estimate": (Estimate, _ESTIMATE),
     "adaptive estimate": (AdaptiveEstimate, f"{_ESTIMATE} noise predicted_mse subspace_mse"),
     "beam estimate": (BeamEstimate, f"{_ESTIMATE} noise predicted_mse subspace_mse chains"),
+    "guided estimate": (GuidedEstimate, f"{_ESTIMATE} noise predicted_mse subspace_mse explored mse_bound"),
+    "bayes estimate": (BayesEstimate, f"{_ESTIMATE} predicted_mse"),
+    "prior": (Prior, "mean rows columns principal floor spectrum"),
     "pursuit": (Pursuit, f"{_ESTIMATE} atoms predicted_mse"),
     "solution": (Solution, f"{_ESTIMATE} steps residual weight _level"),
     "plan": (
@@ -72,17 +76,17 @@ Arrays = dict[str, np.ndarray]
 
 
 def save(
-    path: PathLike, value: Run | Factored | maps.Map | Plan | Sweep | Summary, *, force: bool = False
+    path: PathLike, value: Run | Factored | maps.Map | Prior | Plan | Sweep | Summary, *, force: bool = False
 ) -> None:
-    """Write a run, an estimate, a map, a plan, a sweep or a summary to an .npz file, whole or not at all.
+    """Write a run, an estimate, a map, a prior, a plan, a sweep or a summary to an .npz file, atomically.
 
     A run replaces an earlier state of itself. Any other existing file is replaced only with `force`.
     A map of your own class, or made from a function or an operator, is stored as a `Dense` one.
     """
-    if not isinstance(value, Run | Factored | maps.Map | Plan | Sweep | Summary):
+    if not isinstance(value, Run | Factored | maps.Map | Prior | Plan | Sweep | Summary):
         raise TypeError(
-            "save takes a path and then a run, an estimate, a map, a plan, a sweep or a summary, got "
-            f"{type(value).__name__}; for an array use write_matrix, and for a table of results write_rows."
+            "save takes a path and then a run, an estimate, a map, a prior, a plan, a sweep or a summary, "
+            f"got {type(value).__name__}; for an array use write_matrix, and for a table of results write_rows."
         )
     if Path(path).suffix.lower() != ".npz":
         raise ValueError(f"{path}: this writes a NumPy archive. End the name with .npz.")

@@ -78,9 +78,9 @@ def design_map(
         limit: `ConstantModulus()`, `PowerCap(cap)` or `Parametrised(draw, build)`; by default, only the
             power budget.
         hardware: In place of a limit, design pairs of beams for these phase shifters, with a gain for each
-            channel use. One start has the beams of `reuse`, whose count is the default, or those of the prior's
-            sides. With a few
-            bits, `max_steps` is spent once on the phases and once on the gains, which decide `converged`.
+            channel use. One start has the beams of `reuse`, whose count is the default, or the eigenvectors
+            of a prior's sides. With a few bits, `max_steps` is spent once on the phases and once on the
+            gains, which decide `converged`.
         objective: A real function of the map to minimise in place of the MSE. Keep it of order one,
             for instance by a logarithm, since `tolerance` then applies to its differences.
 

@@ -57,7 +57,7 @@ _WORDS = {
     Verdict.UNDER_BUDGET: "the map leaves power unspent; scale it up",
     Verdict.LEAKS: "the map spends power outside the subspace; project its rows onto it",
     Verdict.NOT_STATIONARY: "the map does not meet the KKT conditions: a small change lowers its MSE",
-    Verdict.SADDLE: "the map meets the KKT conditions but is a saddle: it misses the quietest noise or a strong mode",
+    Verdict.SADDLE: "the map meets the KKT conditions but is a saddle: it measures the wrong directions",
     Verdict.OFF_OPTIMUM: "the map is nearly stationary, but its MSE differs from the closed form",
 }
 

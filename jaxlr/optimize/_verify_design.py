@@ -1,4 +1,4 @@
-"""Search for the map of least MSE, and compare it with the closed form: Lemmas 1 and 2, or that for a prior."""
+"""Search for the map of least MSE, and compare it with Lemmas 1 and 2, or with the design for a prior."""
 
 import functools
 

@@ -54,7 +54,7 @@ def by_conjugate_gradients(
     coloured, entries = prior._colouring(), sides.variances.size
 
     def squared_error(number: Array) -> Array:
-        """Of one simulated matrix. Signs in the prior's own coordinates leave no chance where all is diagonal."""
+        """Of one simulated matrix. Where all is diagonal, signs in the prior's axes make it exact."""
         signs = _signs(number, 2 * entries + len(prior.principal) + len(y), real)[None]
         own, others, weights, noise = jnp.split(signs, [entries, 2 * entries, signs.size - len(y)], axis=1)
         matrix = coloured(sides.restored(own), others.reshape(1, *prior.shape), weights)[0]

@@ -80,14 +80,19 @@ def belief_of(survey: Survey) -> Belief:
     # Beyond the modes the prior is believed until something refutes it, and the probes from then on.
     freedom = float(halves * len(probes))
     outside = Evidence(energies[sizes.modes :].mean(), noises[sizes.modes :].mean(), freedom, freedom, doubt)
-    bound, level = outside.upper(thresholds.QUIET), scale * expected
+    # Weak modes that grow while the total does not are drift within the prior, and say little of its tail.
+    growth = divide(squared_norm(values), jnp.sum(is_read * modes.variances))
+    of_tail = jnp.minimum(scale, thresholds.MISSED * jnp.maximum(growth, 1))
+    bound, level = outside.upper(thresholds.QUIET), of_tail * expected
     is_refuted = (floor > 0) | (thresholds.WORST_MISS * scale < 1)
     if survey.rounds > 1:
         is_refuted |= outside._replace(noise=outside.noise * slack).refutes(level, _SURE) | (bound < level)
-    measured = jnp.where(bound < level, jnp.maximum(outside.total - outside.noise, 0), level + outside.beyond(level, 1))
+    measured = jnp.where(
+        bound < level, jnp.maximum(outside.total - outside.noise, 0), level + outside.beyond(level, 1)
+    )
     level = jnp.where(is_refuted, measured, level)
-    surplus = jnp.maximum(level - scale * expected, 0)
-    beyond = jnp.minimum(scale, divide(level, expected)) * modes.rest + surplus * (
+    surplus = jnp.maximum(level - of_tail * expected, 0)
+    beyond = jnp.minimum(of_tail, divide(level, expected)) * modes.rest + surplus * (
         sizes.entries - sizes.modes
     )
     unseen = is_refuted * bound * sizes.entries / thresholds.WORST_MISS

@@ -1,4 +1,4 @@
-"""After the first round: read on along the prior, or explore. Each is judged by the error that it promises."""
+"""After the first round: read on along the prior, or explore, whichever promises the less error."""
 
 from typing import NamedTuple
 

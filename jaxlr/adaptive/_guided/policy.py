@@ -21,9 +21,9 @@ from jaxlr._prior.modes import require_modes
 from jaxlr._prior.prior import Prior, as_prior
 from jaxlr.adaptive._guided.belief import belief_of
 from jaxlr.adaptive._guided.choice import Choice, choose
-from jaxlr.adaptive._guided.reads import Reads, Sizes, Survey
+from jaxlr.adaptive._guided.reads import Sizes, Survey
 from jaxlr.adaptive._instrument import Simulation
-from jaxlr.adaptive._krylov.policy import Krylov
+from jaxlr.adaptive._krylov.policy import Krylov, KrylovQuery
 from jaxlr.adaptive._policy import Policy, Query, Spec, bad_input
 from jaxlr.adaptive._result import AdaptiveEstimate, GuidedEstimate
 from jaxlr.adaptive._steps.query import relative_noise
@@ -33,9 +33,9 @@ from jaxlr.maps import Weighted
 class GuidedQuery(Query):
     """A round of `reads` along the prior, or one of the search, whose `own` query this stands for."""
 
-    survey: Survey | None
-    reads: Reads | None
-    own: Query | None
+    survey: Any
+    reads: Any
+    own: KrylovQuery | None
 
 
 class Guided(Policy):
@@ -126,7 +126,7 @@ class Guided(Policy):
             survey = self.survey or _start(self.spec, self.sizes, self.key, self.prior, self.power)
             reads = survey.look() if step == 1 else self.choice.reads
             sensing = _next_map(survey, reads)
-            slots = np.arange(sensing.count)
+            slots = jax.device_put(np.arange(sensing.count))
         if self.rereads and self.searches:
             is_taken = self.choice.explores == (own is not None)
             sensing = Weighted(sensing, jnp.full(sensing.count, is_taken, self.spec.precision))
