@@ -89,6 +89,14 @@ def no_rank(key, dtype):
     return jax.vmap(checked)(jax.random.split(key, 16))
 
 
+def with_a_prior(key, dtype):
+    past = jax.random.normal(key, (5, *SHAPE), dtype)
+    prior = jaxlr.Prior.fit(past)
+    best = design.for_prior(prior, 4, POWER, 0.1)
+    found = jaxlr.sense(key, jaxlr.simulate(key, prior.sample(key), 0.1), budget=40, power=POWER, prior=prior)
+    return found, solvers.lmmse(best.map, best.map(past[0]), prior, 0.1)
+
+
 def tuned(key, dtype):
     return jaxlr.optimize.tune_split(
         key, SHAPE, 2, pilots=4, power=POWER, noise=0.1, method="two-step", dtype=dtype, trials=2
@@ -96,7 +104,9 @@ def tuned(key, dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
-@pytest.mark.parametrize("methods", [known_subspace, unknown_subspace, batched, stairs, no_rank, tuned])
+@pytest.mark.parametrize(
+    "methods", [known_subspace, unknown_subspace, batched, stairs, no_rank, with_a_prior, tuned]
+)
 def test_methods_lower_for_tpu_and_cuda(methods, dtype):
     assert_lowers_cleanly(lambda key: jax.tree.leaves(methods(key, dtype)), jax.random.key(0))
 

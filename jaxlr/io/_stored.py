@@ -86,7 +86,7 @@ def save(
     if not isinstance(value, Run | Factored | maps.Map | Prior | Plan | Sweep | Summary):
         raise TypeError(
             "save takes a path and then a run, an estimate, a map, a prior, a plan, a sweep or a summary, "
-            f"got {type(value).__name__}; for an array use write_matrix, and for a table of results write_rows."
+            f"got {type(value).__name__}; for an array use write_matrix, and for a table write_rows."
         )
     if Path(path).suffix.lower() != ".npz":
         raise ValueError(f"{path}: this writes a NumPy archive. End the name with .npz.")

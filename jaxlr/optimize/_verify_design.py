@@ -18,11 +18,13 @@ from jaxlr.optimize._descent import Descent, Search, as_search, minimise, requir
 from jaxlr.optimize._problem import (
     Assessment,
     DesignProblem,
+    PriorProblem,
     SubspaceProblem,
     as_prior_problem,
     as_problem,
     assess,
 )
+from jaxlr.optimize._turning import minimise_with_turns
 from jaxlr.optimize._verdict import Verification, weigh
 
 
@@ -156,7 +158,10 @@ def _search(key: Array, problem: DesignProblem, search: Search, over: str) -> tu
         restricted = matrix if over == "A" else problem.restrict(problem.as_map(matrix))
         return problem.log_error(restricted, squared_norm(matrix))
 
-    found = minimise(loss, lambda start: random.normal(start, shape, problem.dtype), key, search)
+    if isinstance(problem, PriorProblem) and problem.noise.ndim:
+        found = minimise_with_turns(loss, shape, problem.dtype, key, search)
+    else:
+        found = minimise(loss, lambda start: random.normal(start, shape, problem.dtype), key, search)
     matrix = with_power(found.parameters, problem.power)
     if over == "A":  # S = A (I kron F)^H
         assert isinstance(problem, SubspaceProblem)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxlr._core.methods import DEFAULT_METHODS, METHODS, SOLVERS, methods_for
+from jaxlr._core.methods import DEFAULT_METHODS, METHODS, SOLVERS, WITH_A_PRIOR, methods_for
 from jaxlr._experiments import truth
 from jaxlr._experiments.compare import _sense
 from jaxlr._experiments.contenders import SET_UP
@@ -109,7 +109,7 @@ def test_every_method_is_set_up_for_equal_count_and_power():
         set(DEFAULT_METHODS)
         < set(METHODS)
         == set(SET_UP)
-        == {*SOLVERS, *POLICIES, "matching-pursuit"} - {"reuse"}
+        == {*SOLVERS, *POLICIES, *WITH_A_PRIOR, "matching-pursuit"} - {"reuse"}
     )
     key = jax.random.key(0)
     for name in methods_for(on_hardware=False):
