@@ -47,7 +47,7 @@ class Energies(NamedTuple):
         If it `is_robust`, a few large measurements count for little.
         """
         grids = jnp.meshgrid(*(self._candidates(term, _COARSE if terms[1:] else _FINE) for term in terms))
-        signals = changes = jnp.zeros((1, 1), self.noises.dtype)
+        signals = changes = jnp.zeros((), self.noises.dtype)
         for grid, term in zip(grids, terms, strict=True):
             signals = signals + grid.reshape(-1, 1) * jnp.atleast_1d(term.slopes)[None, :]
             changes = changes + term.inertia * jnp.where(

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlr._core.checks import all_finite
@@ -34,7 +33,7 @@ from jaxlr.maps._combined import Weighted
 from jaxlr.maps._dense import Dense
 from jaxlr.maps._frames import Vectors
 
-_DEGREE = 4  # of the Krylov space; each degree gains about 15 dB, or the variances are too even to matter
+_DEGREE = 6  # of the Krylov space; each degree gains about 15 dB, or the variances are too even to matter
 
 
 class Diagonalised(NamedTuple):
@@ -143,9 +142,9 @@ def _krylov_space(variances: Array, principal: Array, places: Array) -> Array:
     """
     is_outside = jnp.ones(len(variances), bool).at[places].set(False)
     outside = jnp.nonzero(is_outside, size=len(variances) - len(places))[0]
-    scaled = lax.stop_gradient(2 * divide(variances, variances.max()) - 1)[outside]
-    chebyshev = jnp.cos(
-        jnp.arccos(jnp.clip(scaled, -1, 1))[:, None] * np.arange(_DEGREE, dtype=scaled.dtype)[None, :]
-    )
-    basis = qr((chebyshev[:, :, None] * principal[outside][:, None, :]).reshape(len(outside), -1))[0]
+    scaled = 2 * divide(variances, variances.max())[outside, None] - 1
+    chebyshev = [principal[outside], scaled * principal[outside]]
+    while len(chebyshev) < _DEGREE:
+        chebyshev.append(2 * scaled * chebyshev[-1] - chebyshev[-2])
+    basis = qr(jnp.concatenate(chebyshev, axis=1))[0]
     return jnp.zeros((len(variances), basis.shape[1]), basis.dtype).at[outside].set(basis)

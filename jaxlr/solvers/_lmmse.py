@@ -78,9 +78,9 @@ def posterior_mean(sensing: Map, y: Array, prior: Prior, noise: Array) -> BayesE
     residual = white._forward(y / unit - sensing._apply(prior.mean))
     dtype = jnp.result_type(residual, prior.dtype, white.dtype if noise.ndim == 2 else residual)
     # Rounding is a noise too, which keeps redundant measurements apart when there is no other.
-    rounding = epsilon(y) ** (4 / 3) * prior.variance + (30 * epsilon(y)) ** 2 * squared_norm(prior.mean)
+    rounding = epsilon(y) ** 1.5 * prior.variance + (30 * epsilon(y)) ** 2 * squared_norm(prior.mean)
     noises = (sqrt(at_precision(mean_variance(noise), precision)) / unit / gain) ** 2
-    noises += jax.lax.stop_gradient(rounding * white.row_powers)
+    noises = jnp.maximum(noises, jax.lax.stop_gradient(rounding * white.row_powers))
     noises = jnp.where(noises > 0, noises, 1)
 
     entries, converged = (math.prod(prior.shape) + count) * count, jnp.asarray(True)

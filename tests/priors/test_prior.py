@@ -69,11 +69,15 @@ def true_error(fitted, truth, budget=24):
     return decibels(np.trace(left @ second @ left.T) + 0.01 * np.sum(gain**2))
 
 
-@pytest.mark.parametrize(("count", "loss"), [(5, 3.5), pytest.param(5000, 0.1, marks=pytest.mark.long)])
-def test_a_fit_finds_a_kronecker_prior_from_few_matrices_or_many(count, loss):
+@pytest.mark.parametrize("count", [5, pytest.param(5000, marks=pytest.mark.long)])
+def test_a_fit_finds_a_kronecker_prior_from_few_matrices_or_many(count):
     truth = Prior.kronecker(decaying(8, 0.9), decaying(12, 0.8), 5 * normal(0, (8, 12)))
-    fitted = Prior.fit(truth.sample(KEY, count))
-    assert true_error(fitted, truth) < true_error(truth, truth) + loss
+    past = np.asarray(truth.sample(KEY, count))
+    fitted, about = Prior.fit(past), past - past.mean(axis=0)
+    rows, columns = np.einsum("nij,nkj", about, about) / count, np.einsum("nij,nik", about, about)
+    told_the_form = Prior.kronecker(rows, columns / np.trace(columns), past.mean(axis=0))
+    assert true_error(fitted, truth) < true_error(told_the_form, truth) + 0.2
+    assert count == 5 or true_error(fitted, truth) < true_error(truth, truth) + 0.1
     assert np.sum(fitted.principal**2) < 0.3 * fitted.variance
     assert relative_error(fitted.mean, truth.mean) < 0.4 / count**0.5
 

@@ -120,7 +120,9 @@ def test_what_still_holds_of_a_prior_is_kept():
     for truths, most in [(usual + low_ranks(1), 0.003), (usual / 2, 1e-4)]:
         scores = trials(truths, WITH_MEAN, 0.01)
         assert np.median(scores["error"]) < most * np.mean(truths**2) * usual[0].size
-        assert abs(miss_of(scores)) < 2
+        misses = decibels(scores["predicted_mse"] / scores["error"])
+        assert abs(np.median(misses)) < 2
+        assert np.mean(misses < -10) < 0.01
 
 
 @pytest.mark.long

@@ -20,8 +20,8 @@ from jaxlr.adaptive._guided.reads import ANCHOR_POWER, Survey
 _ROUNDING = 30  # rounding units
 _SCALE_INERTIA, _FLOOR_INERTIA = 0.5, 1.5  # nats of evidence for a factor of e
 _PRICES = 5, 7  # nats that overrule the prior altogether, after each round
-_SURE = 3.5  # deviations, as many
-_FAINT = 0.1  # of the variance beyond the modes
+_REFUTING = 4  # deviations of the probes
+_FAINT = 0.1  # of the variance beyond the modes; a floor so low is none
 
 
 class Belief(NamedTuple):
@@ -62,49 +62,36 @@ def belief_of(survey: Survey) -> Belief:
     values = survey.sums * divide(1.0, survey.shares)
     rounding = (_ROUNDING * epsilon(values)) ** 2 * (squared_norm(survey.prior.mean) + squared_norm(values))
     repeats = _repeats(survey, rounding)
-    noise, halves, doubt = repeats.noise(survey.stated), 1 + repeats.is_complex, repeats.doubt(survey.stated)
-    slack = repeats.understatement(survey.stated)
+    noise, slack = repeats.noise(survey.stated), repeats.understatement(survey.stated)
     mean, of_level = _levelled(survey, slack * noise / (survey.rounds * ANCHOR_POWER))
 
+    # The modes come first, and then the probes.
     values = is_read * (values - modes.map._apply(mean))
     probes = survey.probes - matmul(survey.rows[1 : 1 + len(survey.probes)], vec(mean))
     shares = jnp.concatenate([survey.shares, survey.probe_shares[: len(probes)]])
-    roundings = jnp.full_like(shares, rounding + jnp.finfo(noise.dtype).tiny ** 0.5)
-    energies, noises = squared(jnp.concatenate([values, probes])), divide(noise, shares)
     shown = Energies(
-        energies, noises, roundings, shares > 0, halves, doubt if survey.stated is None else None
+        energies=squared(jnp.concatenate([values, probes])),
+        noises=divide(noise, shares),
+        others=jnp.full_like(shares, rounding + jnp.finfo(noise.dtype).tiny ** 0.5),
+        is_used=shares > 0,
+        halves=1 + repeats.is_complex,
+        doubt=repeats.doubt(None) if survey.stated is None else None,
     )
-    expected = (modes.rest + modes.variances[sizes.hidden :].sum()) / (sizes.entries - sizes.hidden)
-    scale, floor = _amendments(shown, survey, expected)
+    scale, floor = _amendments(shown, survey)
+    outside = _outside(shown, survey, scale, floor, slack)
+    floor = floor if survey.rounds > 1 else jnp.maximum(floor, outside.surplus)
 
-    # Beyond the modes the prior is believed until something refutes it, and the probes from then on.
-    freedom = float(halves * len(probes))
-    outside = Evidence(energies[sizes.modes :].mean(), noises[sizes.modes :].mean(), freedom, freedom, doubt)
-    # Weak modes that grow while the total does not are drift within the prior, and say little of its tail.
-    growth = divide(squared_norm(values), jnp.sum(is_read * modes.variances))
-    of_tail = jnp.minimum(scale, thresholds.MISSED * jnp.maximum(growth, 1))
-    bound, level = outside.upper(thresholds.QUIET), of_tail * expected
-    is_refuted = (floor > 0) | (thresholds.WORST_MISS * scale < 1)
-    if survey.rounds > 1:
-        is_refuted |= outside._replace(noise=outside.noise * slack).refutes(level, _SURE) | (bound < level)
-    measured = jnp.where(
-        bound < level, jnp.maximum(outside.total - outside.noise, 0), level + outside.beyond(level, 1)
+    modelled = scale * survey.expected + jnp.append(
+        jnp.full(sizes.modes, floor), jnp.full(len(probes), outside.surplus)
     )
-    level = jnp.where(is_refuted, measured, level)
-    surplus = jnp.maximum(level - of_tail * expected, 0)
-    beyond = jnp.minimum(of_tail, divide(level, expected)) * modes.rest + surplus * (
-        sizes.entries - sizes.modes
-    )
-    unseen = is_refuted * bound * sizes.entries / thresholds.WORST_MISS
-
-    floor = floor if survey.rounds > 1 else jnp.maximum(floor, surplus)
-    modelled = jnp.append(scale * modes.variances + floor, jnp.full(len(probes), level))
     factor = shown.beside(modelled).noise_factor()
-    noises = factor * noises + roundings
-    surprises, others = energies / (modelled + noises), sizes.count(0) + sizes.count(1)
-    before = jnp.where(surprises * halves > thresholds.SURE**2, energies, modelled)[: sizes.modes]
+    noises = factor * shown.noises + shown.others
+    is_sure = shown.energies * shown.halves > thresholds.SURE**2 * (modelled + noises)
+    before = jnp.where(is_sure, shown.energies, modelled)[: sizes.modes]
     gains = is_read * before / (before + noises[: sizes.modes])
     variances = jnp.where(is_read, gains * noises[: sizes.modes], before)
+    surprises = shown.energies / (scale * survey.expected + noises)
+    others = jnp.maximum(jnp.sum(surprises, where=surprises < surprises.max()), len(surprises))
     return Belief(
         repeats=repeats,
         noise=factor * noise,
@@ -113,23 +100,53 @@ def belief_of(survey: Survey) -> Belief:
         floor=floor,
         values=gains * values,
         variances=variances,
-        outside=of_level + jnp.maximum(beyond, unseen - variances.sum()),
-        stale=floor * sizes.modes + surplus * (sizes.entries - sizes.modes),
-        bound=bound * sizes.entries,
-        has_outlier=surprises.max()
-        > thresholds.OUTLIER * jnp.maximum(surprises.sum() - surprises.max(), others),
+        outside=of_level + jnp.maximum(outside.energy, outside.least - variances.sum()),
+        stale=floor * sizes.modes + outside.surplus * (sizes.entries - sizes.modes),
+        bound=outside.most,
+        has_outlier=surprises.max() > thresholds.OUTLIER * others,
     )
 
 
-def _amendments(shown: Energies, survey: Survey, expected: Array) -> tuple[Array, Array]:
-    """The scale and the floor, from the modes and then the probes, each of which `expected` this variance."""
+class Outside(NamedTuple):
+    """The `energy` beyond the modes, and the `surplus` over the prior's in each direction there.
+
+    The whole error is taken to be at `least` so much, and the probes allow at `most` so much.
+    """
+
+    energy: Array
+    surplus: Array
+    least: Array
+    most: Array
+
+
+def _outside(shown: Energies, survey: Survey, scale: Array, floor: Array, slack: Array) -> Outside:
+    """The prior is believed as far as nothing casts doubt on it. The noise may be `slack` times as large."""
+    sizes, expected, count = survey.sizes, survey.expected[-1], survey.sizes.modes
+    freedom, doubt = float(shown.halves * len(survey.probes)), 0.0 if shown.doubt is None else shown.doubt
+    probes = Evidence(shown.energies[count:].mean(), shown.noises[count:].mean(), freedom, freedom, doubt)
+    # Weak modes that grow while the total does not are drift within the prior, and say little of its tail.
+    growth = divide(shown.energies[:count].sum(), jnp.sum(survey.modes.variances, where=survey.shares > 0))
+    scale = jnp.minimum(scale, thresholds.MISSED * jnp.maximum(growth, 1))
+    level, most = scale * expected, probes.upper(thresholds.QUIET)
+    # A floor among the modes may go on beyond them, and energy that has left them may have gone there.
+    suspected = floor + (thresholds.WORST_MISS * scale < 1) * survey.prior.variance / sizes.entries
+    surplus = jnp.minimum(probes.beyond(level, 1), suspected)
+    if survey.rounds > 1:
+        is_refuted = probes._replace(noise=probes.noise * slack).refutes(level, _REFUTING)
+        surplus = jnp.where(is_refuted, probes.beyond(level, 1), surplus)
+        scale = jnp.where(most < level, divide(jnp.maximum(probes.total - probes.noise, 0), expected), scale)
+    energy = scale * survey.modes.rest + surplus * (sizes.entries - count)
+    least = jnp.minimum(most / thresholds.WORST_MISS, suspected)
+    return Outside(energy, surplus, least * sizes.entries, most * sizes.entries)
+
+
+def _amendments(shown: Energies, survey: Survey) -> tuple[Array, Array]:
+    """The scale and the floor. The first round's measurements settle both together."""
     sizes, modes = survey.sizes, survey.modes
     first = np.r_[: sizes.reads[0], sizes.modes : len(shown.energies)]
-    variances = jnp.append(modes.variances, jnp.full(len(survey.probes), expected))
-    # A floor that is this faint is none.
-    faint, price = _FAINT * expected, _PRICES[survey.rounds - 1]
+    faint, price = _FAINT * survey.expected[-1], _PRICES[survey.rounds - 1]
     scale, floor = shown.among(first).likeliest(
-        Term(variances[first], 1.0, _SCALE_INERTIA), Term(1.0, faint, _FLOOR_INERTIA), price=price
+        Term(survey.expected[first], 1.0, _SCALE_INERTIA), Term(1.0, faint, _FLOOR_INERTIA), price=price
     )
     if survey.rounds > 1:  # the weak modes now show a floor of their own
         read, rescaled = shown.among(np.arange(sizes.modes)), Term(modes.variances, 1.0, _SCALE_INERTIA)

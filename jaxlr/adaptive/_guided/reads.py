@@ -151,6 +151,13 @@ class Survey(NamedTuple):
         return _spread(PROBE_POWER, self.sizes.probes, self.unit.dtype)
 
     @property
+    def expected(self) -> Array:
+        """The prior's variance of each mode, and then of each probe so far."""
+        hidden, variances = self.sizes.hidden, self.modes.variances
+        beyond = (self.modes.rest + variances[hidden:].sum()) / (self.sizes.entries - hidden)
+        return jnp.append(variances, jnp.full(len(self.probes), beyond))
+
+    @property
     def power(self) -> Array:
         """Spent so far."""
         share = self.rounds * ANCHOR_POWER + self.probe_shares[: len(self.probes)].sum() + self.shares.sum()
