@@ -30,6 +30,8 @@ def signature(function: Any) -> str:
 def members(kind: type) -> Iterator[str]:
     """A line for each public method and property that the class defines, with its docstring."""
     for name, member in vars(kind).items():
+        if isinstance(member, classmethod) and not name.startswith("_") and member.__doc__:
+            yield f"\n#### `{kind.__name__}.{name}{signature(getattr(kind, name))}`\n\n{prose(member.__doc__)}\n"
         if (
             not name.startswith("_")
             and (isinstance(member, property | cached_property) or inspect.isfunction(member))

@@ -54,7 +54,7 @@ def test_python_examples_run(run_at_defaults, tmp_path):
 @pytest.mark.long
 def test_tutorials_run_and_leave_their_pictures(run_at_defaults, tmp_path):
     scripts = sorted((ROOT / "docs" / "tutorials").glob("*.py"))
-    assert len(scripts) == 5
+    assert len(scripts) == 6
     few_trials = "import sys; sys.argv[1:] = ['4']\n"  # for the one that takes a number
     run_at_defaults({script.stem: few_trials + script.read_text(encoding="utf-8") for script in scripts})
     for script in scripts:
@@ -66,6 +66,9 @@ def test_command_examples_run(run_at_defaults, tmp_path):
     folder, matrix = tmp_path / "commands", low_rank(0, (15, 12), 2)
     folder.mkdir()
     scipy.io.savemat(folder / "channel.mat", {"H": matrix})
+    np.save(
+        folder / "past.npy", matrix + 0.1 * np.array([low_rank(seed, (15, 12), 1) for seed in range(1, 9)])
+    )
     seen = np.random.default_rng(0).random((15, 12)) < 0.8
     np.savetxt(folder / "gaps.csv", np.where(seen, matrix, np.nan), delimiter=",")
     lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]

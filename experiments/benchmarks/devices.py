@@ -38,6 +38,17 @@ def sense(key: Array, instrument: jaxlr.Instrument, rank: int, power: float) -> 
     return jaxlr.sense(key, instrument, budget=400, power=power)
 
 
+def with_a_prior(key: Array, instrument: jaxlr.Instrument, rank: int, power: float) -> Any:
+    prior = jaxlr.Prior.fit(jax.random.normal(jax.random.key(1), (8, *SHAPE)))
+    return jaxlr.sense(key, instrument, budget=400, power=power, prior=prior)
+
+
+def lmmse(key: Array, instrument: jaxlr.Instrument, rank: int, power: float) -> Any:
+    prior = jaxlr.Prior.kronecker(jaxlr.noise.ar1(SHAPE[0], 0.5), jaxlr.noise.ar1(SHAPE[1], 0.6))
+    sensing = jaxlr.design.for_prior(prior, 400, power, NOISE).map
+    return solvers.lmmse(sensing, instrument.measure(1, sensing), prior, NOISE)
+
+
 def reuse(key: Array, instrument: jaxlr.Instrument, rank: int, power: float) -> Any:
     return jaxlr.reuse(instrument, jaxlr.two_step(key, instrument, rank, pilots=6, power=power), power=power)
 
@@ -50,6 +61,8 @@ def matching_pursuit(key: Array, instrument: jaxlr.Instrument, rank: int, power:
 # Each with the trials of a batch on a CPU. An accelerator gets many times as many.
 METHODS: dict[str, tuple[Callable[..., Any], int]] = {
     "sense": (sense, 32),
+    "sense, with a prior": (with_a_prior, 32),
+    "lmmse": (lmmse, 128),
     "two-step": (partial(jaxlr.two_step, pilots=6), 128),
     "three-step": (partial(jaxlr.three_step, pilots=6), 128),
     "staircase": (partial(jaxlr.staircase, budget=240), 32),
