@@ -116,7 +116,7 @@ def beside_pysensors(path: Path) -> None:
     for count in (20, 60, 2 * sum(shape)):
         tried = (placed(count, modes) for modes in (1, 2, 3, 5, 10, 20, 40, len(past) - 1))
         error, sensors = min(tried, key=lambda pair: pair[0])
-        points = jaxlr.maps.Entries(shape, *np.unravel_index(sensors, shape), gain=(power / count) ** 0.5)
+        points = jaxlr.maps.Entries(*np.unravel_index(sensors, shape), shape, gain=(power / count) ** 0.5)
         best = jaxlr.design.for_prior(prior, count, power, noise).map
         errors = [error, *(estimated(sensing, prior, noise, future) for sensing in (points, best))]
         errors.append(
