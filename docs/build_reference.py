@@ -31,7 +31,8 @@ def members(kind: type) -> Iterator[str]:
     """A line for each public method and property that the class defines, with its docstring."""
     for name, member in vars(kind).items():
         if isinstance(member, classmethod) and not name.startswith("_") and member.__doc__:
-            yield f"\n#### `{kind.__name__}.{name}{signature(getattr(kind, name))}`\n\n{prose(member.__doc__)}\n"
+            call = f"{kind.__name__}.{name}{signature(getattr(kind, name))}"
+            yield f"\n#### `{call}`\n\n{prose(member.__doc__)}\n"
         if (
             not name.startswith("_")
             and (isinstance(member, property | cached_property) or inspect.isfunction(member))

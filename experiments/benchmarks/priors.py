@@ -1,7 +1,7 @@
 """What a prior gains, in float32 at an SNR of 20 dB and a power of 2MN.
 
 Without arguments, the time and the memory of a Kronecker design and estimate. Given stacks of (frames, M, N),
-`sense` on the second half of each with a prior from the first. With `--sensors`, a real stack beside pysensors.
+`sense` on the second half of each with a prior from the first. `--sensors` sets one beside pysensors.
 """
 
 import argparse

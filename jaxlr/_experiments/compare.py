@@ -85,8 +85,8 @@ def compare(
         arrays: The antennas, as for `beams.matching_pursuit`. With no matrix, they set the size.
         watch: Called with the result so far, each time that a method has finished.
         prior: What sense, lmmse and least-squares know. The last two then join the default methods, and
-            measure its strongest eigenmatrices. With no prior they use a random map, as they do on
-            hardware, where sense goes without it. With no matrix, each trial draws one from the prior.
+            measure its strongest eigenmatrices. With no prior, or on hardware, they use a random map. With
+            no matrix, each trial draws one from the prior.
     """
     map_key, trial_key = jax.random.split(as_key(key))
     trials = None if trials is None else as_count("trials", trials, 1)

@@ -67,7 +67,7 @@ def _adaptive(
 
 def _sense(scene: Scene, key: Array) -> Contender:
     options: dict[str, Any] = {"budget": scene.count, "power": scene.power, "hardware": scene.hardware}
-    options |= {} if scene.prior is None or scene.hardware else {"prior": scene.prior}
+    options |= {} if scene.prior is None else {"prior": scene.prior}
     begin(
         Spec(scene.shape, jnp.ones(()), scene.dtype, True), key, "sense", options
     )  # raises if it cannot run

@@ -126,11 +126,14 @@ def definite_eigh(matrix: Array) -> Pair:
 
 @jax.custom_jvp
 def semidefinite_eigh(matrix: Array) -> Pair:
-    """Eigenvalues, largest first, and eigenvectors. Values at or under rounding become zero."""
+    """Eigenvalues, largest first, and eigenvectors. Those under rounding share what the trace has left."""
     values, vectors = eigh(matrix)
-    return jnp.where(values <= 4 * epsilon(values) * values[-1], 0, values)[::-1], _with_phases(
-        vectors[:, ::-1]
+    is_lost, trace = values <= 4 * epsilon(values) * values[-1], jnp.real(jnp.trace(matrix))
+    left = trace - jnp.sum(values, where=~is_lost)
+    each = jnp.where(
+        left > 16 * epsilon(values) * trace, left / jnp.maximum(jnp.sum(is_lost), 1).astype(left.dtype), 0
     )
+    return jnp.where(is_lost, each, values)[::-1], _with_phases(vectors[:, ::-1])
 
 
 @semidefinite_eigh.defjvp

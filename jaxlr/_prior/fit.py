@@ -77,7 +77,7 @@ def as_past(past: Any, axis: int) -> Array:
                 "or fill their gaps with jaxlr.recover."
             )
         if (values == values[0]).all():
-            raise ValueError("the matrices of past are all equal, so they say nothing of how they vary.")
+            raise ValueError(f"the matrices of past are all equal in {values.dtype}, so nothing varies.")
     require_device_memory(8 * stack.size * stack.dtype.itemsize, "The fit to this past", "Give less of it.")
     return jnp.asarray(stack)
 

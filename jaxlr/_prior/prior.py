@@ -179,6 +179,7 @@ class Prior(Pytree):
 
     def _normalised(self) -> tuple[Array, Self]:
         """A unit, and the prior in it, whose variances can be squared in single precision."""
+        self = opaque(self)
         sides = magnitude(self.rows), magnitude(self.columns)
         unit = magnitude(
             jnp.stack(
@@ -206,6 +207,11 @@ class Prior(Pytree):
             + matmul(weights, flat).reshape(white.shape)
             + sqrt(self.floor) * others
         )
+
+
+def opaque(tree: Any) -> Any:
+    """The same arrays. XLA would otherwise fold those that a `jit` has captured, which is slow."""
+    return jax.tree.map(jax.lax.optimization_barrier, tree)
 
 
 def between(left: Array, matrices: Array, right: Array) -> Array:

@@ -53,6 +53,10 @@ class GuidedEstimate(AdaptiveEstimate):
     mse_bound: Array
 
 
+class GuidedBeamEstimate(GuidedEstimate, BeamEstimate):
+    """The same, from phase shifters."""
+
+
 def nothing_read(shape: Shape, dtype: np.dtype) -> AdaptiveEstimate:
     """The estimate before the first measurement."""
     zero, unbounded = jnp.zeros((), dtype), jnp.asarray(jnp.inf, dtype)

@@ -14,7 +14,7 @@ from jaxlr._core.status import Status, first_fault, is_bad_input
 from jaxlr._inference import thresholds
 from jaxlr._linalg import divide, epsilon, hermitian, inner, magnitude, matmul, sqrt, squared
 from jaxlr.adaptive._policy import Policy
-from jaxlr.adaptive._result import AdaptiveEstimate, BeamEstimate
+from jaxlr.adaptive._result import AdaptiveEstimate, BeamEstimate, GuidedBeamEstimate, GuidedEstimate
 
 _FINE = 100  # rounding units; under this much noise, equal measurements are no surprise
 _NEAR = 12  # steps of a converter
@@ -26,7 +26,8 @@ def finished(found: AdaptiveEstimate, policy: Policy) -> AdaptiveEstimate:
     if (hardware := policy.spec.hardware) is None:
         return found
     power = found.power / hardware._reuse_of_power
-    return BeamEstimate._unchecked(**vars(found) | {"power": power, "chains": hardware.chains})
+    kind = GuidedBeamEstimate if isinstance(found, GuidedEstimate) else BeamEstimate
+    return kind._unchecked(**vars(found) | {"power": power, "chains": hardware.chains})
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -38,6 +38,8 @@ def run(options: argparse.Namespace) -> Report:
     if options.readings is None and (options.step is not None or options.applied):
         raise ValueError("--step and --applied describe readings; give them with --readings FILE.")
     sensed = _open(options, files)
+    if options.beams and "prior" in (keywords := _keywords(sensed)) and "hardware" not in keywords:
+        raise ValueError("with --past the maps are not pairs of beams, unless they are for phase shifters.")
     if options.readings is not None:
         sensed = _tell(sensed, options, files)
     # The run is saved before anything else is written, and the rest follows from it.
@@ -193,8 +195,6 @@ Outcome = tuple[dict[str, Any], list[tuple[str, Any]], bool]
 def _ask(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
     sensing, step = sensed.ask(), sensed.step
     paths = write_missing(options.folder / f"map-{step}", suffix, factors_of(sensing))
-    if is_dense(sensing) and options.beams:
-        raise ValueError("the maps that test a prior are not pairs of beams; leave out --beams, or --past.")
     if options.beams or any(options.folder.glob("beams-1*")):
         pairs = dict(zip(("receive", "send"), map(np.asarray, sensing.beams()), strict=True))
         paths += write_missing(options.folder / f"beams-{step}", suffix, pairs)

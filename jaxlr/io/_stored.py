@@ -20,7 +20,7 @@ from jaxlr._core.precision import float_dtype
 from jaxlr._experiments.swept import Sweep
 from jaxlr._prior.prior import Prior
 from jaxlr.adaptive import AdaptiveEstimate, Plan, Round, Run
-from jaxlr.adaptive._result import BeamEstimate, GuidedEstimate
+from jaxlr.adaptive._result import BeamEstimate, GuidedBeamEstimate, GuidedEstimate
 from jaxlr.adaptive._start import from_record, to_record
 from jaxlr.beams import PhaseShifters, Pursuit
 from jaxlr.io import _trials
@@ -34,6 +34,7 @@ from jaxlr.solvers import BayesEstimate, Solution
 _FORMAT, _FORMAT_VERSION = "jaxlr", 1
 _NEWEST = {_FORMAT: _FORMAT_VERSION} | dict.fromkeys(_checkpoint.WRITERS, _checkpoint.VERSION)
 _ESTIMATE = "left right rank count power code"
+_GUIDED = f"{_ESTIMATE} noise predicted_mse subspace_mse explored mse_bound"
 
 # These names and fields are the format: whatever the classes come to be called, they must still be read.
 _TYPES: dict[str, tuple[Any, str]] = {
@@ -41,7 +42,8 @@ _TYPES: dict[str, tuple[Any, str]] = {
     "estimate": (Estimate, _ESTIMATE),
     "adaptive estimate": (AdaptiveEstimate, f"{_ESTIMATE} noise predicted_mse subspace_mse"),
     "beam estimate": (BeamEstimate, f"{_ESTIMATE} noise predicted_mse subspace_mse chains"),
-    "guided estimate": (GuidedEstimate, f"{_ESTIMATE} noise predicted_mse subspace_mse explored mse_bound"),
+    "guided estimate": (GuidedEstimate, _GUIDED),
+    "guided beam estimate": (GuidedBeamEstimate, f"{_GUIDED} chains"),
     "bayes estimate": (BayesEstimate, f"{_ESTIMATE} predicted_mse"),
     "prior": (Prior, "mean rows columns principal floor spectrum"),
     "pursuit": (Pursuit, f"{_ESTIMATE} atoms predicted_mse"),

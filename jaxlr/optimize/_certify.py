@@ -95,6 +95,9 @@ def _certify(
         (problem.code != Status.OK.value, problem.code), (~all_finite(given.power, least), Status.NOT_FINITE)
     )
     stationary, upright = residual <= slope_tolerance(tolerance), curvature >= -slope_tolerance(tolerance)
+    # Where rounding hides the derivatives, the gap decides alone.
+    is_blurred = problem.resolution(given.mse) > slope_tolerance(tolerance)
+    stationary, upright = stationary | is_blurred, upright | is_blurred
     optimal = stationary & upright & (jnp.abs(gap) <= tolerance)
     verdict = first_verdict(
         (code != Status.OK.value, Verdict.BAD_INPUT),

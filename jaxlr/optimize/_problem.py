@@ -16,7 +16,7 @@ from jaxlr._core.covariance import as_noise, is_valid, mean_variance, whiten, wh
 from jaxlr._core.precision import at_precision
 from jaxlr._core.pytree import Pytree, static
 from jaxlr._core.status import Status, first_fault
-from jaxlr._linalg import squared_norm
+from jaxlr._linalg import epsilon, squared_norm
 from jaxlr._prior.modes import diagonalised
 from jaxlr._prior.posterior import as_beams, by_covariances
 from jaxlr._prior.prior import Prior
@@ -77,6 +77,10 @@ class DesignProblem(Pytree):
         Scaling the map leaves it unchanged, so a search needs no constraint. It sees no eigenvector.
         """
         raise NotImplementedError
+
+    def resolution(self, mse: Array) -> Array | float:
+        """How far rounding may move `log_error` at this MSE."""
+        return 0.0
 
     def decay(self, restricted: Array, spent: Array) -> Array:
         """-d log MSE / d log P."""
@@ -139,6 +143,9 @@ class PriorProblem(DesignProblem):
         beams = as_beams(whiten(self.factor, restricted) * lax.rsqrt(spent), prior)
         noises = jnp.full(len(beams), mean_variance(self.noise) / unit / unit / self.power)
         return jnp.log(by_covariances(prior, beams, noises, jnp.zeros_like(noises)).mse / prior.variance)
+
+    def resolution(self, mse: Array) -> Array:
+        return 100 * epsilon(mse) * self.prior.variance / mse  # it is a difference of the two
 
     def mse(self, sensing: Map) -> Array:
         return posterior_mean(sensing, jnp.zeros(sensing.count, self.dtype), self.prior, self.noise).mse

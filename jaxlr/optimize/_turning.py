@@ -1,7 +1,7 @@
 """A search over maps that also turns their row space within itself.
 
-At a high SNR it hardly matters which strong direction of a prior meets which quiet direction of the noise. That
-leaves a curved valley, many orders flatter than the rest, so it gets a search of its own.
+At a high SNR it hardly matters which strong direction of a prior meets which quiet direction of the noise.
+That leaves a curved valley, many orders flatter than the rest, so it gets a search of its own.
 """
 
 import jax

@@ -14,14 +14,14 @@ from jaxlr._core.precision import at_precision
 from jaxlr._core.status import Status, first_fault, spoil, warn_unless_ok
 from jaxlr._linalg import epsilon, magnitude, real_dtype, sqrt, squared_norm
 from jaxlr._prior.posterior import as_beams, by_square_roots
-from jaxlr._prior.prior import Prior, as_prior
+from jaxlr._prior.prior import Prior, as_prior, opaque
 from jaxlr.maps._base import Map, as_readings, check_map
 from jaxlr.maps._beams import hardware_of, spent_by, with_white_noise
 from jaxlr.solvers._matrix_free import by_conjugate_gradients
 from jaxlr.solvers._verdict import is_poor_fit
 from jaxlr.solvers._whitening import whitened
 
-_LARGEST_DIRECT, _MOST_DIRECT_WORK = 2**24, 2**34  # entries of the matrix of a QR, and those times its width
+_LARGEST_DIRECT, _MOST_DIRECT_WORK = 2**24, 2**36  # entries of the matrix of a QR, and those times its width
 
 
 class BayesEstimate(Estimate):
@@ -42,9 +42,10 @@ class BayesEstimate(Estimate):
 def lmmse(sensing: Map, y: ArrayLike, prior: Prior, noise: ArrayLike) -> BayesEstimate:
     """Estimate L from y = sensing(L) + n as mean + C S^H (S C S^H + noise)^-1 (y - S mean), with its MSE.
 
-    Up to about 2,000 measurements of a small matrix it solves by QR. Beyond that it uses conjugate gradients,
+    Up to about 3,000 measurements of a small matrix it solves by QR. Beyond that it uses conjugate gradients,
     which take one step for a map from `design.for_prior`, or a `Bilinear` one under a Kronecker prior. The
-    MSE then comes from a few simulated matrices, to about 1%, and exactly for a Kronecker prior's own design.
+    MSE then comes from up to 32 simulated matrices: exactly for a Kronecker prior's own design, to about 1%
+    if the error has many directions, and to 20% if it has few.
 
     The result is only as good as the prior. The status is `PRIOR_REFUTED` if `y` is too large for it, but a
     matrix that has moved to where the map does not look goes unseen; `sense` and `validate` test for that.
@@ -70,7 +71,7 @@ def posterior_mean(sensing: Map, y: Array, prior: Prior, noise: Array) -> BayesE
     """`lmmse` of checked arguments, with no warning."""
     precision, count, power = real_dtype(y), sensing.count, spent_by(sensing)
     sensing, y = with_white_noise(sensing, y, hardware_of(sensing))
-    sensing = jax.tree.map(lambda leaf: _at_precision(leaf, precision), sensing)
+    sensing = jax.tree.map(lambda leaf: _at_precision(leaf, precision), opaque(sensing))
     unit, prior = prior._at_precision(precision)._normalised()
     white = whitened(sensing, noise, precision)
     gain = jnp.sqrt(magnitude(white.row_powers))
@@ -78,7 +79,7 @@ def posterior_mean(sensing: Map, y: Array, prior: Prior, noise: Array) -> BayesE
     residual = white._forward(y / unit - sensing._apply(prior.mean))
     dtype = jnp.result_type(residual, prior.dtype, white.dtype if noise.ndim == 2 else residual)
     # Rounding is a noise too, which keeps redundant measurements apart when there is no other.
-    rounding = epsilon(y) ** 1.5 * prior.variance + (30 * epsilon(y)) ** 2 * squared_norm(prior.mean)
+    rounding = epsilon(y) ** 1.5 * prior.variance + (2 * epsilon(y)) ** 2 * squared_norm(prior.mean)
     noises = (sqrt(at_precision(mean_variance(noise), precision)) / unit / gain) ** 2
     noises = jnp.maximum(noises, jax.lax.stop_gradient(rounding * white.row_powers))
     noises = jnp.where(noises > 0, noises, 1)
@@ -94,14 +95,13 @@ def posterior_mean(sensing: Map, y: Array, prior: Prior, noise: Array) -> BayesE
             prior, white, noises, residual.astype(dtype)
         )
 
-    used = jnp.maximum(jnp.sum(white.row_powers > 0), 1)
     code = first_fault(
         (~all_finite(sensing, y), Status.NOT_FINITE),
         (~is_valid(noise), Status.BAD_NOISE),
         (jnp.isnan(mse), Status.BAD_WEIGHT),
         (~all_finite(mean), Status.NOT_FINITE),
         (~converged, Status.NOT_CONVERGED),
-        (is_poor_fit(sqrt(surprise), jnp.ones_like(unit), used), Status.PRIOR_REFUTED),
+        (is_poor_fit(sqrt(surprise), jnp.ones_like(unit), count), Status.PRIOR_REFUTED),
     )
     factors = as_factors(spoil(code, (prior.mean + mean) * unit))
     return BayesEstimate(

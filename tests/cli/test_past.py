@@ -1,5 +1,7 @@
 """`--past`, on the three commands that take it."""
 
+from pathlib import Path
+
 import h5py
 import jax
 import numpy as np
@@ -40,9 +42,11 @@ def test_a_bad_past_is_refused_by_cause(jaxlr_command, stack):
         ("verify --past now.npy", "not a stack"),
         ("verify --past gap.npy", "gap.npy: past is NaN"),
         ("compare --past one.npy", "one matrix"),
+        ("sense lab --budget 20 --past past.npy --beams", "not pairs of beams"),
         ("sense lab --rank 1 --budget 20 --past past.npy", "does not take --past"),
     ]:
         assert cause in jaxlr_command(line, status=2)
+    assert not Path("lab").exists()
 
 
 @pytest.mark.long

@@ -178,8 +178,12 @@ def test_certify_tells_the_best_map_from_others():
     assert verdict(best, 11.0) is Verdict.UNDER_BUDGET
     assert verdict(maps.gaussian(KEY, SHAPE, 7, 10.0)) is Verdict.NOT_STATIONARY
     assert verdict(without_strongest, without_strongest.power) is Verdict.SADDLE
-    two_sided = example("subspace")
-    assert optimize.certify(design.for_prior(two_sided, 4, 10.0, 0.1).map, two_sided, 10.0, 0.1).certified
+    two_sided = example("subspace", np.float32)
+    for noise in (0.1, 1e-6):
+        best = design.for_prior(two_sided, 4, 10.0, noise).map
+        assert optimize.certify(best, two_sided, 10.0, noise).certified
+        uneven = best._replace(weights=np.float32([1, 1, 2, 2]))
+        assert not optimize.certify(uneven, two_sided, 10.0, noise).certified
 
 
 @pytest.mark.long
@@ -187,7 +191,7 @@ def test_certify_tells_the_best_map_from_others():
 def test_beams_are_learned_for_a_prior(before):
     prior, hardware = example("principal"), jaxlr.beams.PhaseShifters(2, 2, noise_before_combiner=before)
     found = optimize.design_map(KEY, prior, power=10.0, noise=0.1, count=8, hardware=hardware)
-    receive, send = map(np.asarray, found.map.beams())
+    receive = np.asarray(found.map.beams()[0])
     np.testing.assert_allclose((2 * receive) ** 4, 1, atol=1e-12)
     noise = 0.1 * np.kron(np.eye(4), np.ones((2, 2))) * (receive.conj().T @ receive if before else np.eye(8))
     np.testing.assert_allclose(

@@ -80,6 +80,29 @@ def test_single_precision_resolves_an_error_far_under_the_prior():
     )
 
 
+def test_rows_with_no_power_do_not_refute_a_true_prior():
+    prior = example("subspace", np.float64)
+    sensing = design.for_prior(prior, 60, 10.0, 0.01).map
+    assert lmmse(sensing, measured(sensing, prior, 0.01), prior, 0.01).ok
+
+
+def test_a_leak_under_the_rounding_of_its_eigenvalues_still_counts():
+    prior = Prior.subspace(normal(0, (200, 1), np.float32), 2, leak=3e-5)
+    best = design.for_prior(prior, 2, 1e9, 1e-3)
+    found = lmmse(best.map, np.zeros(2, np.float32), prior, 1e-3)
+    outside = (
+        np.sum(
+            np.asarray(
+                prior.sample(KEY, 200)
+                - jax.vmap(lambda each: best.map.adjoint(best.map(each)) / 5e8)(prior.sample(KEY, 200))
+            )
+            ** 2
+        )
+        / 200
+    )
+    np.testing.assert_allclose([best.mse, found.mse, outside], 3e-5, rtol=0.1)
+
+
 def test_measurements_that_the_prior_cannot_explain_are_flagged():
     prior, sensing = example("kronecker"), maps.gaussian(KEY, SHAPE, 9, dtype=np.complex128)
     y, noise = 10 * sensing(prior.sample(KEY)), noise_of("correlated", 9)

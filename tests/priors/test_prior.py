@@ -143,7 +143,7 @@ PAST = normal(0, (6, 4, 5))
         (lambda: Prior.subspace(np.ones((4, 2))), "left is rank-deficient"),
         (lambda: Prior.subspace(np.eye(4, 2), np.eye(2, 5)), r"right has shape \(2, 5\)"),
         (lambda: Prior.subspace(np.eye(4, 2), leak=1.0), "leak must be"),
-        (lambda: Prior.fit(np.where(PAST == PAST[2, 1, 3], np.nan, PAST)), r"NaN.*matrix 2 at \(1, 3\)"),
+        (lambda: Prior.fit(np.where(PAST[2, 1, 3] == PAST, np.nan, PAST)), r"NaN.*matrix 2 at \(1, 3\)"),
         (lambda: Prior.fit(PAST[:1]), "one matrix"),
         (lambda: Prior.fit(PAST[0]), "One matrix"),
         (lambda: Prior.fit(np.ones((3, 4, 5))), "all equal"),

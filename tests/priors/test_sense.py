@@ -8,7 +8,10 @@ import pytest
 
 import jaxlr
 from jaxlr import Instrument, Prior, Status, design, maps, sense, simulate
+from jaxlr.beams import PhaseShifters
+from jaxlr.noise import ar1
 from tests.adaptive.bench import KEY, Recorder, finish
+from tests.beams.sounder import Sounder
 from tests.priors.dense import decaying
 from tests.reference import decibels, low_rank, normal, relative_error
 
@@ -115,6 +118,16 @@ def test_a_stale_or_empty_prior_costs_little(prior):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("size", [0.1, 30])
+def test_a_deep_fade_takes_the_mean_with_it_in_single_precision(size):
+    prior = SMOOTH._replace(mean=size * normal(0, SHAPE))._at_precision(np.float32)
+    for scale in np.float32([1, 1e-6]):
+        scores = trials(scale * prior.sample(KEY, 100), prior, 1e-2 * scale**2)
+        assert np.median(scores["error"]) < 2 * design.for_prior(prior, BUDGET, POWER, 1e-2).mse * scale**2
+        assert np.mean(scores["error"] > 10 * scores["predicted_mse"]) == 0
+
+
+@pytest.mark.long
 def test_what_still_holds_of_a_prior_is_kept():
     usual = np.asarray(WITH_MEAN.sample(KEY, 300))
     for truths, most in [(usual + low_ranks(1), 0.003), (usual / 2, 1e-4)]:
@@ -211,5 +224,46 @@ def test_what_it_cannot_do_is_refused():
     begin = functools.partial(jaxlr.start, KEY, "sense", SHAPE, 0.1, power=POWER, prior=SMOOTH)
     with pytest.raises(ValueError, match="budget must be at least 8"):
         begin(budget=7)
-    with pytest.raises(ValueError, match="design_map"):
-        begin(budget=BUDGET, hardware=jaxlr.beams.PhaseShifters(2))
+    with pytest.raises(ValueError, match="whole channel uses"):
+        begin(budget=BUDGET, checks=5, hardware=PhaseShifters(2, 2))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("case", "hardware", "noise"),
+    [
+        ("good", PhaseShifters(1), 1e-3),
+        ("good", PhaseShifters(2, 3, noise_before_combiner=True), None),
+        ("stale", PhaseShifters(2, 2, noise_before_combiner=True), 1e-3),
+    ],
+)
+def test_on_phase_shifters_it_asks_only_for_their_beams(case, hardware, noise, tmp_path):
+    prior, truth = CASES[case]
+    sounder, options = Sounder(truth, hardware, 1e-3), {"budget": 190, "power": POWER, "hardware": hardware}
+    run = finish(
+        jaxlr.start(KEY, "sense", SHAPE, noise, prior=prior, **options),
+        lambda _, sensing: sounder(*sensing.beams()),
+    )
+    jaxlr.io.save(tmp_path / "run.npz", run)
+    found = jaxlr.io.load(tmp_path / "run.npz").estimate()
+    assert (found.ok, found.explored, found.uses * hardware.chains) == (True, case == "stale", found.count)
+    np.testing.assert_allclose([found.power, sounder.power], POWER)
+    assert relative_error(found.matrix, truth) < 0.05
+    assert 0.3 < found.predicted_mse / np.sum(abs(found.matrix - truth) ** 2) < 3
+
+
+@pytest.mark.long
+def test_on_phase_shifters_a_true_prior_comes_near_its_design_and_a_stale_one_is_left():
+    hardware, prior = PhaseShifters(2, 2), Prior.kronecker(ar1(12, 0.95j), ar1(16, -0.95))
+
+    def trial(key, truth):
+        found = sense(
+            key, simulate(key, truth, 0.01), budget=BUDGET, power=POWER, prior=prior, hardware=hardware
+        )
+        return {"error": (abs(found.matrix - truth) ** 2).sum(), **vars(found)}
+
+    run, keys = jax.jit(jax.vmap(trial)), jax.random.split(KEY, 60)
+    good, stale = run(keys, prior.sample(KEY, 60)), run(keys, low_ranks(1)[:60].astype(complex))
+    assert decibels(good["error"].mean() / design.for_prior(prior, BUDGET, POWER, 0.01).mse) < 3
+    assert abs(miss_of(good)) < 1
+    assert good["explored"].mean() < 0.1 < 0.9 < stale["explored"].mean()

@@ -1,4 +1,4 @@
-"""The prior as the measurements amend it, and the posterior under that.
+"""On any map, the prior as the measurements amend it, and the posterior under that.
 
 Three things may have changed: the level of the mean, the scale of the covariance, and a floor of energy that
 the prior did not expect. Each keeps its old value unless the measurements make another much likelier.
@@ -8,71 +8,50 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlr._inference import thresholds
 from jaxlr._inference.checks import Evidence
 from jaxlr._inference.energies import Energies, Term
-from jaxlr._inference.repeats import Repeats
 from jaxlr._linalg import divide, epsilon, inner, matmul, norm, squared, squared_norm, vec
-from jaxlr.adaptive._guided.reads import ANCHOR_POWER, Survey
+from jaxlr.adaptive._guided.reads import Reads, Survey
+from jaxlr.adaptive._guided.survey import (
+    ANCHOR_POWER,
+    FAINT,
+    FLOOR_INERTIA,
+    PRICES,
+    ROUNDING,
+    SCALE_INERTIA,
+    Belief,
+    amendments,
+    has_outlier,
+    repeats_of,
+)
+from jaxlr.design._allocation import water_fill
 
-_ROUNDING = 30  # rounding units
-_SCALE_INERTIA, _FLOOR_INERTIA = 0.5, 1.5  # nats of evidence for a factor of e
-_PRICES = 5, 7  # nats that overrule the prior altogether, after each round
 _REFUTING = 4  # deviations of the probes
-_FAINT = 0.1  # of the variance beyond the modes; a floor so low is none
-
-
-class Belief(NamedTuple):
-    """The matrix is `mean`, plus the modes times `values`, plus an error.
-
-    Attributes:
-        scale, floor: A mode that had the variance l is now taken to have scale l + floor.
-        variances: Of each mode's error.
-        outside: The squared error beyond the modes.
-        bound: The most that the probes allow for that error, whatever the prior says.
-        stale: The energy that the prior did not expect.
-        has_outlier: Whether one measurement is far less likely than all the others together.
-    """
-
-    repeats: Repeats
-    noise: Array
-    mean: Array
-    scale: Array
-    floor: Array
-    values: Array
-    variances: Array
-    outside: Array
-    stale: Array
-    bound: Array
-    has_outlier: Array
-
-    @property
-    def mse(self) -> Array:
-        return self.variances.sum() + self.outside
-
-    def matrix(self, survey: Survey) -> Array:
-        return self.mean + survey.modes.map._adjoint(self.values)
+_HEDGE = 0.15  # of the power, spread evenly in case the weak modes are not as weak as they seem
 
 
 def belief_of(survey: Survey) -> Belief:
     """After one round or both."""
     sizes, modes, is_read = survey.sizes, survey.modes, survey.shares > 0
     values = survey.sums * divide(1.0, survey.shares)
-    rounding = (_ROUNDING * epsilon(values)) ** 2 * (squared_norm(survey.prior.mean) + squared_norm(values))
-    repeats = _repeats(survey, rounding)
+    rounding = (ROUNDING * epsilon(values)) ** 2 * (squared(survey.level) + squared_norm(values))
+    scatter = jnp.sum(survey.anchor_shares * (squared(survey.anchors - survey.level) - rounding))
+    probe_shares = survey.probe_shares[: len(survey.probes)]
+    repeats = repeats_of(scatter, len(survey.anchors) - 1, survey.probes * jnp.sqrt(probe_shares))
     noise, slack = repeats.noise(survey.stated), repeats.understatement(survey.stated)
-    mean, of_level = _levelled(survey, slack * noise / (survey.rounds * ANCHOR_POWER))
+    mean, of_level = _levelled(survey, values, slack * noise / (survey.rounds * ANCHOR_POWER))
 
     # The modes come first, and then the probes.
     values = is_read * (values - modes.map._apply(mean))
     probes = survey.probes - matmul(survey.rows[1 : 1 + len(survey.probes)], vec(mean))
-    shares = jnp.concatenate([survey.shares, survey.probe_shares[: len(probes)]])
+    shares = jnp.concatenate([survey.shares, probe_shares])
     shown = Energies(
         energies=squared(jnp.concatenate([values, probes])),
         noises=divide(noise, shares),
-        others=jnp.full_like(shares, rounding + jnp.finfo(noise.dtype).tiny ** 0.5),
+        others=jnp.full_like(shares, rounding + jnp.finfo(noise.dtype).tiny ** 0.75),
         is_used=shares > 0,
         halves=1 + repeats.is_complex,
         doubt=repeats.doubt(None) if survey.stated is None else None,
@@ -91,20 +70,36 @@ def belief_of(survey: Survey) -> Belief:
     gains = is_read * before / (before + noises[: sizes.modes])
     variances = jnp.where(is_read, gains * noises[: sizes.modes], before)
     surprises = shown.energies / (scale * survey.expected + noises)
-    others = jnp.maximum(jnp.sum(surprises, where=surprises < surprises.max()), len(surprises))
+    mse = of_level + jnp.maximum(outside.energy + variances.sum(), outside.least)
     return Belief(
-        repeats=repeats,
-        noise=factor * noise,
+        matrix=mean + modes.map._adjoint(gains * values),
+        mse=mse,
         mean=mean,
         scale=scale,
         floor=floor,
-        values=gains * values,
-        variances=variances,
-        outside=of_level + jnp.maximum(outside.energy, outside.least - variances.sum()),
+        repeats=repeats,
+        noise=factor * noise,
+        bound=jnp.maximum(mse, variances.sum() + outside.most),
         stale=floor * sizes.modes + outside.surplus * (sizes.entries - sizes.modes),
-        bound=outside.most,
-        has_outlier=surprises.max() > thresholds.OUTLIER * others,
+        has_outlier=has_outlier(surprises),
+        variances=variances,
     )
+
+
+def reads_for(survey: Survey, belief: Belief) -> tuple[Reads, Array]:
+    """Those of the second round, and the MSE that they promise."""
+    power, picks = (
+        survey.sizes.power_to_read,
+        lax.top_k(lax.stop_gradient(belief.variances), survey.sizes.reads[1])[1],
+    )
+    variances = belief.variances[picks]
+    filled = water_fill(variances, jnp.full_like(variances, belief.noise), (1 - _HEDGE) * power)[0]
+    shares = filled + (power / len(picks) - filled.mean())
+    left = divide(variances * belief.noise, belief.noise + shares * variances)
+    outside = jnp.maximum(
+        belief.mse - belief.variances.sum(), survey.modes.rest * jnp.minimum(belief.scale, 1)
+    )
+    return Reads(picks, shares), belief.variances.at[picks].set(left).sum() + outside
 
 
 class Outside(NamedTuple):
@@ -144,35 +139,31 @@ def _amendments(shown: Energies, survey: Survey) -> tuple[Array, Array]:
     """The scale and the floor. The first round's measurements settle both together."""
     sizes, modes = survey.sizes, survey.modes
     first = np.r_[: sizes.reads[0], sizes.modes : len(shown.energies)]
-    faint, price = _FAINT * survey.expected[-1], _PRICES[survey.rounds - 1]
-    scale, floor = shown.among(first).likeliest(
-        Term(survey.expected[first], 1.0, _SCALE_INERTIA), Term(1.0, faint, _FLOOR_INERTIA), price=price
-    )
+    faint, price = FAINT * survey.expected[-1], PRICES[survey.rounds - 1]
+    scale, floor = amendments(shown.among(first), survey.expected[first], 1.0, faint, survey.rounds)
     if survey.rounds > 1:  # the weak modes now show a floor of their own
-        read, rescaled = shown.among(np.arange(sizes.modes)), Term(modes.variances, 1.0, _SCALE_INERTIA)
+        read, rescaled = shown.among(np.arange(sizes.modes)), Term(modes.variances, 1.0, SCALE_INERTIA)
         (scale,) = read.beside(floor).likeliest(rescaled, price=price, is_robust=True)
         weak = read.beside(scale * modes.variances).among(np.arange(sizes.reads[0], sizes.modes))
         (floor,) = (
-            weak.likeliest(Term(1.0, faint, _FLOOR_INERTIA), price=price) if len(weak.energies) else [floor]
+            weak.likeliest(Term(1.0, faint, FLOOR_INERTIA), price=price) if len(weak.energies) else [floor]
         )
     return scale, jnp.maximum(floor - faint, 0)
 
 
-def _repeats(survey: Survey, rounding: Array) -> Repeats:
-    """What the anchors say of the noise."""
-    anchors, ones = survey.anchors, jnp.ones(len(survey.anchors) - 1, rounding.dtype)
-    scatter = jnp.sum(survey.anchor_shares * (squared(anchors - survey.level) - rounding)) / max(len(ones), 1)
-    repeats = Repeats.none(1, anchors.dtype).add(
-        jnp.int32(0), scatter * ones, 0 * jnp.stack([ones, ones]), ones
-    )
-    energy = jnp.sum(squared(survey.probes) * survey.probe_shares[: len(survey.probes)])
-    return repeats.bounded(energy, jnp.asarray(len(survey.probes), rounding.dtype))
+def _levelled(survey: Survey, values: Array, noise: Array) -> tuple[Array, Array]:
+    """The mean, or that at the anchors' level, and the squared error that their `noise` then adds.
 
-
-def _levelled(survey: Survey, noise: Array) -> tuple[Array, Array]:
-    """The mean, times a factor if the anchors surely ask for one, and the squared error that this adds."""
-    prior, size = survey.prior, norm(survey.prior.mean)
+    It moves if the anchors surely ask for it, or if the modes' `values` and the probes then fit far better.
+    """
+    prior, size, count = survey.prior, norm(survey.prior.mean), len(survey.probes)
     direction = prior.mean * divide(1.0, size)
     change, chance = survey.level - size, inner(direction, prior._times(direction[None])[0]) + noise
-    is_sure = (squared(change) * (1 + jnp.iscomplexobj(change)) > thresholds.SURE**2 * chance) & (size > 0)
-    return prior.mean + is_sure * change * direction, is_sure * noise
+    is_sure = squared(change) * (1 + jnp.iscomplexobj(change)) > thresholds.SURE**2 * chance
+    seen = jnp.concatenate(
+        [survey.modes.map._apply(direction), matmul(survey.rows[1 : 1 + count], vec(direction))]
+    )
+    shares, values = jnp.append(survey.shares, survey.probe_shares[:count]), jnp.append(values, survey.probes)
+    kept, moved = (jnp.sum(shares * squared(values - level * seen)) for level in (size, survey.level))
+    moves = (is_sure | (kept > thresholds.MISSED * moved)) & (size > 0)
+    return jnp.where(moves, survey.level * direction, prior.mean), moves * noise

@@ -1,18 +1,20 @@
 """After the first round: read on along the prior, or explore, whichever promises the less error."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlr._core.estimate import unknowns
-from jaxlr._linalg import divide, hermitian, matmul, semidefinite_eigh, squared_norm
+from jaxlr._linalg import hermitian, matmul, semidefinite_eigh, squared_norm
 from jaxlr._prior.prior import Prior
-from jaxlr.adaptive._guided.belief import Belief, belief_of
-from jaxlr.adaptive._guided.reads import Reads, Survey
-from jaxlr.design._allocation import water_fill
+from jaxlr.adaptive._guided import belief as on_modes
+from jaxlr.adaptive._guided import phased
+from jaxlr.adaptive._guided.reads import Survey
+from jaxlr.adaptive._guided.survey import Belief
 
-_HEDGE = 0.15  # of the power, spread evenly in case the weak modes are not as weak as they seem
+AnySurvey = Survey | phased.PhasedSurvey
+
 # What exploring achieves, from the accuracy benchmark.
 _LAG = 0.7  # steps, behind the best approximation of that rank
 _EXCESS = 1.5  # times the Cramer-Rao bound
@@ -20,48 +22,42 @@ _EXCESS = 1.5  # times the Cramer-Rao bound
 _DECAY = 0.3  # of unexpected energy, left by each step
 _FLATTEST = 0.85  # of what as many blind measurements would leave
 _BENEFIT = 1.25  # of the doubt: the rank may be lower than a covariance can tell
-_CAUTION = 2
+_CAUTION = 2  # for a search of what an estimate leaves, which rests on more guesses
 _EXPLAINED = 0.75  # of the energy, before an estimate is worth taking out; it raises the rank of the rest
 
 
 class Choice(NamedTuple):
     """The `reads` of a second round. If it `explores` instead, that is of the matrix less a `base`."""
 
-    reads: Reads
+    reads: Any
     explores: Array
     has_base: Array
     base: Array
 
 
-def choose(survey: Survey, count: int) -> Choice:
-    """Given that exploring could take this `count`."""
-    belief, sizes = belief_of(survey), survey.sizes
-    picks = lax.top_k(lax.stop_gradient(belief.variances), sizes.reads[1])[1]
-    variances = belief.variances[picks]
-    filled = water_fill(
-        variances, jnp.full_like(variances, belief.noise), (1 - _HEDGE) * sizes.power_to_read
-    )[0]
-    even = sizes.power_to_read / len(picks)
-    shares = filled + (even - filled.mean())
-    left = divide(variances * belief.noise, belief.noise + shares * variances)
-    reading = belief.variances.at[picks].set(left).sum() + belief.outside
+def belief_of(survey: AnySurvey) -> Belief:
+    return phased.belief_of(survey) if isinstance(survey, phased.PhasedSurvey) else on_modes.belief_of(survey)
 
-    estimate = belief.matrix(survey)
-    afresh, on_rest = _exploring(survey, belief, squared_norm(estimate) + belief.mse, count)
+
+def choose(survey: AnySurvey, count: int) -> Choice:
+    """Given that exploring could take this `count`."""
+    belief, kind = belief_of(survey), phased if isinstance(survey, phased.PhasedSurvey) else on_modes
+    reads, reading = kind.reads_for(survey, belief)
+    afresh, on_rest = _exploring(survey, belief, squared_norm(belief.matrix) + belief.mse, count)
     explores = (afresh < _BENEFIT * reading) | (_CAUTION * on_rest < reading)
     has_base = explores & (on_rest < afresh)
-    return Choice(Reads(picks, shares), explores, has_base, jnp.where(has_base, estimate, 0))
+    return Choice(reads, explores, has_base, jnp.where(has_base, belief.matrix, 0))
 
 
-def _exploring(survey: Survey, belief: Belief, energy: Array, count: int) -> tuple[Array, Array]:
+def _exploring(survey: AnySurvey, belief: Belief, energy: Array, count: int) -> tuple[Array, Array]:
     """The least error of any number of steps: on the matrix itself, and on what the estimate leaves."""
     shape, dtype = survey.prior.shape, energy.dtype
     span = sum(shape)
     most = min(shape) if count >= survey.sizes.entries else (span - (span**2 - 4 * count) ** 0.5) / 2
-    if most < 1:
+    if not count:
         return jnp.asarray(jnp.inf, dtype), jnp.asarray(jnp.inf, dtype)
     ranks = jnp.arange(min(shape) + 1, dtype=dtype)
-    steps = jnp.minimum(ranks[1:], most)
+    steps = jnp.minimum(ranks[1:], max(most, 1))
     unread = 1 - unknowns(shape, steps) / survey.sizes.entries
     tails = jnp.exp(jnp.interp(steps - _LAG, ranks, jnp.log(_tails(survey.prior) + jnp.finfo(dtype).eps)))
     noises = _EXCESS * unknowns(shape, steps) ** 2 * belief.noise / survey.sizes.power_left
@@ -70,7 +66,12 @@ def _exploring(survey: Survey, belief: Belief, energy: Array, count: int) -> tup
     on_rest = common + unread * jnp.maximum(
         belief.mse - belief.stale, belief.mse * survey.sizes.reads[0] / survey.sizes.entries
     )
-    return afresh.min(), jnp.where(belief.mse < (1 - _EXPLAINED) * energy, on_rest.min(), jnp.inf)
+    # Part of a step measures part of a column and part of a row.
+    missed = max(1 - (count / (shape[0] + survey.sizes.chains * shape[1])) ** 2, 0)
+    on_rest = jnp.where(
+        belief.mse < (1 - _EXPLAINED) * energy, on_rest.min() + missed * belief.stale, jnp.inf
+    )
+    return jnp.maximum(afresh.min(), missed * energy), on_rest
 
 
 def _tails(prior: Prior) -> Array:

@@ -19,15 +19,16 @@ from jaxlr._core.status import Status, first_fault, is_bad_input, spoil
 from jaxlr._inference.spectrum import largest_variance
 from jaxlr._prior.modes import require_modes
 from jaxlr._prior.prior import Prior, as_prior
-from jaxlr.adaptive._guided.belief import belief_of
-from jaxlr.adaptive._guided.choice import Choice, choose
-from jaxlr.adaptive._guided.reads import Sizes, Survey
+from jaxlr.adaptive._guided.choice import AnySurvey, Choice, belief_of, choose
+from jaxlr.adaptive._guided.phased import PhasedSurvey
+from jaxlr.adaptive._guided.reads import Survey
+from jaxlr.adaptive._guided.survey import Sizes
 from jaxlr.adaptive._instrument import Simulation
 from jaxlr.adaptive._krylov.policy import Krylov, KrylovQuery
 from jaxlr.adaptive._policy import Policy, Query, Spec, bad_input
 from jaxlr.adaptive._result import AdaptiveEstimate, GuidedEstimate
 from jaxlr.adaptive._steps.query import relative_noise
-from jaxlr.maps import Weighted
+from jaxlr.maps import Beams, Bilinear, Map, Weighted
 
 
 class GuidedQuery(Query):
@@ -76,36 +77,30 @@ class Guided(Policy):
             return Krylov.begin(
                 spec, key, budget=budget, power=power, rounds=rounds, checks=checks, hardware=hardware
             )
-        if hardware is not None:
-            raise ValueError(
-                "sense does not take a prior on phase shifters. Learn beams for it with "
-                "optimize.design_map(key, prior, hardware=...), and estimate with solvers.lmmse."
-            )
-        prior, key, power = (
-            as_prior(prior, spec.shape, "the instrument"),
-            as_key(key),
-            as_positive("power", power),
-        )
-        sizes = Sizes.of(spec.shape, budget, checks, spec.noise is not None)
-        rounds = (
-            None if rounds is None else as_count("rounds", rounds, 2, why="for one, use design.for_prior")
-        )
-        spec.check_run_length(sizes.count(0) + sizes.count(1), exact=False)
-        require_modes(prior, sizes.modes)
-        size = 4 * (1 + sum(sizes.probes)) * sizes.entries * prior.dtype.itemsize
-        require_device_memory(size, "The test of a prior", "Lower the checks, or use design.for_prior.")
+        spec, prior = spec.on(hardware), as_prior(prior, spec.shape, "the instrument")
+        sizes, key, power = Sizes.of(spec, budget, checks), as_key(key), as_positive("power", power)
+        if rounds is not None:
+            rounds = as_count("rounds", rounds, 2, why="for one, use design.for_prior")
+        total = sizes.count(0) + sizes.count(1)
+        size = 4 * (total if hardware else 1 + sum(sizes.probes)) * sizes.entries * prior.dtype.itemsize
+        require_device_memory(size, "Sensing with a prior", "Lower the budget, or use design.for_prior.")
+        if hardware is None:
+            require_modes(prior, sizes.modes)
         search, left = None, int(budget) - sizes.count(0)
-        if rounds != 2 and left - sizes.probes[1] >= sum(spec.shape):
-            spec.check_run_length(int(budget), exact=False)
-            search = Krylov.begin(
-                spec,
-                random.fold_in(key, jnp.uint32(2)),
-                budget=left,
-                power=power * sizes.power_left,
-                rounds=rounds and rounds - 1,
-                checks=sizes.probes[1],
-                hardware=None,
+        if rounds != 2 and left - sizes.checks >= max(sum(spec.shape) / 2, 2 * sizes.chains):
+            search, total = (
+                Krylov.begin(
+                    spec,
+                    random.fold_in(key, jnp.uint32(2)),
+                    budget=left,
+                    power=power * sizes.power_left,
+                    rounds=rounds and rounds - 1,
+                    checks=sizes.checks,
+                    hardware=hardware,
+                ),
+                int(budget),
             )
+        spec.check_run_length(total, exact=False)
         return cls(spec, sizes, int(budget), rounds, key, power, prior, search)
 
     @property
@@ -113,7 +108,7 @@ class Guided(Policy):
         return self._before_search + (self.search.steps if self.search and self.searches else 0)
 
     def arguments(self) -> dict[str, Any]:
-        sizes = {"budget": self.budget, "rounds": self.rounds, "checks": self.sizes.probes[1]}
+        sizes = {"budget": self.budget, "rounds": self.rounds, "checks": self.sizes.checks}
         return sizes | {"key": self.key, "power": self.power, "prior": self.prior}
 
     def design(self, step: int) -> GuidedQuery:
@@ -128,8 +123,7 @@ class Guided(Policy):
             sensing = _next_map(survey, reads)
             slots = jax.device_put(np.arange(sensing.count))
         if self.rereads and self.searches:
-            is_taken = self.choice.explores == (own is not None)
-            sensing = Weighted(sensing, jnp.full(sensing.count, is_taken, self.spec.precision))
+            sensing = _times(sensing, (self.choice.explores == (own is not None)).astype(self.spec.precision))
         return GuidedQuery(sensing, first + slots, survey, reads, own)
 
     def absorb(self, step: int, query: GuidedQuery, readings: Array) -> Self:
@@ -184,33 +178,31 @@ class Guided(Policy):
         return 1 + self.rereads
 
 
-def _after(survey: Survey, found: AdaptiveEstimate) -> GuidedEstimate:
+def _times(sensing: Map, factor: Array) -> Map:
+    """The map at another gain, still naming its hardware."""
+    if isinstance(sensing, Beams):
+        return sensing._replace(send=sensing.send * factor)
+    if isinstance(sensing, Bilinear):
+        return sensing._replace(gain=sensing.gain * factor)
+    return Weighted(sensing, jnp.full(sensing.count, factor))
+
+
+def _after(survey: AnySurvey, found: AdaptiveEstimate) -> GuidedEstimate:
     """The search's estimate, with the cost of the first round."""
-    sizes = survey.sizes
-    cost = {
-        "count": found.count + sizes.count(0),
-        "power": found.power + (1 - sizes.power_left) * survey.gain**2,
-    }
-    code = first_fault((_fault(survey) != 0, _fault(survey)), (True, found.code))
-    return GuidedEstimate(
-        **vars(found) | cost | {"code": code}, explored=jnp.asarray(True), mse_bound=found.predicted_mse
+    whole = found._replace(
+        count=found.count + survey.sizes.count(0),
+        power=found.power + (1 - survey.sizes.power_left) * survey.gain**2,
+        code=first_fault((survey.code != 0, survey.code), (True, found.code)),
     )
-
-
-def _fault(survey: Survey) -> Array:
-    first = survey.anchors[: survey.sizes.anchors[0]], survey.probes[: survey.sizes.probes[0]]
-    return first_fault((~survey.modes.is_valid, Status.BAD_WEIGHT), (~all_finite(first), Status.NOT_FINITE))
+    return GuidedEstimate(**vars(whole), explored=jnp.asarray(True), mse_bound=found.predicted_mse)
 
 
 @quick_jit
 def _conclude(
-    survey: Survey, choice: Choice, searched: AdaptiveEstimate | None, spec: Spec, power: Array
+    survey: AnySurvey, choice: Choice, searched: AdaptiveEstimate | None, spec: Spec, power: Array
 ) -> GuidedEstimate:
     belief, unit, sizes, full = belief_of(survey), survey.unit, survey.sizes, min(spec.shape)
-    matrix, worst = (
-        belief.matrix(survey) * unit,
-        at_precision(largest_variance(relative_noise(spec)), unit.dtype),
-    )
+    matrix, worst = belief.matrix * unit, at_precision(largest_variance(relative_noise(spec)), unit.dtype)
     allowed = belief.noise if survey.stated is None else worst * survey.stated
     factors = as_factors(matrix)
     found = GuidedEstimate(
@@ -218,10 +210,10 @@ def _conclude(
         right=factors.right,
         rank=jnp.asarray(full),
         count=jnp.asarray(sum(map(sizes.count, range(survey.rounds)))),
-        power=survey.power,
+        power=survey.gain**2 * (1 if survey.rounds > 1 else 1 - sizes.power_left),
         code=first_fault(
-            (_fault(survey) != 0, _fault(survey)),
-            (~all_finite(matrix, survey.anchors, survey.probes), Status.NOT_FINITE),
+            (survey.code != 0, survey.code),
+            (~all_finite(matrix), Status.NOT_FINITE),
             (survey.rounds < 2, Status.UNFINISHED),
             (belief.repeats.disagree(allowed), Status.NOT_REPEATABLE),
             (belief.has_outlier, Status.OUTLIER),
@@ -230,7 +222,7 @@ def _conclude(
         predicted_mse=belief.mse * unit * unit,
         subspace_mse=0 * unit,
         explored=jnp.asarray(False),
-        mse_bound=jnp.maximum(belief.mse, belief.variances.sum() + belief.bound) * unit * unit,
+        mse_bound=belief.bound * unit * unit,
     )
     if searched is not None:
         own, whole = _after(survey, searched), as_factors(choice.base * unit + searched.matrix)
@@ -249,5 +241,10 @@ def _conclude(
     )
 
 
-_start, _choose = quick_jit(Survey.start, 1), quick_jit(choose, 1)
-_next_map, _absorb = quick_jit(Survey.next_map), quick_jit(Survey.absorb)
+def _begun(spec: Spec, sizes: Sizes, key: Array, prior: Prior, power: Array) -> AnySurvey:
+    return (PhasedSurvey if spec.hardware else Survey).start(spec, sizes, key, prior, power)
+
+
+_start, _choose = quick_jit(_begun, 1), quick_jit(choose, 1)
+_next_map = quick_jit(lambda survey, reads: survey.next_map(reads))
+_absorb = quick_jit(lambda survey, reads, readings: survey.absorb(reads, readings))

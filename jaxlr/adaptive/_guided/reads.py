@@ -1,15 +1,11 @@
-"""The two rounds that measure along a prior.
+"""The two rounds along a prior on any map, where the reads are its eigenmatrices, or modes.
 
-Each round has anchors, probes and reads. An anchor measures along the mean, which shows a change of level,
-and its repeats show the noise. A probe is random but outside the strongest modes, so it sees only what
-reading them would miss. A read measures one mode. Values are in the prior's `unit`, and a measurement with
-a share q of the power has the variance noise / q.
+The anchors measure along the mean, so they also show a change of level. The probes lie outside the strongest
+modes, so they see only what reading those would miss.
 """
 
-import dataclasses
-import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,65 +13,15 @@ import numpy as np
 from jax import Array
 
 from jaxlr._core import random
-from jaxlr._core.checks import Shape, as_count
-from jaxlr._core.covariance import mean_variance
+from jaxlr._core.checks import all_finite
 from jaxlr._core.precision import at_precision
-from jaxlr._linalg import divide, norm, sqrt, vec
+from jaxlr._core.status import Status, first_fault
+from jaxlr._linalg import divide, norm, vec
 from jaxlr._prior.modes import Modes, modes_of
 from jaxlr._prior.prior import Prior
-from jaxlr.adaptive._krylov.schedule import default_checks
+from jaxlr.adaptive._guided.survey import ANCHOR_POWER, LOOK_POWER, PROBE_POWER, Sizes, in_own_units
 from jaxlr.adaptive._policy import Spec
 from jaxlr.maps import Dense, Map, Stack
-
-LEAST_BUDGET = 8
-# Shares of the power, in each round. A stale prior costs those of the first: 0.4 dB.
-ANCHOR_POWER, PROBE_POWER, LOOK_POWER = 0.005, 0.04, 0.035
-_FEWEST_PROBES, _MOST_PROBES, _MOST_ANCHORS = 8, 16, 4
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Sizes:
-    """How many `anchors`, `probes` and `reads` each round has. The second probes are checks."""
-
-    anchors: tuple[int, int]
-    probes: tuple[int, int]
-    reads: tuple[int, int]
-    entries: int
-
-    @classmethod
-    def of(cls, shape: Shape, budget: Any, checks: Any, knows_noise: bool) -> Self:
-        budget = as_count("budget", budget, LEAST_BUDGET, why="a prior must be read and tested")
-        repeats = min(max(budget // 24, 2), _MOST_ANCHORS)
-        anchors = (1, 1) if knows_noise else (repeats, min(2 * repeats, budget // 8))
-        probes = min(max(budget // 40, _FEWEST_PROBES), _MOST_PROBES, budget // 8)
-        entries = math.prod(shape)
-        look = min(max(budget // 32, (budget - 3 * sum(shape)) // 6, 1), sum(shape), entries)
-        left = budget - sum(anchors) - probes - look
-        checks = min(default_checks(budget), budget // 8) if checks is None else checks
-        checks = as_count("checks", checks, 0, left - 1, f"they are part of the budget of {budget}")
-        return cls(anchors, (probes, checks), (look, min(left - checks, entries)), entries)
-
-    def count(self, number: int) -> int:
-        return self.anchors[number] + self.probes[number] + self.reads[number]
-
-    @property
-    def modes(self) -> int:
-        return min(sum(self.reads), self.entries)
-
-    @property
-    def hidden(self) -> int:
-        """How many modes the probes leave out."""
-        return min(self.modes, self.entries * 3 // 4)
-
-    @property
-    def power_left(self) -> float:
-        """The share that the first round leaves."""
-        return 1 - ANCHOR_POWER - PROBE_POWER - LOOK_POWER
-
-    @property
-    def power_to_read(self) -> float:
-        return self.power_left - ANCHOR_POWER - PROBE_POWER * bool(self.probes[1])
 
 
 class Reads(NamedTuple):
@@ -107,11 +53,12 @@ class Survey(NamedTuple):
     probes: Array
     sums: Array
     shares: Array
+    code: Array
 
     @classmethod
     def start(cls, spec: Spec, sizes: Sizes, key: Array, prior: Prior, power: Array) -> Self:
-        unit, prior = prior._at_precision(spec.precision)._normalised()
-        modes, gain = modes_of(prior, sizes.modes), at_precision(jnp.sqrt(power), spec.precision)
+        unit, gain, stated, prior = in_own_units(spec, prior, power)
+        modes = modes_of(prior, sizes.modes)
         is_hidden = jnp.arange(sizes.modes) < sizes.hidden
 
         def outside(draw: Array) -> Array:
@@ -124,11 +71,9 @@ class Survey(NamedTuple):
         anchor = as_row(jnp.where(jnp.any(prior.mean != 0), prior.mean, strongest))
         draws = random.normal(key, (sum(sizes.probes), *spec.shape), prior.dtype)
         rows = jnp.concatenate([anchor[None], jax.vmap(lambda draw: as_row(outside(draw)))(draws)])
-        stated = None
-        if spec.noise is not None:
-            stated = (sqrt(at_precision(mean_variance(spec.noise), spec.precision)) / gain / unit) ** 2
+        code = first_fault((~modes.is_valid, Status.BAD_WEIGHT))
         none = jnp.zeros_like(modes.variances)
-        return cls(sizes, unit, gain, stated, prior, modes, rows, none[:0], none[:0], none, none)
+        return cls(sizes, unit, gain, stated, prior, modes, rows, none[:0], none[:0], none, none, code)
 
     @property
     def rounds(self) -> int:
@@ -157,12 +102,6 @@ class Survey(NamedTuple):
         beyond = (self.modes.rest + variances[hidden:].sum()) / (self.sizes.entries - hidden)
         return jnp.append(variances, jnp.full(len(self.probes), beyond))
 
-    @property
-    def power(self) -> Array:
-        """Spent so far."""
-        share = self.rounds * ANCHOR_POWER + self.probe_shares[: len(self.probes)].sum() + self.shares.sum()
-        return share * self.gain**2
-
     def look(self) -> Reads:
         """The reads of the first round."""
         count = self.sizes.reads[0]
@@ -190,6 +129,7 @@ class Survey(NamedTuple):
             probes=jnp.concatenate([self.probes, probes]),
             sums=self.sums + jnp.zeros(len(self.sums), own.dtype).at[reads.picks].set(reads.shares * own),
             shares=self.shares.at[reads.picks].add(reads.shares),
+            code=first_fault((self.code != 0, self.code), (~all_finite(values), Status.NOT_FINITE)),
         )
 
     def _shares(self, reads: Reads) -> Array:
