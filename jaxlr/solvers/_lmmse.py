@@ -22,6 +22,7 @@ from jaxlr.solvers._verdict import is_poor_fit
 from jaxlr.solvers._whitening import whitened
 
 _LARGEST_DIRECT, _MOST_DIRECT_WORK = 2**24, 2**36  # entries of the matrix of a QR, and those times its width
+_THIN = 64  # a narrower one counts as this wide, so that a large matrix always goes matrix-free
 
 
 class BayesEstimate(Estimate):
@@ -84,7 +85,7 @@ def posterior_mean(sensing: Map, y: Array, prior: Prior, noise: Array) -> BayesE
     noises = jnp.maximum(noises, jax.lax.stop_gradient(rounding * white.row_powers))
     noises = jnp.where(noises > 0, noises, 1)
 
-    entries, converged = (math.prod(prior.shape) + count) * count, jnp.asarray(True)
+    entries, converged = (math.prod(prior.shape) + count) * max(count, _THIN), jnp.asarray(True)
     if count == 0:
         mean, mse, surprise = 0 * prior.mean, prior.variance, 0 * unit
     elif entries <= _LARGEST_DIRECT and entries * count <= _MOST_DIRECT_WORK:

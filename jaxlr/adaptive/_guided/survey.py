@@ -57,7 +57,7 @@ class Sizes:
         )
         repeats = min(max(uses // 24, 2), _MOST_ANCHORS)
         anchors = (1, 1) if spec.noise is not None else (repeats, min(2 * repeats, uses // 8))
-        probes = min(max(uses // 40, _FEWEST_PROBES), _MOST_PROBES, uses // 8)
+        probes = min(max(uses // 40, _FEWEST_PROBES // min(chains, 2)), _MOST_PROBES, uses // 8)
         look = min(max(uses // 32, (uses - 3 * span) // 6, 1), span, entries)
         left = uses - sum(anchors) - probes - look
         checks = chains * min(default_checks(uses), uses // 8) if checks is None else checks
