@@ -72,14 +72,10 @@ class Energies(NamedTuple):
         if self.doubt is not None:
             logarithms = sqrt(2 * self.doubt) * _NOISE_STEPS.astype(signals.dtype)
             factors, prices = jnp.exp(logarithms), (logarithms + jnp.expm1(-logarithms)) / (2 * self.doubt)
-        variances = (
-            factors[:, None, None] * self.noises[None, None, :] + (signals + self.others[None, :])[None]
-        )
-        misfits, knee = (
-            self.halves * self.energies[None, None, :] / variances,
-            thresholds.CLEAR**2 * self.halves,
-        )
+        variances = jnp.outer(factors, self.noises)[:, None, :] + (signals + self.others[None, :])[None]
+        misfits = self.halves * self.energies[None, None, :] / variances
         if is_robust:  # the law has a power for its tail
+            knee = thresholds.CLEAR**2 * self.halves
             misfits = jnp.minimum(misfits, knee) + knee * jnp.log(jnp.maximum(misfits / knee, 1))
         costs = jnp.sum(self.halves * jnp.log(variances) + misfits, axis=2, where=self.is_used[None, None, :])
         return factors, costs / 2 + prices[:, None]

@@ -88,11 +88,8 @@ def belief_of(survey: Survey) -> Belief:
 
 def reads_for(survey: Survey, belief: Belief) -> tuple[Reads, Array]:
     """Those of the second round, and the MSE that they promise."""
-    power, picks = (
-        survey.sizes.power_to_read,
-        lax.top_k(lax.stop_gradient(belief.variances), survey.sizes.reads[1])[1],
-    )
-    variances = belief.variances[picks]
+    picks = lax.top_k(lax.stop_gradient(belief.variances), survey.sizes.reads[1])[1]
+    variances, power = belief.variances[picks], survey.sizes.power_to_read
     filled = water_fill(variances, jnp.full_like(variances, belief.noise), (1 - _HEDGE) * power)[0]
     shares = filled + (power / len(picks) - filled.mean())
     left = divide(variances * belief.noise, belief.noise + shares * variances)
@@ -145,9 +142,8 @@ def _amendments(shown: Energies, survey: Survey) -> tuple[Array, Array]:
         read, rescaled = shown.among(np.arange(sizes.modes)), Term(modes.variances, 1.0, SCALE_INERTIA)
         (scale,) = read.beside(floor).likeliest(rescaled, price=price, is_robust=True)
         weak = read.beside(scale * modes.variances).among(np.arange(sizes.reads[0], sizes.modes))
-        (floor,) = (
-            weak.likeliest(Term(1.0, faint, FLOOR_INERTIA), price=price) if len(weak.energies) else [floor]
-        )
+        if len(weak.energies):
+            (floor,) = weak.likeliest(Term(1.0, faint, FLOOR_INERTIA), price=price)
     return scale, jnp.maximum(floor - faint, 0)
 
 

@@ -6,17 +6,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlr._core.estimate import unknowns
-from jaxlr._linalg import hermitian, matmul, semidefinite_eigh, squared_norm
+from jaxlr._linalg import epsilon, hermitian, matmul, semidefinite_eigh, squared_norm
 from jaxlr._prior.prior import Prior
 from jaxlr.adaptive._guided import belief as on_modes
 from jaxlr.adaptive._guided import phased
 from jaxlr.adaptive._guided.reads import Survey
 from jaxlr.adaptive._guided.survey import Belief
+from jaxlr.adaptive._krylov.schedule import Schedule
 
 AnySurvey = Survey | phased.PhasedSurvey
 
 # What exploring achieves, from the accuracy benchmark.
-_LAG = 0.7  # steps, behind the best approximation of that rank
+_LAG = 0.7  # of a block of steps, behind the best approximation of that rank
 _EXCESS = 1.5  # times the Cramer-Rao bound
 # What it is taken to achieve on a matrix that is nearly low-rank.
 _DECAY = 0.3  # of unexpected energy, left by each step
@@ -39,39 +40,36 @@ def belief_of(survey: AnySurvey) -> Belief:
     return phased.belief_of(survey) if isinstance(survey, phased.PhasedSurvey) else on_modes.belief_of(survey)
 
 
-def choose(survey: AnySurvey, count: int) -> Choice:
-    """Given that exploring could take this `count`."""
+def choose(survey: AnySurvey, schedule: Schedule | None) -> Choice:
+    """Given the `schedule` that exploring would follow, if it can be done."""
     belief, kind = belief_of(survey), phased if isinstance(survey, phased.PhasedSurvey) else on_modes
     reads, reading = kind.reads_for(survey, belief)
-    afresh, on_rest = _exploring(survey, belief, squared_norm(belief.matrix) + belief.mse, count)
+    afresh, on_rest = _exploring(survey, belief, schedule) if schedule else jnp.full(2, jnp.inf)
     explores = (afresh < _BENEFIT * reading) | (_CAUTION * on_rest < reading)
     has_base = explores & (on_rest < afresh)
     return Choice(reads, explores, has_base, jnp.where(has_base, belief.matrix, 0))
 
 
-def _exploring(survey: AnySurvey, belief: Belief, energy: Array, count: int) -> tuple[Array, Array]:
+def _exploring(survey: AnySurvey, belief: Belief, schedule: Schedule) -> tuple[Array, Array]:
     """The least error of any number of steps: on the matrix itself, and on what the estimate leaves."""
-    shape, dtype = survey.prior.shape, energy.dtype
-    span = sum(shape)
-    most = min(shape) if count >= survey.sizes.entries else (span - (span**2 - 4 * count) ** 0.5) / 2
-    if not count:
-        return jnp.asarray(jnp.inf, dtype), jnp.asarray(jnp.inf, dtype)
-    ranks = jnp.arange(min(shape) + 1, dtype=dtype)
+    shape, sizes, energy = survey.prior.shape, survey.sizes, squared_norm(belief.matrix) + belief.mse
+    most = sum(read.width * (read.skip + read.size) for read in schedule.reads[1::2]) / schedule.lengths[1]
+    ranks = jnp.arange(min(shape) + 1, dtype=energy.dtype)
     steps = jnp.minimum(ranks[1:], max(most, 1))
-    unread = 1 - unknowns(shape, steps) / survey.sizes.entries
-    tails = jnp.exp(jnp.interp(steps - _LAG, ranks, jnp.log(_tails(survey.prior) + jnp.finfo(dtype).eps)))
-    noises = _EXCESS * unknowns(shape, steps) ** 2 * belief.noise / survey.sizes.power_left
-    common = noises + jnp.minimum(_DECAY ** (steps - _LAG), _FLATTEST * unread) * belief.stale
+    found = jnp.maximum(steps - _LAG * schedule.block, 1 - _LAG)
+    unread = 1 - unknowns(shape, steps) / sizes.entries
+    tails = jnp.exp(jnp.interp(found, ranks, jnp.log(_tails(survey.prior) + epsilon(energy))))
+    noises = _EXCESS * unknowns(shape, steps) ** 2 * belief.noise / sizes.power_left
+    common = noises + jnp.minimum(_DECAY**found, _FLATTEST * unread) * belief.stale
     afresh = common + jnp.minimum(tails, _FLATTEST * unread) * jnp.maximum(energy - belief.stale, 0)
-    on_rest = common + unread * jnp.maximum(
-        belief.mse - belief.stale, belief.mse * survey.sizes.reads[0] / survey.sizes.entries
-    )
-    # Part of a step measures part of a column and part of a row.
-    missed = max(1 - (count / (shape[0] + survey.sizes.chains * shape[1])) ** 2, 0)
-    on_rest = jnp.where(
-        belief.mse < (1 - _EXPLAINED) * energy, on_rest.min() + missed * belief.stale, jnp.inf
-    )
-    return jnp.maximum(afresh.min(), missed * energy), on_rest
+    expected = jnp.maximum(belief.mse - belief.stale, belief.mse * sizes.reads[0] / sizes.entries)
+    # Part of a step measures part of a row, and in a small budget only part of a column.
+    missed = 1 - schedule.reads[1].size / schedule.lengths[1]
+    if not schedule.reads[2].count:
+        missed = 1 - (1 - missed) * schedule.reads[0].size / schedule.lengths[0]
+    on_rest = jnp.min(common + unread * expected) + missed * belief.stale
+    is_explained = belief.mse < (1 - _EXPLAINED) * energy
+    return jnp.maximum(afresh.min(), missed * energy), jnp.where(is_explained, on_rest, jnp.inf)
 
 
 def _tails(prior: Prior) -> Array:

@@ -135,7 +135,7 @@ class Guided(Policy):
         policy = self._replace(survey=_absorb(query.survey, query.reads, readings))
         if step > 1:
             return policy
-        choice = _choose(policy.survey, self.search.schedule.count if self.search else 0)
+        choice = _choose(policy.survey, self.search.schedule if self.search else None)
         if self.spec.takes_padding or not is_concrete(choice):
             return policy._replace(choice=choice, searches=self.search is not None)
         return policy._replace(choice=choice, rereads=not choice.explores, searches=bool(choice.explores))
@@ -245,6 +245,6 @@ def _begun(spec: Spec, sizes: Sizes, key: Array, prior: Prior, power: Array) -> 
     return (PhasedSurvey if spec.hardware else Survey).start(spec, sizes, key, prior, power)
 
 
-_start, _choose = quick_jit(_begun, 1), quick_jit(choose, 1)
+_start, _choose = quick_jit(_begun, 1), quick_jit(choose)
 _next_map = quick_jit(lambda survey, reads: survey.next_map(reads))
 _absorb = quick_jit(lambda survey, reads, readings: survey.absorb(reads, readings))

@@ -30,7 +30,7 @@ ROUNDING = 30  # rounding units
 SCALE_INERTIA, FLOOR_INERTIA = 0.5, 1.5  # nats of evidence for a factor of e
 PRICES = 5, 7  # nats that overrule the prior altogether, after each round
 FAINT = 0.1  # of the variance that a probe expects; a floor so low is none
-_LEAST_USES = 8
+_LEAST_USES, _FEWEST_READS = 8, 3  # one read alone is now and then nearly zero
 _FEWEST_PROBES, _MOST_PROBES, _MOST_ANCHORS = 8, 16, 4
 
 
@@ -58,7 +58,7 @@ class Sizes:
         repeats = min(max(uses // 24, 2), _MOST_ANCHORS)
         anchors = (1, 1) if spec.noise is not None else (repeats, min(2 * repeats, uses // 8))
         probes = min(max(uses // 40, _FEWEST_PROBES // min(chains, 2)), _MOST_PROBES, uses // 8)
-        look = min(max(uses // 32, (uses - 3 * span) // 6, 1), span, entries)
+        look = min(max(uses // 32, min(uses // 12, _FEWEST_READS), (uses - 3 * span) // 6, 1), span, entries)
         left = uses - sum(anchors) - probes - look
         checks = chains * min(default_checks(uses), uses // 8) if checks is None else checks
         checks = as_count(
