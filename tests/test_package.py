@@ -32,6 +32,8 @@ def test_released_names_parameters_and_flags_still_stand():
     for line in (ROOT / "tests" / "released.txt").read_text().splitlines():
         name, *then = line.split()
         assert name in now
+        # A parameter that had to be given may gain a default.
+        now[name] = [bare if (bare := part.split("=")[0]) in then else part for part in now[name]]
         in_order = [part for part in then if not part.startswith("*")]
         assert now[name][: len(in_order)] == in_order, name
         assert {part.lstrip("*") for part in then} <= {part.lstrip("*") for part in now[name]}, name

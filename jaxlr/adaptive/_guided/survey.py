@@ -27,7 +27,7 @@ from jaxlr.adaptive._policy import Spec
 # Shares of the power, in each round. A stale prior costs those of the first: 0.4 dB.
 ANCHOR_POWER, PROBE_POWER, LOOK_POWER = 0.005, 0.04, 0.035
 ROUNDING = 30  # rounding units
-SCALE_INERTIA, FLOOR_INERTIA = 0.5, 1.5  # nats of evidence for a factor of e
+SCALE_INERTIA, FLOOR_INERTIA = 1.0, 1.5  # nats of evidence for a factor of e
 PRICES = 5, 7  # nats that overrule the prior altogether, after each round
 FAINT = 0.1  # of the variance that a probe expects; a floor so low is none
 _LEAST_USES, _FEWEST_READS = 8, 3  # one read alone is now and then nearly zero
