@@ -60,7 +60,7 @@ def _exploring(survey: AnySurvey, belief: Belief, schedule: Schedule) -> tuple[A
     unread = 1 - unknowns(shape, steps) / sizes.entries
     tails = jnp.exp(jnp.interp(found, ranks, jnp.log(_tails(survey.prior) + epsilon(energy))))
     noises = _EXCESS * unknowns(shape, steps) ** 2 * belief.noise / sizes.power_left
-    common = noises + jnp.minimum(_DECAY**found, _FLATTEST * unread) * belief.stale
+    common = noises + jnp.minimum(_DECAY ** (steps - _LAG), _FLATTEST * unread) * belief.stale
     afresh = common + jnp.minimum(tails, _FLATTEST * unread) * jnp.maximum(energy - belief.stale, 0)
     expected = jnp.maximum(belief.mse - belief.stale, belief.mse * sizes.reads[0] / sizes.entries)
     # Part of a step measures part of a row, and in a small budget only part of a column.
