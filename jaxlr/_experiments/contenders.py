@@ -167,7 +167,8 @@ def _lmmse(scene: Scene, key: Array) -> Contender:
 
 def _least_squares(scene: Scene, key: Array) -> Contender:
     """The fit that is nearest the mean, with no shrinkage: LMMSE for a white prior and no noise."""
-    white, (name, sensing) = _white(scene), _random_map(scene, key)
+    white = _white(scene)
+    sensing: maps.Map
     if scene.prior is not None:
         white = white._replace(mean=scene.prior.mean)
     if scene.prior is not None and not scene.hardware:
@@ -176,6 +177,8 @@ def _least_squares(scene: Scene, key: Array) -> Contender:
         modes = jax.jit(lambda prior: modes_of(prior._normalised()[1], count))(scene.prior)
         gains = jnp.full(count, (scene.power / count) ** 0.5, modes.variances.dtype)
         name, sensing = "eigenmatrices", modes.picked(jnp.arange(count), gains)
+    else:
+        name, sensing = _random_map(scene, key)
 
     def recover(key: Array, instrument: adaptive.Instrument) -> Estimate:
         found = solvers.lmmse(sensing, instrument.measure(1, sensing), white, 0.0)

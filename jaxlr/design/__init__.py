@@ -21,13 +21,12 @@ from jaxlr._core.checks import (
     as_rank,
     as_spectrum,
     is_concrete,
-    is_positive,
 )
 from jaxlr._core.covariance import as_noise, eigenvalues_of, is_valid, mean_variance, whiten, whitener
 from jaxlr._core.estimate import Factored, as_dense, as_matrix
 from jaxlr._core.precision import at_precision
 from jaxlr._core.pytree import Pytree
-from jaxlr._core.status import Checked, Status, first_fault, spoil
+from jaxlr._core.status import Checked, Status, spoil
 from jaxlr._linalg import (
     epsilon,
     hermitian,
@@ -40,7 +39,7 @@ from jaxlr._linalg import (
     sqrt,
     squared_norm,
 )
-from jaxlr.design._allocation import allocate, water_fill
+from jaxlr.design._allocation import allocate, judge, water_fill
 from jaxlr.design._for_prior import PriorDesign, for_prior
 from jaxlr.maps._base import Map, check_map
 from jaxlr.maps._bilinear import Bilinear, between
@@ -111,17 +110,13 @@ def optimal_map(basis: ArrayLike, columns: int, power: Scalar, noise: ArrayLike)
 def _optimal_map(basis: Array, power: Array, noise: Array, columns: int) -> Design:
     basis, independent = orthonormalise(basis)
     power, noise = at_precision(power, basis.dtype), at_precision(noise, basis.dtype)
-    code = _judge(power, noise, (~independent, Status.BAD_BASIS))
+    code = judge(power, noise, (~independent, Status.BAD_BASIS))
     error = _least_noise_errors(noise, power, columns, basis.shape[1])[-1]
     return Design(allocate(_read_coefficients(basis, columns), power, noise), basis, spoil(code, error), code)
 
 
 def _read_coefficients(basis: Array, columns: int) -> Bilinear:
     return between(Vectors(len(basis), basis), Frame(columns), jnp.ones((), real_dtype(basis)))
-
-
-def _judge(power: Array, noise: Array, *faults: tuple[Array, Status]) -> Array:
-    return first_fault((~is_positive(power), Status.BAD_POWER), (~is_valid(noise), Status.BAD_NOISE), *faults)
 
 
 def _bad_spectrum(values: Array) -> tuple[Array, Status]:
@@ -178,7 +173,7 @@ def _optimal_rank(values: Array, power: Array, noise: Array, columns: int) -> Ra
     power, noise = at_precision(power, values.dtype), at_precision(noise, values.dtype)
     discarded = jnp.cumulative_sum(values[::-1] ** 2, include_initial=True)[::-1]
     errors = _least_noise_errors(noise, power, columns, len(values)) + discarded
-    code = _judge(power, noise, _bad_spectrum(values))
+    code = judge(power, noise, _bad_spectrum(values))
     best = jnp.argmax(errors <= errors.min() * (1 + 16 * epsilon(errors)))  # a tie goes to the cheaper rank
     return RankChoice(best, spoil(code, errors), code)
 
@@ -228,5 +223,5 @@ def _water_filling(basis: Array, values: Array, power: Array, noise: Array, colu
     powers, left = water_fill(prior, jnp.full_like(prior, columns * noise), power)
     error = columns * left.sum()
     sensing = Weighted(_read_coefficients(basis, columns), jnp.tile(sqrt(powers / columns), columns))
-    code = _judge(power, noise, (~independent, Status.BAD_BASIS), _bad_spectrum(values))
+    code = judge(power, noise, (~independent, Status.BAD_BASIS), _bad_spectrum(values))
     return WaterFilling(sensing, basis, spoil(code, error), code, powers, prior)

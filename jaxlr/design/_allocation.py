@@ -3,6 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlr._core.checks import is_positive
+from jaxlr._core.covariance import is_valid
+from jaxlr._core.status import Status, first_fault
 from jaxlr._linalg import definite_eigh, divide, fourth_root, norm, sqrt
 from jaxlr.maps import Bilinear, Map, Mixed, Weighted
 
@@ -42,6 +45,11 @@ def water_fill(variances: Array, noises: Array, power: Array | float) -> tuple[A
     wet = jnp.where(is_wet, widths, 0)
     powers = wet * jnp.maximum(divide(power + jnp.sum(wet * heights), wet.sum()) - heights, 0)
     return powers, variances * jnp.where(powers > 0, divide(grounds, grounds + powers / widths), 1)
+
+
+def judge(power: Array, noise: Array, *faults: tuple[Array, Status]) -> Array:
+    """The status of a design whose power and noise may be traced."""
+    return first_fault((~is_positive(power), Status.BAD_POWER), (~is_valid(noise), Status.BAD_NOISE), *faults)
 
 
 def with_power(weights: Array, power: Array) -> Array:

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr._core.checks import Scalar, as_count, as_positive, is_positive
-from jaxlr._core.covariance import as_noise, is_valid
+from jaxlr._core.checks import Scalar, as_count, as_positive
+from jaxlr._core.covariance import as_noise
 from jaxlr._core.precision import at_precision
 from jaxlr._core.pytree import Pytree
-from jaxlr._core.status import Checked, Status, first_fault, spoil
+from jaxlr._core.status import Checked, Status, spoil
 from jaxlr._linalg import definite_eigh, sqrt
 from jaxlr._prior.modes import modes_of, require_modes
 from jaxlr._prior.prior import Prior, as_prior
-from jaxlr.design._allocation import water_fill
+from jaxlr.design._allocation import judge, water_fill
 from jaxlr.maps import Map, Mixed
 
 
@@ -72,10 +72,6 @@ def _for_prior(prior: Prior, power: Array, noise: Array, count: int) -> PriorDes
         ranks = jnp.argsort(order) if noise.ndim else order
         picks = jnp.minimum(ranks, size - 1)
         sensing = modes.picked(picks, jnp.where(ranks < size, sqrt(powers)[picks], 0))
-    code = first_fault(
-        (~is_positive(power), Status.BAD_POWER),
-        (~is_valid(noise), Status.BAD_NOISE),
-        (~modes.is_valid, Status.BAD_WEIGHT),
-    )
+    code = judge(power, noise, (~modes.is_valid, Status.BAD_WEIGHT))
     error = spoil(code, (left.sum() + modes.rest) * unit * unit)
     return PriorDesign(sensing, error, modes.variances * unit * unit, powers, code)

@@ -21,7 +21,7 @@ from jaxlr._inference.energies import Energies, Term
 from jaxlr._inference.repeats import Repeats
 from jaxlr._linalg import sqrt, squared_norm
 from jaxlr._prior.prior import Prior
-from jaxlr.adaptive._krylov.schedule import default_checks
+from jaxlr.adaptive._krylov.schedule import as_checks, default_checks
 from jaxlr.adaptive._policy import Spec
 
 # Shares of the power, in each round. A stale prior costs those of the first: 0.4 dB.
@@ -61,11 +61,7 @@ class Sizes:
         look = min(max(uses // 32, min(uses // 12, _FEWEST_READS), (uses - 3 * span) // 6, 1), span, entries)
         left = uses - sum(anchors) - probes - look
         checks = chains * min(default_checks(uses), uses // 8) if checks is None else checks
-        checks = as_count(
-            "checks", checks, 0, (left - 1) * chains, f"they are part of the budget of {budget}"
-        )
-        if checks % chains:
-            raise ValueError(f"checks must fill whole channel uses of {chains} chains, got {checks}.")
+        checks = as_checks(checks, left - 1, chains, budget)
         return cls(
             anchors,
             (probes, checks // chains),

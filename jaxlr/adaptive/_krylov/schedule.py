@@ -128,9 +128,7 @@ def as_schedule(
         rounds = as_count("rounds", rounds, 2, why="with no feedback, use a random map and a solver")
     if checks is None:
         checks = chains * default_checks(uses)
-    checks = as_count("checks", checks, 0, (uses - 2) * chains, f"they are part of the budget of {budget}")
-    if checks % chains:
-        raise ValueError(f"checks must fill whole channel uses of {chains} chains, got {checks}.")
+    checks = as_checks(checks, uses - 2, chains, budget)
 
     sweeps = shape[0] + -shape[0] % chains, shape[1]
     lengths, count = (min(sweeps), max(sweeps)), uses * chains - checks
@@ -142,6 +140,14 @@ def as_schedule(
         if most is None or schedule.is_whole or count - schedule.explored < chains * sum(lengths):
             return schedule
     raise AssertionError
+
+
+def as_checks(checks: Any, most: int, chains: int, budget: int) -> int:
+    """A count that fills whole channel uses, and at `most` so many."""
+    count = as_count("checks", checks, 0, most * chains, f"they are part of the budget of {budget}")
+    if count % chains:
+        raise ValueError(f"checks must fill whole channel uses of {chains} chains, got {count}.")
+    return count
 
 
 def default_checks(uses: int) -> int:
