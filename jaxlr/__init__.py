@@ -31,6 +31,7 @@ if _typing.TYPE_CHECKING:
     from jaxlr.adaptive import (
         Instrument,
         Run,
+        Tracker,
         plan,
         reuse,
         sense,
@@ -57,6 +58,7 @@ __all__ = [
     "Run",
     "Status",
     "Sweep",
+    "Tracker",
     "adaptive",
     "beams",
     "compare",
@@ -98,6 +100,7 @@ _HOMES = {
     "adaptive": (
         "Instrument",
         "Run",
+        "Tracker",
         "plan",
         "reuse",
         "sense",

@@ -1,4 +1,4 @@
-"""Test matrices."""
+"""Test matrices, and sequences of them."""
 
 import functools
 import math
@@ -13,10 +13,13 @@ from jaxlr._core import random
 from jaxlr._core.antennas import Arrays, Layout, as_layouts, steering
 from jaxlr._core.checks import Scalar, Shape, as_count, as_key, as_positive, as_rank, as_shape, as_spectrum
 from jaxlr._core.estimate import Factored
+from jaxlr._core.memory import require_device_memory
 from jaxlr._core.precision import float_dtype
-from jaxlr._linalg import hermitian, qr, real_dtype
+from jaxlr._core.pytree import Pytree, static
+from jaxlr._linalg import hermitian, matmul, qr, real_dtype
+from jaxlr._prior.prior import Prior
 
-__all__ = ["clustered_channel", "low_rank", "low_rank_factors", "mmwave_channel"]
+__all__ = ["Site", "clustered_channel", "low_rank", "low_rank_factors", "mmwave_channel", "site"]
 
 
 def low_rank(
@@ -118,12 +121,7 @@ def clustered_channel(
 
     def responses(key: Array, layout: Layout) -> Array:
         centre_key, ray_key, error_key = jax.random.split(key, 3)
-        widths = jnp.array([90, 45], real)[:, None, None]
-        centres = widths * jax.random.uniform(centre_key, (2, clusters, 1), real, -1, 1)
-        offsets = spread / 2**0.5 * jax.random.laplace(ray_key, (2, clusters, rays), real)
-        azimuth, elevation = jnp.radians(centres + offsets).reshape(2, -1)
-        elevation *= min(layout) > 1
-        ideal = steering(layout, jnp.sin(elevation), jnp.sin(azimuth) * jnp.cos(elevation))
+        ideal = _responses(layout, *_angles(centre_key, ray_key, clusters, rays, spread))
         errors = random.normal(error_key, (2, len(ideal), 1), real)
         return ideal * jnp.exp(nepers * (errors[0] - nepers) + 1j * jnp.radians(phase) * errors[1])
 
@@ -131,3 +129,88 @@ def clustered_channel(
     left, right = map(responses, side_keys, layouts)
     gains = random.normal(gain_key, (1, clusters * rays), dtype) / (clusters * rays) ** 0.5
     return Factored(left * gains, hermitian(right)).matrix
+
+
+class Site(Pytree):
+    """Rays between two arrays, which give a sequence of channels with E|L_ij|^2 = 1. Make one with `site`."""
+
+    arrays: tuple[Layout, Layout] = static()
+    _angles: Array  # (2 ends, azimuth and elevation, rays), in radians
+    _drifts: Array  # (2 ends, rays) of the azimuth, in a frame
+    _shifts: Array | None  # of each ray's phase, in a frame
+
+    @property
+    def prior(self) -> Prior:
+        """The true prior of the first frame, and without drift of every frame."""
+        return self.prior_at(0)
+
+    def prior_at(self, frame: int | Array) -> Prior:
+        """The true prior of a frame, counted from 0. Its principal matrices are the rays."""
+        left, right = self._ends(as_positive("frame", frame, zero_ok=True).astype(self._angles.dtype))
+        rows, columns = (jnp.zeros((len(end), len(end)), self._angles.dtype) for end in (left, right))
+        rays = jax.vmap(jnp.outer)(left.T, hermitian(right)) / left.shape[1] ** 0.5
+        return Prior._of_sides(rows, columns, None)._replace(principal=rays)
+
+    def frames(self, key: Array, count: int) -> Array:
+        """A complex (count, M, N) sequence. The key draws the gains."""
+        count, rays, real = as_count("count", count, 1), self._angles.shape[-1], self._angles.dtype
+        dtype, (rows, columns) = jnp.result_type(real, 1j), map(math.prod, self.arrays)
+        size = 2 * count * (rows * columns + rays * (rows + columns)) * dtype.itemsize
+        require_device_memory(size, f"A sequence of {count} frames", "Draw fewer.")
+        times, is_fresh = jnp.arange(count, dtype=real), self._shifts is None
+        gains = random.normal(as_key(key), (count if is_fresh else 1, rays), dtype, random.Stream.MATRIX)
+        if self._shifts is not None:
+            gains = gains * jnp.exp(1j * jnp.outer(times, self._shifts))
+        left, right = jax.vmap(self._ends)(times)
+        return matmul(left * gains[:, None, :] / rays**0.5, hermitian(right))
+
+    def _ends(self, time: Array) -> list[Array]:
+        ends = zip(self.arrays, self._angles, self._drifts, strict=True)
+        return [_responses(layout, own[0] + time * drift, own[1]) for layout, own, drift in ends]
+
+
+def site(
+    key: Array,
+    arrays: Arrays,
+    clusters: int,
+    rays: int = 10,
+    *,
+    spread_degrees: Scalar = 5.0,
+    doppler: Scalar | None = None,
+    drift_degrees: Scalar = 0.0,
+    dtype: DTypeLike | None = None,
+) -> Site:
+    """A `Site` with clusters as in `clustered_channel`, which stay while the rays' gains change.
+
+    Args:
+        doppler: The largest Doppler shift, in cycles a frame. Each ray keeps its gain, and turns at this
+            rate times the cosine of a uniform angle, so frames k apart correlate by J0(2 pi doppler k) on
+            average. By default every frame has fresh gains, and only the subspaces last.
+        drift_degrees: Each cluster's azimuth at each end moves at a steady normal rate, with this standard
+            deviation in a frame.
+    """
+    layouts, real = as_layouts("arrays", arrays), real_dtype(float_dtype(dtype))
+    clusters, rays = as_count("clusters", clusters, 1), as_count("rays", rays, 1)
+    spread = as_positive("spread_degrees", spread_degrees, zero_ok=True).astype(real)
+    drift = as_positive("drift_degrees", drift_degrees, zero_ok=True).astype(real)
+    drift_key, shift_key, *keys = jax.random.split(as_key(key), 6)
+    angles = jnp.stack([_angles(*pair, clusters, rays, spread) for pair in (keys[:2], keys[2:])])
+    drifts = jnp.repeat(jnp.radians(drift) * random.normal(drift_key, (2, clusters), real), rays, axis=1)
+    if doppler is None:
+        return Site(layouts, angles, drifts, None)
+    fastest = 2 * math.pi * as_positive("doppler", doppler, zero_ok=True).astype(real)
+    headings = jax.random.uniform(shift_key, (clusters * rays,), real, 0, math.pi)
+    return Site(layouts, angles, drifts, fastest * jnp.cos(headings))
+
+
+def _angles(centre_key: Array, ray_key: Array, clusters: int, rays: int, spread: Array) -> Array:
+    """The azimuth and the elevation of every ray at one end, in radians."""
+    widths = jnp.array([90, 45], spread.dtype)[:, None, None]
+    centres = widths * jax.random.uniform(centre_key, (2, clusters, 1), spread.dtype, -1, 1)
+    offsets = spread / 2**0.5 * jax.random.laplace(ray_key, (2, clusters, rays), spread.dtype)
+    return jnp.radians(centres + offsets).reshape(2, -1)
+
+
+def _responses(layout: Layout, azimuth: Array, elevation: Array) -> Array:
+    elevation *= min(layout) > 1
+    return steering(layout, jnp.sin(elevation), jnp.sin(azimuth) * jnp.cos(elevation))

@@ -13,7 +13,7 @@ from tests.processes import ROOT, start_python
 
 # A module may import only from those before it.
 LAYERS = """
-    _linalg _core noise maps metrics synthetic _prior design theory beams solvers _inference adaptive
+    _linalg _core noise maps metrics _prior synthetic design theory beams solvers _inference adaptive
     optimize montecarlo _experiments io _recover plot __init__ cli __main__
 """.split()  # noqa: SIM905
 

@@ -86,6 +86,7 @@ class Status(enum.IntEnum):
         33,
         "the measurements are too large for the prior and the noise; fit it again, or use sense",
     )
+    LOST = 34, "the tracker has not found most of the matrix; if that lasts, raise the budget or the power"
 
 
 def first_fault(*faults: tuple[Array | bool, Status | Array]) -> Array:

@@ -23,8 +23,9 @@ def check_map(draws: Array, shape: Shape, count: int, gain: Array, hardware: Pha
     """Pairs of beams of random signs, which any phase shifters can make. Each pair has this gain."""
     (rows, columns), signs = shape, jnp.where(draws < 0, -1, 1).astype(gain.dtype)
     receive = signs[: rows * count].reshape(rows, count) / rows**0.5
-    send = signs[rows * count :].reshape(columns, -1) * (gain / columns**0.5)
-    send = jnp.repeat(send, count // send.shape[1], axis=1)
+    chains = hardware.chains if hardware else 1
+    send = signs[rows * count :].reshape(columns, count // chains) * (gain / columns**0.5)
+    send = jnp.repeat(send, chains, axis=1)
     return Beams._unchecked(shape=shape, receive=receive, send=send, hardware=hardware)
 
 

@@ -11,6 +11,7 @@ from jaxlr.adaptive._start import start
 from jaxlr.adaptive._subspace_aware import subspace_aware
 from jaxlr.adaptive._subspace_pursuit import subspace_pursuit
 from jaxlr.adaptive._three_step import three_step
+from jaxlr.adaptive._tracker import Tracker
 from jaxlr.adaptive._two_step import two_step
 from jaxlr.adaptive._validate import Validation, validate
 
@@ -21,6 +22,7 @@ __all__ = [
     "Plan",
     "Round",
     "Run",
+    "Tracker",
     "Validation",
     "plan",
     "reuse",

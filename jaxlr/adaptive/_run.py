@@ -56,6 +56,14 @@ class Run(Pytree):
     def _of(cls, policy: Policy) -> Self:
         return cls(1, (), policy, None, None, False, None)._with_query()
 
+    @classmethod
+    def _after(cls, policy: Policy, rounds: tuple[Round, ...]) -> Self:
+        """With these rounds played again."""
+        run = cls._of(policy)
+        for past in rounds:
+            run = run._replace(_asked=past.asked).tell(past.readings, applied=past.applied)
+        return run._replace(rounds=rounds)
+
     @property
     def method(self) -> str:
         """The method's name, as `start` takes it."""
@@ -191,12 +199,18 @@ def drive(kind: type[Policy], instrument: Instrument, key: Any = None, **keyword
     return estimate
 
 
-def _complete(policy: Policy, instrument: Instrument) -> AdaptiveEstimate:
+def completed(policy: Policy, instrument: Instrument) -> tuple[Any, AdaptiveEstimate]:
+    """The policy once the instrument has measured all its rounds, and its estimate."""
     if isinstance(instrument, Simulation):
         instrument = instrument if policy.counts is None else instrument._drawn_for(policy.counts)
         if (scanned := policy.scanned(instrument)) is not None:
-            return finished(scanned.estimate(), policy)
-    return Run._of(policy).finish(instrument)._estimate(is_simulated=isinstance(instrument, Simulation))
+            return scanned, finished(scanned.estimate(), policy)
+    run = Run._of(policy).finish(instrument)
+    return run._machine, run._estimate(is_simulated=isinstance(instrument, Simulation))
+
+
+def _complete(policy: Policy, instrument: Instrument) -> AdaptiveEstimate:
+    return completed(policy, instrument)[1]
 
 
 _compiled = quick_jit(_complete)

@@ -20,6 +20,7 @@ from jaxlr.adaptive._staircase import Staircase, staircase
 from jaxlr.adaptive._subspace_aware import SubspaceAware, subspace_aware
 from jaxlr.adaptive._subspace_pursuit import SubspacePursuit, subspace_pursuit
 from jaxlr.adaptive._three_step import ThreeStep, three_step
+from jaxlr.adaptive._tracking.policy import Tracked, track
 from jaxlr.adaptive._two_step import TwoStep, two_step
 
 # Each method's function, whose signature holds its keywords and their defaults, and its policy.
@@ -30,6 +31,7 @@ POLICIES: dict[str, tuple[Callable[..., Any], type[Policy]]] = {
         (three_step, ThreeStep),
         (two_step, TwoStep),
         (sense, Guided),
+        (track, Tracked),
         (reuse, Reuse),
         (subspace_pursuit, SubspacePursuit),
         (subspace_aware, SubspaceAware),
@@ -53,7 +55,7 @@ def start(
     Args:
         key: The method's key. "reuse" takes none, and ignores it.
         method: "sense", "staircase", "three-step", "two-step", "reuse", "subspace-pursuit" or
-            "subspace-aware".
+            "subspace-aware". A `Tracker` has its own `start`.
         shape: (M, N).
         noise: As for an `Instrument`.
         dtype: The precision of the first map. Later ones follow the readings.
@@ -109,7 +111,4 @@ def from_record(record: dict[str, Any]) -> Run:
     policy = begin(spec, record["key"], record["method"], record["keywords"])
     if record["estimate"] is not None:
         return Run(policy.steps + 1, record["rounds"], policy, None, None, False, record["estimate"])
-    run = Run._of(policy)
-    for past in record["rounds"]:
-        run = run._replace(_asked=past.asked).tell(past.readings, applied=past.applied)
-    return run._replace(rounds=record["rounds"], _asked=record["asked"])
+    return Run._after(policy, record["rounds"])._replace(_asked=record["asked"])

@@ -1,30 +1,31 @@
 """Beams for a prior, one measurement at a time: each aims at what the earlier ones leave least known."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlr._core.hardware import PhaseShifters
 from jaxlr._linalg import epsilon, hermitian, inner, matmul, squared, squared_norm
-from jaxlr._prior.modes import diagonalised
-from jaxlr._prior.prior import Prior
+from jaxlr._prior.modes import Diagonalised
 from jaxlr.maps._beams import Beams
 
 _POWER_STEPS = 3
 
 
-def greedy_beams(prior: Prior, hardware: PhaseShifters, uses: int, noise: Array) -> tuple[Beams, Array]:
-    """Beams of unit gain, and the MSE that they leave in this noise.
+def greedy_beams(
+    sides: Diagonalised, principal: Array, hardware: PhaseShifters, uses: int, noise: Array
+) -> tuple[Beams, Array]:
+    """Beams of unit gain for a prior of these two parts, and the MSE that they leave in this noise.
 
     A pair starts from the eigenvectors of the sides with the most variance left. Power iteration on the
     posterior covariance then improves it, with rounding at each step. Derivatives see beams as constants.
     """
-    prior, noise = lax.stop_gradient((prior, noise))
-    sides, shape, chains, count = diagonalised(prior), prior.shape, hardware.chains, uses * hardware.chains
-    dtype, least = (
-        jnp.result_type(prior.dtype, hardware._dtype(noise.dtype)),
-        30 * epsilon(noise) * prior.variance,
-    )
-    turned = sides.turned(prior.principal).reshape(-1, *shape[::-1])
+    sides, principal, noise = lax.stop_gradient((sides, principal, noise))
+    shape, chains, count = sides.variances.shape, hardware.chains, uses * hardware.chains
+    dtype = jnp.result_type(sides.left, sides.right, principal, hardware._dtype(noise.dtype))
+    total, flat = sides.variances.sum() + squared_norm(principal), principal.reshape(-1, math.prod(shape))
+    least, turned = 30 * epsilon(noise) * total, sides.turned(principal).reshape(-1, *shape[::-1])
 
     def add(
         state: tuple[Array, Array, Array], number: Array
@@ -33,9 +34,11 @@ def greedy_beams(prior: Prior, hardware: PhaseShifters, uses: int, noise: Array)
         (taken, variances, shared), is_first = state, number % chains == 0
 
         def spread(receive: Array, send: Array) -> Array:
-            pair = jnp.outer(receive, jnp.conj(send)).astype(dtype)
-            known = matmul(jnp.conj(matmul(taken, jnp.conj(pair).ravel())), taken)
-            return prior._times(pair[None])[0] - known.reshape(shape)
+            pair = jnp.outer(jnp.conj(receive), send).ravel()
+            along, known = (matmul(jnp.conj(matmul(stack, pair)), stack) for stack in (flat, taken))
+            cells = jnp.outer(matmul(hermitian(sides.left), receive), matmul(jnp.conj(send), sides.right))
+            own = matmul(sides.left, sides.variances * cells, hermitian(sides.right))
+            return own + (along - known).reshape(shape)
 
         def improve(_: Array, beams: tuple[Array, Array]) -> tuple[Array, Array]:
             seen = spread(*beams)
@@ -59,4 +62,4 @@ def greedy_beams(prior: Prior, hardware: PhaseShifters, uses: int, noise: Array)
     state = jnp.zeros((count, variances.size), dtype), variances, hardware.round(sides.right[:, 0])
     (taken, _, _), (receive, send) = lax.scan(add, state, jnp.arange(count))
     beams = Beams._unchecked(shape=shape, receive=receive.T, send=send.T, hardware=hardware)
-    return beams, jnp.maximum(prior.variance - squared_norm(taken), least)
+    return beams, jnp.maximum(total - squared_norm(taken), least)

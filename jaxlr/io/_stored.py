@@ -1,4 +1,4 @@
-"""Runs, estimates, maps, priors, plans and sweeps as .npz files that later releases open. Nothing is pickled.
+"""Runs, estimates, trackers and the like, as .npz files that later releases open. Nothing is pickled.
 
 The member `manifest` is JSON. It describes the value, and names each array by a digest of its contents.
 """
@@ -19,9 +19,10 @@ from jaxlr._core.estimate import Estimate, Factored
 from jaxlr._core.precision import float_dtype
 from jaxlr._experiments.swept import Sweep
 from jaxlr._prior.prior import Prior
-from jaxlr.adaptive import AdaptiveEstimate, Plan, Round, Run
+from jaxlr.adaptive import AdaptiveEstimate, Plan, Round, Run, Tracker
 from jaxlr.adaptive._result import BeamEstimate, GuidedBeamEstimate, GuidedEstimate
 from jaxlr.adaptive._start import from_record, to_record
+from jaxlr.adaptive._tracking.memory import Memory
 from jaxlr.beams import PhaseShifters, Pursuit
 from jaxlr.io import _trials
 from jaxlr.maps import _frames
@@ -46,6 +47,12 @@ _TYPES: dict[str, tuple[Any, str]] = {
     "guided beam estimate": (GuidedBeamEstimate, f"{_GUIDED} chains"),
     "bayes estimate": (BayesEstimate, f"{_ESTIMATE} predicted_mse"),
     "prior": (Prior, "mean rows columns principal floor spectrum"),
+    "tracker": (Tracker, "shape budget power rounds checks hardware _is_complex _memory"),
+    "memory": (
+        Memory,
+        "frames unit mean given_left given_right given estimate left right errors ages rows columns weights "
+        "record lagged spread trust yields deviation freedom is_complex is_afresh has_changed",
+    ),
     "pursuit": (Pursuit, f"{_ESTIMATE} atoms predicted_mse"),
     "solution": (Solution, f"{_ESTIMATE} steps residual weight _level"),
     "plan": (
@@ -75,20 +82,19 @@ _TYPES: dict[str, tuple[Any, str]] = {
 _NAMES = {kind: name for name, (kind, _) in _TYPES.items()}
 
 Arrays = dict[str, np.ndarray]
+Storable = Run | Factored | maps.Map | Prior | Tracker | Plan | Sweep | Summary
 
 
-def save(
-    path: PathLike, value: Run | Factored | maps.Map | Prior | Plan | Sweep | Summary, *, force: bool = False
-) -> None:
-    """Write a run, an estimate, a map, a prior, a plan, a sweep or a summary to an .npz file, atomically.
+def save(path: PathLike, value: Storable, *, force: bool = False) -> None:
+    """Write a run, estimate, map, prior, tracker, plan, sweep or summary to an .npz file, atomically.
 
     A run replaces an earlier state of itself. Any other existing file is replaced only with `force`.
     A map of your own class, or made from a function or an operator, is stored as a `Dense` one.
     """
-    if not isinstance(value, Run | Factored | maps.Map | Prior | Plan | Sweep | Summary):
+    if not isinstance(value, Storable):
         raise TypeError(
-            "save takes a path and then a run, an estimate, a map, a prior, a plan, a sweep or a summary, "
-            f"got {type(value).__name__}; for an array use write_matrix, and for a table write_rows."
+            "save takes a path and then a run, an estimate, a map, a prior, a tracker, a plan, a sweep or a "
+            f"summary, got {type(value).__name__}; for an array use write_matrix, and for a table write_rows."
         )
     if Path(path).suffix.lower() != ".npz":
         raise ValueError(f"{path}: this writes a NumPy archive. End the name with .npz.")
@@ -150,6 +156,10 @@ def _continues(stored: dict[str, Any], path: PathLike) -> bool:
 def _encode(value: Any, arrays: Arrays) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
+    if type(value) in _NAMES:
+        fields = _TYPES[_NAMES[type(value)]][1].split()
+        parts = {field.lstrip("_"): _encode(getattr(value, field), arrays) for field in fields}
+        return {"type": _NAMES[type(value)], "fields": parts}
     if isinstance(value, tuple | list):
         return [_encode(part, arrays) for part in value]
     if isinstance(value, dict):
@@ -158,10 +168,6 @@ def _encode(value: Any, arrays: Arrays) -> Any:
         return {"run": _encode(to_record(value), arrays)}
     if isinstance(value, Sweep | Summary):
         return {"trials": _encode(_trials.to_record(value), arrays)}
-    if type(value) in _NAMES:
-        fields = _TYPES[_NAMES[type(value)]][1].split()
-        parts = {field.lstrip("_"): _encode(getattr(value, field), arrays) for field in fields}
-        return {"type": _NAMES[type(value)], "fields": parts}
     if isinstance(value, maps.Map):
         return _encode(maps.Dense(value.to_dense(), value.shape), arrays)
     if isinstance(value, Factored):

@@ -71,9 +71,10 @@ class PhasedSurvey(NamedTuple):
             draws = random.normal(key, (draws_for(spec.shape, count, hardware),), unit.dtype, number + 1)
             return check_map(draws, spec.shape, count, jnp.ones_like(unit), hardware)
 
-        first = greedy_beams(prior, hardware, sizes.reads[0], noise)[0]
+        sides = diagonalised(prior)
+        first = greedy_beams(sides, prior.principal, hardware, sizes.reads[0], noise)[0]
         every = tuple(probes(number) for number in range(1 + bool(sizes.checks)))
-        code = first_fault((~diagonalised(prior).is_valid, Status.BAD_WEIGHT))
+        code = first_fault((~sides.is_valid, Status.BAD_WEIGHT))
         return cls(sizes, unit, gain, stated, prior, hardware, first, every, (), code)
 
     @property
@@ -208,9 +209,8 @@ def reads_for(survey: PhasedSurvey, belief: Belief) -> tuple[Beams, Array]:
     noise = belief.noise * (sizes.reads[1] * sizes.chains / sizes.power_to_read)
     # The probes also see the modes that were not read, so a floor under a prior that holds is mostly those.
     floor = belief.floor * divide(belief.stale, belief.stale + belief.scale * prior.variance)
-    beams, mse = greedy_beams(
-        prior._rescaled(sqrt(belief.scale), floor), survey.hardware, sizes.reads[1], noise
-    )
+    prior = prior._rescaled(sqrt(belief.scale), floor)
+    beams, mse = greedy_beams(diagonalised(prior), prior.principal, survey.hardware, sizes.reads[1], noise)
     return beams, jnp.maximum(mse, _unseen(survey, belief.scale, belief.noise))
 
 

@@ -22,7 +22,7 @@ from jaxlr._prior.prior import Prior, as_prior
 from jaxlr.adaptive._guided.choice import AnySurvey, Choice, belief_of, choose
 from jaxlr.adaptive._guided.phased import PhasedSurvey
 from jaxlr.adaptive._guided.reads import Survey
-from jaxlr.adaptive._guided.survey import Sizes
+from jaxlr.adaptive._guided.survey import Belief, Sizes
 from jaxlr.adaptive._instrument import Simulation
 from jaxlr.adaptive._krylov.policy import Krylov, KrylovQuery
 from jaxlr.adaptive._policy import Policy, Query, Spec, bad_input
@@ -53,7 +53,7 @@ class Guided(Policy):
     rounds: int | None = static()
     key: Array
     power: Array
-    prior: Prior
+    prior: Any
     search: Krylov | None
     survey: Any = None
     choice: Any = None
@@ -86,21 +86,7 @@ class Guided(Policy):
         require_device_memory(size, "Sensing with a prior", "Lower the budget, or use design.for_prior.")
         if hardware is None:
             require_modes(prior, sizes.modes)
-        search, left = None, int(budget) - sizes.count(0)
-        if rounds != 2 and left - sizes.checks >= max(sum(spec.shape) / 2, 2 * sizes.chains):
-            search, total = (
-                Krylov.begin(
-                    spec,
-                    random.fold_in(key, jnp.uint32(2)),
-                    budget=left,
-                    power=power * sizes.power_left,
-                    rounds=rounds and rounds - 1,
-                    checks=sizes.checks,
-                    hardware=hardware,
-                ),
-                int(budget),
-            )
-        spec.check_run_length(total, exact=False)
+        search = search_after(spec, sizes, key, int(budget), power, rounds, sum(spec.shape) / 2)
         return cls(spec, sizes, int(budget), rounds, key, power, prior, search)
 
     @property
@@ -118,8 +104,8 @@ class Guided(Policy):
             own = self.search.design(step - self._before_search)
             sensing, slots = own.sensing, own.slots
         else:
-            survey = self.survey or _start(self.spec, self.sizes, self.key, self.prior, self.power)
-            reads = survey.look() if step == 1 else self.choice.reads
+            survey = self.survey or self._begun()
+            reads = _look(survey) if step == 1 else self.choice.reads
             sensing = _next_map(survey, reads)
             slots = jax.device_put(np.arange(sensing.count))
         if self.rereads and self.searches:
@@ -135,7 +121,7 @@ class Guided(Policy):
         policy = self._replace(survey=_absorb(query.survey, query.reads, readings))
         if step > 1:
             return policy
-        choice = _choose(policy.survey, self.search.schedule if self.search else None)
+        choice = policy._chosen()
         if self.spec.takes_padding or not is_concrete(choice):
             return policy._replace(choice=choice, searches=self.search is not None)
         return policy._replace(choice=choice, rereads=not choice.explores, searches=bool(choice.explores))
@@ -159,7 +145,7 @@ class Guided(Policy):
             found = self.search.estimate()
             if not self.rereads and not self.choice.has_base:
                 return _after(self.survey, found)
-        return _conclude(self.survey, self.choice, found, self.spec, self.power)
+        return _conclude(self.survey, self._belief(), self.choice, found, self.spec, self.power)
 
     @property
     def judges_outliers(self) -> Any:
@@ -168,7 +154,7 @@ class Guided(Policy):
     def amended_prior(self) -> Prior | None:
         if self.choice.explores and not self.choice.has_base:
             return None
-        belief, unit = belief_of(self.survey), self.survey.unit
+        belief, unit = self._belief(), self.survey.unit
         mean = self.estimate().matrix if self.choice.has_base else belief.mean * unit
         prior = self.survey.prior._rescaled(jnp.sqrt(belief.scale) * unit, belief.floor * unit * unit)
         return prior._replace(mean=mean)
@@ -176,6 +162,36 @@ class Guided(Policy):
     @property
     def _before_search(self) -> int:
         return 1 + self.rereads
+
+    def _begun(self) -> Any:
+        """The survey, before any measurement."""
+        return _start(self.spec, self.sizes, self.key, self.prior, self.power)
+
+    def _chosen(self) -> Choice:
+        return _choose(self.survey, self.search.schedule if self.search else None)
+
+    def _belief(self) -> Belief:
+        return _belief_of(self.survey)
+
+
+def search_after(
+    spec: Spec, sizes: Sizes, key: Array, budget: int, power: Array, rounds: int | None, least: float
+) -> Krylov | None:
+    """What may follow the first round, if that leaves at `least` so many measurements."""
+    left = budget - sizes.count(0)
+    if rounds == 2 or left - sizes.checks < max(least, 2 * sizes.chains):
+        spec.check_run_length(sizes.count(0) + sizes.count(1), exact=False)
+        return None
+    spec.check_run_length(budget, exact=False)
+    return Krylov.begin(
+        spec,
+        random.fold_in(key, jnp.uint32(2)),
+        budget=left,
+        power=power * sizes.power_left,
+        rounds=rounds and rounds - 1,
+        checks=sizes.checks,
+        hardware=spec.hardware,
+    )
 
 
 def _times(sensing: Map, factor: Array) -> Map:
@@ -199,9 +215,14 @@ def _after(survey: AnySurvey, found: AdaptiveEstimate) -> GuidedEstimate:
 
 @quick_jit
 def _conclude(
-    survey: AnySurvey, choice: Choice, searched: AdaptiveEstimate | None, spec: Spec, power: Array
+    survey: AnySurvey,
+    belief: Belief,
+    choice: Choice,
+    searched: AdaptiveEstimate | None,
+    spec: Spec,
+    power: Array,
 ) -> GuidedEstimate:
-    belief, unit, sizes, full = belief_of(survey), survey.unit, survey.sizes, min(spec.shape)
+    unit, sizes, full = survey.unit, survey.sizes, min(spec.shape)
     matrix, worst = belief.matrix * unit, at_precision(largest_variance(relative_noise(spec)), unit.dtype)
     allowed = belief.noise if survey.stated is None else worst * survey.stated
     factors = as_factors(matrix)
@@ -245,6 +266,7 @@ def _begun(spec: Spec, sizes: Sizes, key: Array, prior: Prior, power: Array) -> 
     return (PhasedSurvey if spec.hardware else Survey).start(spec, sizes, key, prior, power)
 
 
-_start, _choose = quick_jit(_begun, 1), quick_jit(choose)
+_start, _choose, _belief_of = quick_jit(_begun, 1), quick_jit(choose), quick_jit(belief_of)
+_look = quick_jit(lambda survey: survey.look())
 _next_map = quick_jit(lambda survey, reads: survey.next_map(reads))
 _absorb = quick_jit(lambda survey, reads, readings: survey.absorb(reads, readings))

@@ -124,9 +124,7 @@ class Belief(NamedTuple):
 def in_own_units(spec: Spec, prior: Prior, power: Array) -> tuple[Array, Array, Array | None, Prior]:
     """The unit, the gain of a measurement with all the power, any stated noise, and the prior."""
     unit, prior = prior._at_precision(spec.precision)._normalised()
-    gain = at_precision(
-        jnp.sqrt(power * (spec.hardware._reuse_of_power if spec.hardware else 1)), spec.precision
-    )
+    gain = gain_of(spec, power)
     if spec.noise is None:
         return unit, gain, None, prior
     return (
@@ -135,6 +133,12 @@ def in_own_units(spec: Spec, prior: Prior, power: Array) -> tuple[Array, Array, 
         (sqrt(at_precision(mean_variance(spec.noise), spec.precision)) / gain / unit) ** 2,
         prior,
     )
+
+
+def gain_of(spec: Spec, power: Array) -> Array:
+    """That of a measurement with all the power."""
+    reuse = spec.hardware._reuse_of_power if spec.hardware else 1
+    return at_precision(jnp.sqrt(power * reuse), spec.precision)
 
 
 def repeats_of(scatter: Array, freedom: int, probes: Array) -> Repeats:

@@ -1,0 +1,84 @@
+"""A forecast as a frame's measurements amend it, and the posterior under that.
+
+As for the prior of `sense`, three things may have changed: the level of the mean, the scale of the variances,
+and a floor of energy that was not expected.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlr._inference.energies import Energies, Term
+from jaxlr._linalg import divide, epsilon, squared, squared_norm
+from jaxlr._prior.cells import Cells, Innovations
+from jaxlr.adaptive._guided.survey import ROUNDING, has_outlier
+from jaxlr.adaptive._tracking.forecast import Forecast
+
+_INERTIA = 2.0  # nats of evidence for a factor of e on the scale
+_PRICE, _LEVEL_PRICE = 10, 5  # nats that overrule the variances, and the mean
+
+
+class Amended(NamedTuple):
+    """A prior of this `mean` and these `variances`, which are `scale` times the forecast's plus a `floor`.
+
+    Attributes:
+        cells, errors: The posterior's mean and variances.
+        seen: The measurements, made independent.
+        noise: With the rounding.
+    """
+
+    mean: Array
+    variances: Array
+    level: Array
+    scale: Array
+    floor: Array
+    cells: Array
+    errors: Array
+    seen: Innovations
+    noise: Array
+    has_outlier: Array
+
+
+def amended(forecast: Forecast, measured: Cells, noise: Array) -> Amended:
+    size = lax.stop_gradient(jnp.mean(measured.shares * squared(measured.values)))
+    noise += (ROUNDING * epsilon(noise)) ** 2 * size + jnp.finfo(noise.dtype).tiny ** 0.5
+    seen = measured.innovations(forecast.variances, noise)
+    fixed, mean = lax.stop_gradient((seen, forecast.mean))
+    expected, halves = fixed.variances(forecast.variances), 1 + jnp.iscomplexobj(seen.values)
+    level = _level(fixed, mean, fixed.is_used / (expected + fixed.noises), halves)
+
+    energies = squared(fixed.values - level * fixed.of(mean))
+    shown = Energies(energies, fixed.noises, 0 * energies, fixed.is_used, halves, None)
+    slopes = fixed.variances(jnp.ones_like(forecast.variances))
+    terms = Term(expected, 1.0, _INERTIA), Term(slopes, 0.0, 1.0)
+    scale, floor = shown.likeliest(*terms, price=_PRICE, is_robust=True)
+    scale = jnp.maximum(scale, jnp.finfo(noise.dtype).tiny ** 0.4)
+    variances = scale * forecast.variances + floor
+    cells, errors = measured.posterior(level * forecast.mean, variances, noise)
+    surprises = fixed.is_used * energies / (fixed.variances(variances) + fixed.noises)
+    return Amended(
+        level * forecast.mean,
+        variances,
+        level,
+        scale,
+        floor,
+        cells,
+        errors,
+        fixed,
+        noise,
+        has_outlier(surprises),
+    )
+
+
+def _level(seen: Innovations, mean: Array, precisions: Array, halves: int) -> Array:
+    """A factor on the mean, if one fits far better than none, at whatever scale the variances have."""
+    along, count = seen.of(mean), jnp.sum(seen.is_used)
+    level = jnp.sum(precisions * jnp.conj(along) * seen.values)
+    level *= divide(1.0, jnp.sum(precisions * squared(along)))
+    # A factor above one would also raise the part of the mean that no measurement has tested.
+    tested = jnp.sum(seen.variances(squared(mean)) / seen.variances(jnp.ones_like(mean.real)))
+    level /= jnp.where(2 * tested > squared_norm(mean), 1, jnp.maximum(jnp.abs(level), 1))
+    kept, moved = (jnp.sum(precisions * squared(seen.values - factor * along)) for factor in (1, level))
+    margin = jnp.exp(2 * _LEVEL_PRICE / halves / jnp.maximum(count - 1, 1)).astype(kept.dtype)
+    return jnp.where(kept > margin * moved, level, 1)

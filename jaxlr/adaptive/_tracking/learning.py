@@ -1,0 +1,113 @@
+"""The memory after a frame."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlr._linalg import divide, hermitian, matmul, sqrt, squared, squared_norm
+from jaxlr.adaptive._tracking.frame import Frame
+from jaxlr.adaptive._tracking.memory import UNTRIED, Memory, Table
+from jaxlr.adaptive._tracking.outcome import Outcome
+from jaxlr.adaptive._tracking.weights import amended_weights, fading_of, likeliest, recorded
+
+# How far a frame moves each running mean.
+_RECENT, _LONG, _CORRELATION, _TRUST, _YIELD = 0.65, 1 / 30, 0.1, 0.08, 0.3
+_RETRYING = 0.02  # the yield of a search that is not being tried, back to `UNTRIED`
+_GIVEN_FRAMES = 20  # that a given prior is worth
+_STEADY = 0.95  # a correlation so high leaves the subspaces no room to turn
+_ABRUPT = 10  # a factor on the energy, from one frame to the next
+_MOST_FRAMES = np.iinfo(np.int32).max
+
+
+def learned(outcome: Outcome, matrix: Array) -> Memory:
+    """Given also the estimate, through which derivatives pass. The new unit is the matrix's norm."""
+    memory, forecast, choice = outcome.last.memory, outcome.last.forecast, outcome.choice
+    energy, shape, record = outcome.energy, memory.errors.shape, recorded(outcome)
+    weights, explained = likeliest(outcome, record)
+    lasting = jnp.maximum(explained[: Table.RECENT].sum(), jnp.abs(memory.correlation) > _STEADY)
+    rows, columns = _sides(outcome, weights[Table.GIVEN] > 0)
+    kept = max(1 - _CORRELATION, fading_of(record))
+    lagged, spread = jnp.where(
+        choice.explores, *(_lags(outcome, own) for own in (outcome.look, outcome.last))
+    )
+    unread = jnp.where(choice.explores, _unread(outcome.look), _unread(outcome.last))
+    has_jumped = (memory.frames > 0) & (jnp.maximum(energy, 1 / energy) > _ABRUPT)
+    return memory._replace(
+        frames=jnp.minimum(memory.frames, _MOST_FRAMES - 1) + 1,
+        unit=memory.unit * sqrt(energy),
+        estimate=matrix / memory.unit / sqrt(energy),
+        left=forecast.left,
+        right=forecast.right,
+        errors=(outcome.errors / energy).reshape(shape),
+        ages=(forecast.ages * unread).reshape(shape),
+        rows=rows,
+        columns=columns,
+        weights=weights,
+        record=record,
+        lagged=kept * memory.lagged + lagged,
+        spread=kept * memory.spread + spread.real,
+        trust=memory.trust + _TRUST * (jnp.stack([explained[Table.GIVEN], lasting]) - memory.trust),
+        yields=_yields(outcome),
+        is_complex=memory.is_complex | jnp.iscomplexobj(matrix),
+        is_afresh=choice.explores & ~choice.has_base,
+        has_changed=outcome.is_surprise | has_jumped,
+    )
+
+
+def _lags(outcome: Outcome, frame: Frame) -> Array:
+    """The two sums of a weighted regression of the measurements on the last frame."""
+    seen, forecast = frame.amended.seen, frame.forecast
+    # A change of level says little of the frames to come.
+    doubt = squared(outcome.level - 1) * jnp.mean(squared(seen.of(forecast.mean)))
+    precisions = seen.is_used / (seen.variances(outcome.variances) + seen.noises + doubt)
+    before, now = seen.of(forecast.departure), seen.values - seen.of(forecast.level)
+    return matmul(jnp.stack([jnp.conj(before) * now, squared(before)]), precisions)
+
+
+def _unread(frame: Frame) -> Array:
+    """For each cell, one or zero. Phase shifters read a part of many."""
+    now = frame.amended
+    if frame.hardware:
+        return divide(now.errors, now.variances)
+    return jnp.ones_like(now.errors).at[now.seen.places].set(0)
+
+
+def _sides(outcome: Outcome, is_given: Array) -> tuple[Array, Array]:
+    """The long ones take a step of EM. The recent ones take what was measured, without the forecast's word."""
+    memory, forecast, explores = outcome.last.memory, outcome.last.forecast, outcome.choice.explores
+    variances, change = outcome.variances, outcome.cells - outcome.mean
+    told, fresh = (
+        1 - divide(outcome.errors, variances),
+        divide(jnp.maximum(variances - outcome.carried, 0), variances),
+    )
+    own = matmul(amended_weights(outcome)[: Table.CORE], forecast.tables[: Table.CORE])
+    own = jnp.minimum(own, variances)
+    unseen = own * (1 - told * divide(own, variances))
+
+    news = jnp.where(forecast.is_settled, change, outcome.cells - ~explores * (1 - told) * outcome.mean)
+    clarity = divide(squared_norm(news), squared_norm(news) + ~explores * jnp.sum(told * outcome.errors))
+    even = 1 / (memory.frames.astype(clarity.dtype) + 1 + _GIVEN_FRAMES * is_given)
+    steps = jnp.stack([jnp.maximum(_LONG, even), clarity * jnp.maximum(_RECENT, even)])
+    pairs = (fresh * change, news), (unseen, 0 * unseen)
+    means, spreads = (jnp.stack(pair).reshape(2, *memory.errors.shape) for pair in pairs)
+    step = jax.vmap(_towards, (0, None, 0, 0, 0))
+    return (
+        step(memory.rows, forecast.left, means, spreads, steps),
+        step(memory.columns, forecast.right, hermitian(means), spreads.mT, steps),
+    )
+
+
+def _towards(side: Array, basis: Array, means: Array, variances: Array, step: Array) -> Array:
+    """A step towards the second moment of such cells, at a trace of one."""
+    moment = matmul(means, hermitian(means)) + jnp.diag(variances.sum(axis=1))
+    total = jnp.trace(moment).real
+    return side + step * (total > 0) * (matmul(basis, moment * divide(1.0, total), hermitian(basis)) - side)
+
+
+def _yields(outcome: Outcome) -> Array:
+    memory, choice, mse = outcome.last.memory, outcome.choice, outcome.errors.sum()
+    achieved = divide(mse, mse + squared_norm(outcome.cells - outcome.last.forecast.turned(choice.base)))
+    tried = memory.yields + jnp.where(memory.is_blank, 1, _YIELD) * (achieved - memory.yields)
+    idle = memory.yields + _RETRYING * jnp.minimum(jnp.asarray(UNTRIED, mse.dtype) - memory.yields, 0)
+    return jnp.where(jnp.stack([choice.has_base, choice.explores & ~choice.has_base]), tried, idle)

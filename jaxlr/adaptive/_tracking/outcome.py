@@ -1,0 +1,61 @@
+"""What a frame has shown, in one form whether it read along its forecast or searched."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlr._inference import thresholds
+from jaxlr._linalg import divide, squared_norm
+from jaxlr.adaptive._guided.choice import Choice
+from jaxlr.adaptive._result import AdaptiveEstimate
+from jaxlr.adaptive._tracking.frame import Frame
+
+
+class Outcome(NamedTuple):
+    """Between the forecast's bases. Derivatives see it as a constant.
+
+    Attributes:
+        look, last: The frame after its first round, and after its last.
+        cells, errors: The estimate, and the variances of its error.
+        mean, variances, level, scale, floor: The forecast, as the frame amended it.
+    """
+
+    look: Frame
+    last: Frame
+    choice: Choice
+    cells: Array
+    errors: Array
+    mean: Array
+    variances: Array
+    level: Array
+    scale: Array
+    floor: Array
+
+    @property
+    def energy(self) -> Array:
+        """That of the matrix. A posterior mean and its error are orthogonal."""
+        return squared_norm(self.cells) + self.errors.sum()
+
+    @property
+    def carried(self) -> Array:
+        return self.scale * self.last.forecast.carried
+
+    @property
+    def is_surprise(self) -> Array:
+        """Whether the energy that was not forecast far exceeds the error that was."""
+        expected = self.scale * jnp.sum(self.last.forecast.variances * divide(self.errors, self.variances))
+        return (self.floor * len(self.cells) > thresholds.MISSED * expected) & ~self.last.memory.is_blank
+
+
+def outcome_of(look: Frame, last: Frame, choice: Choice, found: AdaptiveEstimate) -> Outcome:
+    own = ((now.mean, now.variances, now.level, now.scale, now.floor) for now in (look.amended, last.amended))
+    mean, variances, *changes = (jnp.where(choice.explores, *pair) for pair in zip(*own, strict=True))
+    # A search gives only its total error. That is spread as the first round left it, or evenly.
+    errors = jnp.where(
+        choice.explores, jnp.where(choice.has_base, look.amended.errors, 1), last.amended.errors
+    )
+    errors *= divide(found.predicted_mse / last.unit / last.unit, errors.sum())
+    cells = last.forecast.turned(found.matrix / last.unit)
+    outcome = Outcome(look, last, choice, cells, errors, mean, jnp.maximum(variances, errors), *changes)
+    return lax.stop_gradient(outcome)
