@@ -26,6 +26,7 @@ if _typing.TYPE_CHECKING:
     from jaxlr._experiments.comparison import Comparison, Curves
     from jaxlr._experiments.sweep import sweep
     from jaxlr._experiments.swept import Sweep
+    from jaxlr._experiments.timeline import Timeline
     from jaxlr._prior.prior import Prior
     from jaxlr._recover import Recovery, recover
     from jaxlr.adaptive import (
@@ -58,6 +59,7 @@ __all__ = [
     "Run",
     "Status",
     "Sweep",
+    "Timeline",
     "Tracker",
     "adaptive",
     "beams",
@@ -93,6 +95,7 @@ _HOMES = {
     "_core.status": ("Status",),
     "_experiments.compare": ("compare",),
     "_experiments.comparison": ("Comparison", "Curves"),
+    "_experiments.timeline": ("Timeline",),
     "_experiments.sweep": ("sweep",),
     "_experiments.swept": ("Sweep",),
     "_prior.prior": ("Prior",),

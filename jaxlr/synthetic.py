@@ -194,7 +194,7 @@ def site(
     spread = as_positive("spread_degrees", spread_degrees, zero_ok=True).astype(real)
     drift = as_positive("drift_degrees", drift_degrees, zero_ok=True).astype(real)
     drift_key, shift_key, *keys = jax.random.split(as_key(key), 6)
-    angles = jnp.stack([_angles(*pair, clusters, rays, spread) for pair in (keys[:2], keys[2:])])
+    angles = jnp.stack([_angles(keys[2 * end], keys[2 * end + 1], clusters, rays, spread) for end in (0, 1)])
     drifts = jnp.repeat(jnp.radians(drift) * random.normal(drift_key, (2, clusters), real), rays, axis=1)
     if doppler is None:
         return Site(layouts, angles, drifts, None)

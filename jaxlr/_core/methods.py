@@ -41,6 +41,7 @@ DEFAULT_METHODS = (
     "staircase",
 )
 DEFAULT_ON_HARDWARE = ("sense", "three-step", "two-step", "matching-pursuit", "nuclear-norm")
+DEFAULT_ON_A_SEQUENCE = ("track", "sense", "reuse")
 WITH_A_PRIOR = ("lmmse", "least-squares")
 PILOTED = ("two-step", "three-step")  # in the order of their rounds
 PLANNED = (*PILOTED, "staircase")

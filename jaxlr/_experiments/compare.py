@@ -1,17 +1,14 @@
 """`compare`: run each method on the same scenes, and score it."""
 
-import contextlib
 import dataclasses
 import functools
 import itertools
 import operator
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -24,6 +21,7 @@ from jaxlr._core.estimate import Factored
 from jaxlr._core.hardware import PhaseShifters
 from jaxlr._core.methods import (
     DEFAULT_METHODS,
+    DEFAULT_ON_A_SEQUENCE,
     DEFAULT_ON_HARDWARE,
     METHODS,
     WITH_A_PRIOR,
@@ -31,15 +29,17 @@ from jaxlr._core.methods import (
     methods_for,
 )
 from jaxlr._core.printing import brief
-from jaxlr._core.status import Status
+from jaxlr._experiments import sequence as sequences
 from jaxlr._experiments import truth as truths
 from jaxlr._experiments.comparison import Comparison, Curves
 from jaxlr._experiments.contenders import SET_UP, Contender, Prepare
-from jaxlr._experiments.own import Ledger, Meter, check_spending, name_of, prepare_own
+from jaxlr._experiments.own import check_spending, name_of, prepare_own
 from jaxlr._experiments.scene import Scene, set_scenes
+from jaxlr._experiments.timeline import Timeline
+from jaxlr._experiments.trial import comparing, flag_of, is_traceable, keys_of, score, sensed
 from jaxlr._prior.prior import Prior, as_prior
-from jaxlr.adaptive import plan, simulate
-from jaxlr.metrics import in_decibels, nmse
+from jaxlr.adaptive import plan
+from jaxlr.metrics import in_decibels
 from jaxlr.montecarlo import Summary
 from jaxlr.montecarlo._program import side_by_side
 from jaxlr.montecarlo._run import Case, run_untraced, start_cases
@@ -62,10 +62,11 @@ def compare(
     arrays: Arrays | None = None,
     watch: Callable[[Any], object] | None = None,
     prior: Prior | None = None,
+    sequence: ArrayLike | None = None,
 ) -> Any:
     """How well could this matrix be sensed with this many measurements, at this SNR?
 
-    It gives a `Comparison`, or `Curves` for a list of SNRs or of budgets.
+    It gives a `Comparison`, `Curves` for a list of SNRs or of budgets, or a `Timeline` for a sequence.
 
     Args:
         matrix: The truth, or a function that draws one from a key for each trial. None gives the paper's
@@ -87,10 +88,22 @@ def compare(
         prior: What sense, lmmse and least-squares know. The last two then join the default methods, and
             measure its strongest eigenmatrices. With no prior, or on hardware, they use a random map. With
             no matrix, each trial draws one from the prior.
+        sequence: (frames, M, N), in place of the matrix. Each frame has the SNR, the power and the budget,
+            which is by default 2(M + N). The default methods are track, which is a `Tracker`; sense; reuse,
+            in the column space that sense finds in the first frame; and with a prior lmmse. All but track
+            and reuse take each frame alone.
     """
     map_key, trial_key = jax.random.split(as_key(key))
     trials = None if trials is None else as_count("trials", trials, 1)
-    entrants = _entrants(methods, hardware, prior)
+    entrants = _entrants(methods, hardware, prior, sequence is not None)
+    if hardware is None and arrays is not None:
+        raise ValueError("arrays describes the antennas behind phase shifters; give the hardware too.")
+    if sequence is not None:
+        if matrix is not None or _is_list(snr_db) or _is_list(budget):
+            raise ValueError("a sequence stands in place of the matrix, and takes one SNR and one budget.")
+        terms: Any = [snr_db], [budget], power, hardware, arrays, prior
+        ((scene,),) = set_scenes(truths.of_a_sequence(sequence), rank, *terms)
+        return _over_time(scene, entrants, methods is None, (map_key, trial_key), trials, watch)
     matrix = as_prior(prior).sample if matrix is None and prior is not None else matrix
     truth = _truth(matrix, rank, hardware, arrays, trial_key)
     grid = set_scenes(
@@ -133,6 +146,28 @@ def compare(
     return found()
 
 
+def _over_time(
+    scene: Scene,
+    entrants: dict[str, Prepare],
+    are_defaults: bool,
+    keys: tuple[Array, Array],
+    trials: int | None,
+    watch: Callable[[Any], object] | None,
+) -> Timeline:
+    methods, skipped = _set_up(entrants, scene, keys[0])
+    if skipped and not (are_defaults and methods):
+        raise ValueError(next(iter(skipped.values())))
+    found = Timeline(_settings(scene) | {"frames": scene.truth.length}, skipped, describe_devices())
+    for run in side_by_side(
+        [functools.partial(sequences.start, *pair, scene, keys[1], trials) for pair in methods.items()]
+    ):
+        course, device = run()
+        found = dataclasses.replace(found, device=device, _courses=(*found._courses, course))
+        if watch is not None:
+            watch(found)
+    return found
+
+
 def _is_list(value: Any) -> bool:
     return np.iterable(value) and not isinstance(value, str)
 
@@ -151,26 +186,31 @@ def _listed(name: str, value: Any) -> list[Any]:
 def _truth(
     matrix: Any, rank: int | None, hardware: PhaseShifters | None, arrays: Arrays | None, key: Array
 ) -> truths.Truth:
-    if hardware is None and arrays is not None:
-        raise ValueError("arrays describes the antennas behind phase shifters; give the hardware too.")
     if matrix is None:
         return truths.of_the_paper(rank) if hardware is None else truths.of_a_channel(rank, arrays)
     if callable(matrix):
-        return truths.of_a_function(matrix, jax.jit(lambda index: _keys(jax.random.fold_in(key, index))[0]))
+        return truths.of_a_function(matrix, jax.jit(lambda index: keys_of(jax.random.fold_in(key, index))[0]))
     return truths.of_a_matrix(matrix)
 
 
-def _entrants(methods: Any, hardware: PhaseShifters | None, prior: Prior | None) -> dict[str, Prepare]:
+def _entrants(
+    methods: Any, hardware: PhaseShifters | None, prior: Prior | None, is_sequence: bool
+) -> dict[str, Prepare]:
     """How to set up each method, by the name that it has in the results."""
-    if methods is None:
+    if methods is None and is_sequence:
+        methods = DEFAULT_ON_A_SEQUENCE + WITH_A_PRIOR[:1] * (prior is not None)
+    elif methods is None:
         methods = (DEFAULT_ON_HARDWARE if hardware else DEFAULT_METHODS) + WITH_A_PRIOR * (prior is not None)
     given = list(_named(methods)) if _is_list(methods) else []
     if not given:
         raise TypeError(f"methods must be a list of one or more names or functions, got {brief(methods)}.")
     entrants: dict[str, Any] = {}
     for name, method in given:
-        if not callable(method):
-            check_choice("each of methods", method, METHODS)
+        if isinstance(method, str) and method in sequences.FOLLOWERS:
+            if not is_sequence:
+                raise ValueError(f"{method} goes from one frame to the next; give a sequence.")
+        elif not callable(method):
+            check_choice("each of methods", method, [*METHODS, *(sequences.FOLLOWERS if is_sequence else ())])
             if method not in (possible := methods_for(on_hardware=hardware is not None)):
                 why = "does not work on phase shifters" if hardware else "needs phase shifters"
                 raise ValueError(f"{method} {why}; choose from {', '.join(possible)}.")
@@ -179,7 +219,9 @@ def _entrants(methods: Any, hardware: PhaseShifters | None, prior: Prior | None)
                 f"two methods are called {name!r}; name them in a dict, as in {{'mine': function}}."
             )
     return {
-        name: functools.partial(prepare_own, method) if callable(method) else SET_UP[method]
+        name: functools.partial(prepare_own, method)
+        if callable(method)
+        else (SET_UP | sequences.FOLLOWERS)[method]
         for name, method in entrants.items()
     }
 
@@ -208,15 +250,19 @@ def _set_up(
     return contenders, skipped
 
 
+def _settings(scene: Scene) -> dict[str, Any]:
+    settings = {name: getattr(scene, name) for name in ("shape", "rank", "noise", "power", "budget")}
+    if scene.hardware is not None:
+        settings |= {"hardware": dataclasses.asdict(scene.hardware), "arrays": scene.arrays}
+    return settings | {"snr_db": scene.snr_db, "dtype": scene.dtype.name}
+
+
 def _blank(scene: Scene, contenders: dict[str, Contender], skipped: dict[str, str], key: Array) -> Comparison:
     """The comparison before any method has run."""
     least = theory.count(scene.shape, scene.rank, scene.rank)  # matching pursuit can do with less
     planned = plan(**scene.planning(), budget=max(scene.budget, least))
-    settings = {name: getattr(scene, name) for name in ("shape", "rank", "noise", "power", "budget")}
-    if scene.hardware is not None:
-        settings |= {"hardware": dataclasses.asdict(scene.hardware), "arrays": scene.arrays}
     return Comparison(
-        settings | {"snr_db": scene.snr_db, "dtype": scene.dtype.name},
+        _settings(scene),
         [],
         skipped,
         in_decibels(scene.truth.tail(scene.rank)),
@@ -232,30 +278,19 @@ def _with_row(table: Comparison, row: dict[str, Any], order: list[str], device: 
     return dataclasses.replace(table, results=rows, device=device)
 
 
-@contextlib.contextmanager
-def _comparing(name: str) -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "jaxlr: ")  # the rows count the flags
-        try:
-            yield
-        except Exception as error:
-            error.add_note(f"Raised while comparing the method {name!r}.")
-            raise
-
-
 def _start(
     name: str, contender: Contender, scenes: list[Scene], key: Array, trials: int | None, pool: Executor
 ) -> Callable[[], tuple[list[dict[str, Any]], str]]:
     """Start to compile a method. The function returned gives its row at each SNR, and the device."""
-    trial, tunings = functools.partial(_score, scenes[0], contender), list(map(contender.tune, scenes))
+    trial, tunings = functools.partial(score, scenes[0], contender), list(map(contender.tune, scenes))
     cases = [Case(trial, (scene.noise, tuning)) for scene, tuning in zip(scenes, tunings, strict=True)]
-    with _comparing(name):
-        is_traceable = _is_traceable(scenes[0], contender, key)
-        compiled = start_cases(cases, key, trials or contender.trials, pool) if is_traceable else None
+    with comparing(name):
+        can_trace = is_traceable(scenes[0], contender, key)
+        compiled = start_cases(cases, key, trials or contender.trials, pool) if can_trace else None
 
     def run() -> tuple[list[dict[str, Any]], str]:
         count = trials or min(contender.trials, _UNTRACED_TRIALS)
-        with _comparing(name):
+        with comparing(name):
             summaries = compiled() if compiled else [run_untraced(case, key, count) for case in cases]
         for summary in summaries if contender.is_own else ():
             check_spending(name, scenes[0], summary)
@@ -269,49 +304,13 @@ def _start(
     return run
 
 
-def _is_traceable(scene: Scene, contender: Contender, key: Array) -> bool:
-    trial = functools.partial(_score, scene, contender)
-    return scene.truth.is_traceable and (
-        not contender.is_own or truths.can_trace(trial, key, scene.noise, {})
-    )
-
-
 def _first_trial(scene: Scene, contenders: dict[str, Contender], key: Array, name: str) -> tuple[Any, Any]:
     def sense(key: Array) -> tuple[Any, Any]:
-        return _sense(scene, contenders[name], key, scene.noise, contenders[name].tune(scene))[:2]
+        return sensed(scene, contenders[name], key, scene.noise, contenders[name].tune(scene))[:2]
 
-    return (jax.jit(sense) if _is_traceable(scene, contenders[name], key) else sense)(
+    return (jax.jit(sense) if is_traceable(scene, contenders[name], key) else sense)(
         jax.random.fold_in(key, 0)
     )
-
-
-def _keys(key: Array) -> Array:
-    """Those of a trial's truth, its noise and its method."""
-    return jax.random.split(key, 3)
-
-
-def _sense(
-    scene: Scene, contender: Contender, key: Array, noise: Any, tuning: dict[str, Any]
-) -> tuple[Any, Any, dict[str, Array]]:
-    """The truth, the estimate and its cost."""
-    truth_key, noise_key, method_key = _keys(key)
-    truth = scene.truth.draw(truth_key)
-    instrument = simulate(noise_key, truth, noise)
-    if contender.is_own:
-        ledger = Ledger(scene)
-        found = contender.recover(method_key, Meter(instrument, ledger))
-        is_pair = isinstance(found, tuple) and len(found) == 2 and all(np.ndim(part) == 2 for part in found)
-        return truth, Factored(*found) if is_pair else found, ledger.total()
-    estimate = contender.recover(method_key, instrument, **tuning)
-    return truth, estimate, {"count": estimate.count, "power": estimate.power}
-
-
-def _score(
-    scene: Scene, contender: Contender, key: Array, noise: Any, tuning: dict[str, Any]
-) -> dict[str, Any]:
-    truth, estimate, cost = _sense(scene, contender, key, noise, tuning)
-    code = jnp.int32(getattr(estimate, "status", Status.OK))  # a bare matrix makes no claim to flag
-    return cost | {"nmse": nmse(estimate, truth), "code": code, "ok": code == Status.OK.value}
 
 
 def _row(
@@ -331,6 +330,6 @@ def _row(
         "seconds_per_trial": summary.seconds / summary.trials,
         "flagged": round((1 - summary.mean["ok"]) * summary.trials),
         "nonfinite": summary.nonfinite,
-        "status": str(Status(int(np.bincount(codes[codes > 0], minlength=1).argmax()))),
+        "status": flag_of(codes),
         "settings": settings,
     } | ({} if hardware is None else {"uses": count // hardware.chains})

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _AXES = ("snr_db", "budget")
-_NAME_WIDTH = max(map(len, METHODS))
+NAME_WIDTH = max(map(len, METHODS))
 
 Row = dict[str, Any]
 
@@ -57,16 +57,15 @@ class Comparison:
         return self._first_trial(method)
 
     def __repr__(self) -> str:
-        unit = _unit(self.settings)
+        unit = unit_of(self.settings)
         rows = [("method", unit, "power", "NMSE dB", "95% interval", "median", "trials", "time/trial")]
         for row in self.results:
-            interval = "-" if math.isnan(row["high_db"]) else f"{row['low_db']:.1f} to {row['high_db']:.1f}"
-            scores = f"{row['nmse_db']:.1f}", interval, f"{row['median_db']:.1f}"
+            scores = f"{row['nmse_db']:.1f}", interval_of(row), f"{row['median_db']:.1f}"
             cost = row["method"], row[unit], f"{row['power']:g}"
             rows.append((*cost, *scores, row["trials"], duration(row["seconds_per_trial"])))
         rows += [(name, "", "", value, "", "", "", "") for name, value in self._bounds().items()]
         remarks = [f"{name} was skipped: {reason}" for name, reason in self.skipped.items()]
-        remarks += _caveats(self.results)
+        remarks += caveats(self.results)
         most = max((row["count"] for row in self.results), default=0)
         if unit == "count" and (plan := self.plan).count < 0.9 * most:
             remarks.append(
@@ -74,7 +73,7 @@ class Comparison:
                 f"{in_decibels(plan.predicted_nmse):.1f} dB on a matrix of exactly this rank."
             )
         power = len(f"{self.settings['power']:g}")
-        return _text(rows, remarks, [_NAME_WIDTH, len(str(self.settings["budget"])), power, 0, 14])
+        return as_text(rows, remarks, [NAME_WIDTH, len(str(self.settings["budget"])), power, 0, 14])
 
     def _bounds(self) -> dict[str, str]:
         is_rounding = self.best_rank_db < in_decibels((100 * np.finfo(self.settings["dtype"]).eps) ** 2)
@@ -122,7 +121,7 @@ class Curves:
         from jaxlr._experiments import drawing  # Matplotlib is slow to import
 
         x, other = self._axes(x)
-        unit, curves = _unit(self.settings), []
+        unit, curves = unit_of(self.settings), []
         for traits, rows in self._lines(other):
             scores = np.array([[row[name] for row in rows] for name in ("nmse_db", "low_db", "high_db")])
             places = [row[x if x == "snr_db" else unit] for row in rows]
@@ -143,7 +142,7 @@ class Curves:
 
     def __repr__(self) -> str:
         x, other = self._axes(None)
-        places, unit = self.settings[x], _unit(self.settings)
+        places, unit = self.settings[x], unit_of(self.settings)
         rows = [
             ["NMSE dB at SNR" if x == "snr_db" else "NMSE dB at budget", *(f"{place:g}" for place in places)]
         ]
@@ -160,11 +159,11 @@ class Curves:
         remarks = [f"{name} was skipped: {reason}" for name, reason in reasons.items()]
         digits = len(str(max(self.settings["budget"])))
         name_width = (
-            _NAME_WIDTH + (x == "snr_db") * (8 + digits) + (len(self.settings[other]) > 1) * (9 + digits)
+            NAME_WIDTH + (x == "snr_db") * (8 + digits) + (len(self.settings[other]) > 1) * (9 + digits)
         )
         cell_width = 6 + (x == "budget") * (3 + digits)
-        return _text(
-            rows, remarks + _caveats(self.results, mark="* "), [name_width, *[cell_width] * len(places)]
+        return as_text(
+            rows, remarks + caveats(self.results, mark="* "), [name_width, *[cell_width] * len(places)]
         )
 
     def _axes(self, x: str | None) -> tuple[str, str]:
@@ -186,11 +185,15 @@ class Curves:
         ]
 
 
-def _unit(settings: dict[str, Any]) -> str:
+def unit_of(settings: dict[str, Any]) -> str:
     return "uses" if "hardware" in settings else "count"
 
 
-def _text(rows: Sequence[Sequence[Any]], remarks: list[str], widths: list[int]) -> str:
+def interval_of(row: Row) -> str:
+    return "-" if math.isnan(row["high_db"]) else f"{row['low_db']:.1f} to {row['high_db']:.1f}"
+
+
+def as_text(rows: Sequence[Sequence[Any]], remarks: list[str], widths: list[int]) -> str:
     """The widths leave room for rows that are yet to come, so that those already printed stay in line."""
     return "\n".join(table(rows, range(1, len(rows[0])), widths) + ([""] if remarks else []) + remarks)
 
@@ -213,7 +216,7 @@ def _totals(rows: list[Row]) -> list[int]:
     return [sum(row[name] for row in rows) for name in ("flagged", "nonfinite", "trials")]
 
 
-def _caveats(rows: list[Row], mark: str = "") -> list[str]:
+def caveats(rows: list[Row], mark: str = "", what: str = "trials") -> list[str]:
     """What each method's scores do not show."""
     remarks = []
     for method in dict.fromkeys(row["method"] for row in rows):
@@ -223,7 +226,7 @@ def _caveats(rows: list[Row], mark: str = "") -> list[str]:
             flags = sum(
                 (collections.Counter({row["status"]: row["flagged"]}) for row in own), collections.Counter()
             )
-            remarks.append(f"{mark}{method}, {flagged} of {trials} trials: {flags.most_common(1)[0][0]}")
+            remarks.append(f"{mark}{method}, {flagged} of {trials} {what}: {flags.most_common(1)[0][0]}")
         if nonfinite:
             remarks.append(
                 f"{mark}{method}: {nonfinite} trials were not finite, and are left out of its scores"

@@ -45,9 +45,7 @@ class Curve(NamedTuple):
 
 def draw(curves: Sequence[Curve], xlabel: str, ylabel: str, ax: Axes | None = None) -> Axes:
     """Add the curves to the axes, or to those of a new figure."""
-    if ax is None:
-        ax = Figure(figsize=(7.5, 4.2), layout="constrained").add_subplot(gid=_OURS)
-        ax.grid(alpha=0.3)
+    ax = ax or _new_axes()
     earlier = len(_bars(ax))
     for curve, style in zip(curves, _styles(curves, ax), strict=True):
         _add(ax, curve, style)
@@ -60,6 +58,20 @@ def draw(curves: Sequence[Curve], xlabel: str, ylabel: str, ax: Axes | None = No
         ax.locator_params(axis="x", integer=True)
     ax.set(xlabel=xlabel, ylabel=ylabel)
     _uncover(ax)
+    return ax
+
+
+def draw_series(
+    curves: Sequence[Curve], marks: Sequence[np.ndarray], xlabel: str, ylabel: str, ax: Axes | None = None
+) -> Axes:
+    """As `draw`, for more points than bars would suit. The `marks` say which of them get a cross."""
+    ax = ax or _new_axes()
+    for curve, marked, style in zip(curves, marks, _styles(curves, ax), strict=True):
+        style |= {"marker": "x" if marked.any() else "", "markevery": marked.tolist(), "markersize": 4}
+        heights = np.where(np.isfinite(curve.heights[0]), curve.heights[0], np.nan)
+        ax.plot(curve.x, heights, label=_label(curve), linewidth=1.2, **style)
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
     return ax
 
 
@@ -84,6 +96,12 @@ def figure_of(ax: Axes) -> Any:
         beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False}
         ax.legend(fontsize="small", handlelength=3, **(beside if ax.get_gid() == _OURS else {}))
     return ax.figure
+
+
+def _new_axes() -> Axes:
+    ax = Figure(figsize=(7.5, 4.2), layout="constrained").add_subplot(gid=_OURS)
+    ax.grid(alpha=0.3)
+    return ax
 
 
 def _styles(curves: Sequence[Curve], ax: Axes) -> list[dict[str, Any]]:
@@ -139,17 +157,19 @@ def _add(ax: Axes, curve: Curve, style: dict[str, Any]) -> None:
     y, low, high = np.where(np.isfinite(heights), heights, np.nan)
     # An interval that reaches zero has no lower end in dB, so it is drawn as long as a few upper ones.
     below = np.where(np.isneginf(heights[1]), 3 * (high - y), y - low)
+    looks: dict[str, Any] = {"capsize": 2, "elinewidth": 1, "fillstyle": "none"} | style
+    ax.errorbar(x, y, np.abs([below, high - y]), label=_label(curve), **looks)
+
+
+def _label(curve: Curve) -> str:
     names = [
         level if isinstance(level, str) else f"{trait} = {_text(level)}"
         for trait, level in curve.traits.items()
     ]
-    gaps = int(np.isneginf(heights[0]).sum())
+    gaps = int(np.isneginf(curve.heights[0]).sum())
     remarks = ", ".join(filter(None, (curve.remark, f"zero at {gaps} of its points" if gaps else "")))
     label = " ".join(filter(None, (", ".join(names), remarks and f"({remarks})")))
-    label = (" " * label.startswith("_") + label) or "_nolegend_"  # Matplotlib skips an underscore
-    ax.errorbar(
-        x, y, np.abs([below, high - y]), label=label, capsize=2, elinewidth=1, fillstyle="none", **style
-    )
+    return (" " * label.startswith("_") + label) or "_nolegend_"  # Matplotlib skips an underscore
 
 
 def _text(level: Any) -> str:

@@ -45,10 +45,11 @@ class Scene:
 
     @property
     def count(self) -> int:
-        """To what the methods are held: whole uses, or with no prior what two-step can use of the budget."""
+        """To what the methods are held: whole uses, or with no past what two-step can use of the budget."""
         if self.hardware is not None:
             return self.budget - self.budget % self.hardware.chains
-        if self.prior is not None or self.budget < theory.degrees_of_freedom(self.shape, self.rank):
+        has_past = self.prior is not None or self.truth.length
+        if has_past or self.budget < theory.degrees_of_freedom(self.shape, self.rank):
             return self.budget
         return theory.count(self.shape, self.rank, self.most_pilots("two-step", self.budget))
 
@@ -117,6 +118,8 @@ def _noise(truth: Truth, snr_db: float | None) -> tuple[float, float]:
 
 
 def _default_budget(scene: Scene) -> int:
+    if scene.truth.length:
+        return min(2 * sum(scene.shape), math.prod(scene.shape))
     shape, rank, planned = scene.shape, scene.rank, plan(**scene.planning(), method="three-step")
     pilots = max(planned.pilots, min(rank + SPARE_PILOTS, shape[1]))
     if scene.hardware is None:

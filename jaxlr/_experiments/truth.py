@@ -37,6 +37,7 @@ class Truth:
         rank: The rank that they have, or with `shares` the one that their singular values suggest.
         shares: The mean share of the energy in each singular value.
         noise: The variance that goes with this setting, if there is one.
+        frames: The sequence that they come from, if there is one.
     """
 
     draw: Draw
@@ -47,6 +48,12 @@ class Truth:
     shares: np.ndarray | None = None
     noise: float | None = None
     is_traceable: bool = True
+    frames: Array | None = None
+
+    @property
+    def length(self) -> int:
+        """That of the sequence, or zero."""
+        return 0 if self.frames is None else len(self.frames)
 
     def tail(self, rank: int) -> float:
         """The share of the energy beyond a rank."""
@@ -71,8 +78,26 @@ def of_a_channel(paths: int | None, arrays: Arrays | None) -> Truth:
 
 
 def of_a_matrix(matrix: Any) -> Truth:
+    if getattr(matrix, "ndim", 2) == 3:
+        raise ValueError(
+            f"matrix must be a matrix, got shape {matrix.shape}; for frames in time, use sequence=."
+        )
     checked = as_array("matrix", matrix, 2)
     return _surveyed("matrix", lambda key: checked, checked, ())
+
+
+def of_a_sequence(sequence: Any) -> Truth:
+    frames = as_array("sequence", sequence, finite=False)
+    if frames.ndim != 3 or len(frames) < 2:
+        raise ValueError(f"sequence must be two or more frames, as (frames, M, N); got shape {frames.shape}.")
+    host = np.asarray(frames)
+    if (bad := np.flatnonzero(~np.isfinite(host).all(axis=(1, 2)) | ~host.any(axis=(1, 2)))).size:
+        raise ValueError(
+            f"frame {bad[0]} of the sequence, counted from 0, holds NaN or infinity or is all zeros, so it "
+            f"has no relative error. Leave out such frames: there are {bad.size}."
+        )
+    each: Any = host
+    return dataclasses.replace(_surveyed("sequence", lambda key: frames[0], each[0], each[1:]), frames=frames)
 
 
 def of_a_function(function: Draw, key_of_trial: Callable[[int], Array]) -> Truth:

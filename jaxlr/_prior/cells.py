@@ -30,7 +30,7 @@ class Innovations(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """The `values` of the cells at some `places`, and then along some `rows`, each in noise over its share."""
+    """The `values` of the cells at some `places`, and then along some `rows`; each at a share of the power."""
 
     places: Array
     rows: Array
@@ -81,7 +81,7 @@ class Cells(NamedTuple):
         return mean + sqrt(variances) * matmul(basis, white), variances * kept
 
     def _parts(self, variances: Array, noise: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """Each cell's mean value, its share, and the part of its variance that they leave; and the rows' QR."""
+        """Each cell's mean value, its share and the part of its variance that is left; and the rows' QR."""
         count = len(self.places)
         shares = jnp.zeros_like(variances).at[self.places].add(self.shares[:count])
         sums = (

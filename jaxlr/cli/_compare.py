@@ -11,11 +11,12 @@ import numpy as np
 
 from jaxlr._core.atomic import check_writable
 from jaxlr._core.checks import Shape
-from jaxlr._core.methods import methods_for
+from jaxlr._core.methods import DEFAULT_ON_A_SEQUENCE, methods_for
 from jaxlr._core.printing import table
 from jaxlr._experiments.compare import compare
 from jaxlr._experiments.comparison import Comparison, Curves
 from jaxlr._experiments.spectrum import suggest_rank
+from jaxlr._experiments.timeline import Timeline
 from jaxlr._prior.fit import as_past
 from jaxlr._prior.prior import Prior
 from jaxlr.cli import _options
@@ -25,27 +26,34 @@ from jaxlr.io import write_rows
 from jaxlr.io._read import naming
 from jaxlr.io._records import write_json
 
+Found = Comparison | Curves | Timeline
+
 
 def run(options: argparse.Namespace) -> Report:
     files = _options.Files(options)
+    if options.file and options.sequence:
+        raise ValueError("--sequence stands in place of FILE; give one of them.")
     matrix = None if options.file is None else files.complete(options.file)
+    frames = options.sequence and files.stack(options.sequence, options.sequence_axis, flag="sequence")
     if options.out is not None:
         _check_outputs(options.out, options.force)
-    hardware, (truth, prior) = _options.hardware_of(options), _with_past(matrix, options, files)
-    methods = methods_for(on_hardware=hardware is not None) if options.methods == ["all"] else options.methods
+    hardware, (truth, prior) = _options.hardware_of(options), _with_past(matrix, frames, options, files)
+    every = [*(DEFAULT_ON_A_SEQUENCE if options.sequence else ()), *methods_for(on_hardware=bool(hardware))]
+    methods = every if options.methods == ["all"] else options.methods
     choices = {name: getattr(options, name) for name in ("rank", "budget", "power", "trials", "arrays")}
     printer = Printer(is_on=not options.json, outlasts_reader=options.out is not None)
 
-    def watch(so_far: Comparison | Curves) -> None:
+    def watch(so_far: Found) -> None:
         if not printer.printed:
             files.notes += _rank_notes(matrix, so_far, options)
             printer.add([*note_lines(files.notes), *_heading(so_far, options), ""])
-        printer.add(_rows(so_far)[:-2])  # the two bounds close the table
+        printer.add(_rows(so_far))
 
     found = compare(
         _options.key_of(options),
         truth,
         prior=prior,
+        sequence=frames,
         snr_db=options.snr,
         methods=methods,
         hardware=hardware,
@@ -53,8 +61,8 @@ def run(options: argparse.Namespace) -> Report:
         **choices,
     )
     settings = {"file": options.file, **files.flags, **found.settings, "trials": options.trials}
-    settings |= {"past": options.past} if options.past else {}
-    lines = str(found).splitlines()[len(_rows(found)) - 2 :]
+    settings |= {name: path for name in ("past", "sequence") if (path := getattr(options, name))}
+    lines = str(found).splitlines()[len(_rows(found)) :]
     report = Report(
         settings, _findings(found), lines, files.notes, device=_device(found), notes_are_shown=True
     )
@@ -64,12 +72,15 @@ def run(options: argparse.Namespace) -> Report:
     return report
 
 
-def _with_past(matrix: Any, options: argparse.Namespace, files: _options.Files) -> tuple[Any, Prior | None]:
+def _with_past(
+    matrix: Any, frames: Any, options: argparse.Namespace, files: _options.Files
+) -> tuple[Any, Prior | None]:
     """The truth and the prior. With no matrix, the trials draw from a part that the fit has not seen."""
     if options.past is None:
         return matrix, None
-    past = files.past(options.past, options.past_axis, None if matrix is None else matrix.shape)
-    if matrix is not None:
+    given = matrix if frames is None else frames
+    past = files.stack(options.past, options.past_axis, None if given is None else given.shape[-2:])
+    if given is not None:
         return matrix, _options.prior_of(options.past, past)
     with naming(options.past):
         stack = as_past(past, 0)
@@ -79,17 +90,16 @@ def _with_past(matrix: Any, options: argparse.Namespace, files: _options.Files) 
     return lambda key: jax.random.choice(key, stack[split:]), _options.prior_of(options.past, past[:split])
 
 
-def _rows(found: Comparison | Curves) -> list[str]:
-    return str(found).split("\n\n")[0].splitlines()
+def _rows(found: Found) -> list[str]:
+    """The table, less the two bounds that close it."""
+    return str(found).split("\n\n")[0].splitlines()[: None if isinstance(found, Timeline) else -2]
 
 
-def _device(found: Comparison | Curves) -> str:
+def _device(found: Found) -> str:
     return (found.points[-1] if isinstance(found, Curves) else found).device
 
 
-def _rank_notes(
-    matrix: np.ndarray | None, found: Comparison | Curves, options: argparse.Namespace
-) -> list[str]:
+def _rank_notes(matrix: np.ndarray | None, found: Found, options: argparse.Namespace) -> list[str]:
     if matrix is None or options.rank is not None or options.budget is None:
         return []
     suggested = suggest_rank(matrix, np.linalg.svd(matrix, compute_uv=False))
@@ -102,7 +112,9 @@ def _rank_notes(
     ]
 
 
-def _findings(found: Comparison | Curves) -> dict[str, Any]:
+def _findings(found: Found) -> dict[str, Any]:
+    if isinstance(found, Timeline):
+        return {name: getattr(found, name) for name in ("results", "skipped", "frames")}
     if isinstance(found, Comparison):
         return {name: getattr(found, name) for name in ("results", "skipped", "best_rank_db", "floor_db")}
     points = [
@@ -113,7 +125,7 @@ def _findings(found: Comparison | Curves) -> dict[str, Any]:
     return {"results": found.results, "points": points, "best_rank_db": found.points[0].best_rank_db}
 
 
-def _heading(found: Comparison | Curves, options: argparse.Namespace) -> list[str]:
+def _heading(found: Found, options: argparse.Namespace) -> list[str]:
     settings = found.settings
     (rows, columns), hardware = settings["shape"], settings.get("hardware")
     drawn = f"a channel of {settings['rank']} paths" if hardware else "the paper's setting"
@@ -122,7 +134,9 @@ def _heading(found: Comparison | Curves, options: argparse.Namespace) -> list[st
     if options.past:
         drawn = f"from the last quarter of {options.past}"
     source = options.file or f"{drawn}, drawn anew for each trial"
-    fitted = f"fitted to {options.past if options.file else 'the matrices before those'}"
+    if options.sequence:
+        source = f"{settings['frames']} frames of {options.sequence}"
+    fitted = f"fitted to {options.past if options.file or options.sequence else 'the matrices before those'}"
 
     def default(name: str) -> str:
         return f"(default; --{name})" if getattr(options, name) is None else ""
@@ -131,6 +145,7 @@ def _heading(found: Comparison | Curves, options: argparse.Namespace) -> list[st
         return ", ".join(map(spell, np.atleast_1d(settings[name]).tolist()))
 
     snr, noise = each("snr_db", "{:.1f}".format), each("noise", "{:.4g}".format)
+    level = " in every frame" if options.sequence else f", noise variance {noise}"
     budget = each("budget", lambda count: share_of_entries(count, settings["shape"]))
     return table(
         [
@@ -138,7 +153,7 @@ def _heading(found: Comparison | Curves, options: argparse.Namespace) -> list[st
             *([("hardware", _describe(settings["arrays"], **hardware))] if hardware else []),
             *([("prior", fitted)] if options.past else []),
             ("rank", f"{settings['rank']} {default('rank')}"),
-            ("SNR", f"{snr} dB, noise variance {noise} {default('snr')}"),
+            ("SNR", f"{snr} dB{level} {default('snr')}"),
             ("budget", f"{budget} {default('budget')}"),
             ("power", f"{settings['power']:g} {default('power')}"),
             ("device", f"{_device(found)}, seed {options.seed}"),
@@ -164,14 +179,14 @@ def _check_outputs(folder: Path, force: bool) -> None:
         check_writable(folder / name, force=force)
 
 
-def _write(found: Comparison | Curves, everything: dict[str, Any], folder: Path, force: bool) -> None:
+def _write(found: Found, everything: dict[str, Any], folder: Path, force: bool) -> None:
     from jaxlr import plot  # Matplotlib is slow to import
 
     table_path, json_path, picture_path = (folder / name for name in COMPARE_OUTPUTS)
     folder.mkdir(parents=True, exist_ok=True)
-    write_rows(table_path, found.results, force=force)
+    write_rows(table_path, found.frames if isinstance(found, Timeline) else found.results, force=force)
     write_json(json_path, everything, force=force)
-    plot.save(found.plot() if isinstance(found, Curves) else _example(found), picture_path, force=force)
+    plot.save(_example(found) if isinstance(found, Comparison) else found.plot(), picture_path, force=force)
 
 
 def _example(found: Comparison) -> Any:

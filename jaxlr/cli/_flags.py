@@ -12,6 +12,7 @@ from jaxlr._core.defaults import PAPER_RANK, PAPER_SHAPE
 from jaxlr._core.environment import version_of
 from jaxlr._core.methods import (
     DEFAULT_METHODS,
+    DEFAULT_ON_A_SEQUENCE,
     DEFAULT_ON_HARDWARE,
     FITS,
     METHODS,
@@ -75,8 +76,9 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         strays = [word for word in (options.file, *unknown) if word in METHODS and not Path(word).is_file()]
         if strays:
             command.error(f"join the methods with commas: --methods {','.join(options.methods + strays)}")
-    if getattr(options, "past_axis", None) and not options.past:
-        command.error("--past-axis describes the file of --past; give that too")
+    for stack in ("past", "sequence"):
+        if getattr(options, f"{stack}_axis", None) and not getattr(options, stack):
+            command.error(f"--{stack}-axis describes the file of --{stack}; give that too")
     if unknown:
         flags = re.findall(r"--[\w-]+", command.format_usage())
         near = difflib.get_close_matches(unknown[0].split("=")[0], flags, n=1)
@@ -116,12 +118,14 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")
     _add_past(parser, "for sense, lmmse and least-squares; with no FILE, its last quarter is sensed")
+    _add_stack(parser, "sequence", "in place of FILE, a 3-D array of frames: compare the error against time")
     parser.add_argument(
         "--methods",
         type=_methods,
         metavar="A,B",
         help=f"all, or some of {', '.join(METHODS)} (default: {', '.join(DEFAULT_METHODS)}; on phase "
-        f"shifters, {', '.join(DEFAULT_ON_HARDWARE)}; with --past, {' and '.join(WITH_A_PRIOR)} too)",
+        f"shifters, {', '.join(DEFAULT_ON_HARDWARE)}; with --past, {' and '.join(WITH_A_PRIOR)} too; "
+        f"with --sequence, {', '.join(DEFAULT_ON_A_SEQUENCE)})",
     )
     parser.add_argument(
         "--trials", type=int, metavar="T", help="default: up to 1000, fewer for costly methods"
@@ -266,16 +270,22 @@ def _sense(parser: argparse.ArgumentParser) -> None:
     first.add_argument("--shape", type=_shape, metavar="MxN")
     first.add_argument(
         "--method",
-        choices=("sense", *PLANNED[::-1]),
-        help="default sense; with --rank staircase, or on phase shifters three-step",
+        choices=("sense", "track", *PLANNED[::-1]),
+        help="default sense; with --rank staircase, or on phase shifters three-step; track begins a sequence",
+    )
+    first.add_argument(
+        "--after",
+        type=Path,
+        metavar="EARLIER",
+        help="track the next frame, with all that this folder's frame or this saved tracker has learned",
     )
     first.add_argument("--rank", type=int, metavar="R", help="if it is known; staircase needs it")
     first.add_argument(
-        "--budget", type=int, metavar="COUNT", help="sense and staircase: the most measurements to take"
+        "--budget", type=int, metavar="COUNT", help="sense, track and staircase: the most measurements"
     )
-    first.add_argument("--rounds", type=int, metavar="K", help="sense and staircase: the most rounds")
-    first.add_argument("--checks", type=int, metavar="COUNT", help="sense: measurements that test the result")
-    _add_past(first, "for sense")
+    first.add_argument("--rounds", type=int, metavar="K", help="the same three: the most rounds")
+    first.add_argument("--checks", type=int, metavar="COUNT", help="sense and track: for the final test")
+    _add_past(first, "for sense or track")
     first.add_argument("--pilots", type=int, metavar="COUNT", help="two-step and three-step: pilot columns")
     first.add_argument("--split", type=float, metavar="SHARE", help="of the power, for the first round")
     first.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")
@@ -327,11 +337,13 @@ def _add_hardware(parser: argparse.ArgumentParser) -> Any:
 
 
 def _add_past(parser: Any, use: str) -> None:
+    _add_stack(parser, "past", f"a 3-D array of earlier matrices, to fit a prior {use}")
+
+
+def _add_stack(parser: Any, name: str, text: str) -> None:
+    parser.add_argument(f"--{name}", metavar="FILE", help=text)
     parser.add_argument(
-        "--past", metavar="FILE", help=f"a 3-D array of earlier matrices, to fit a prior {use}"
-    )
-    parser.add_argument(
-        "--past-axis",
+        f"--{name}-axis",
         choices=["first", "last"],
         help="the one that counts them (default first; MATLAB's is last)",
     )

@@ -70,7 +70,9 @@ class Files:
             )
         return widened(values)
 
-    def past(self, name: str, axis: str | None, shape: Shape | None = None) -> np.ndarray:
+    def stack(
+        self, name: str, axis: str | None, shape: Shape | None = None, flag: str = "past"
+    ) -> np.ndarray:
         """A (count, M, N) stack, of matrices of this shape if it is known."""
         path, variable = _with_variable(name)
         stored = widened(read_stack(path, variable=(self.flags | variable).get("variable")))
@@ -78,12 +80,12 @@ class Files:
         stack, size = stacks[axis or "first"], format_shape(stored.shape)
         if shape not in (None, stack.shape[1:]):
             fits = [end for end, other in stacks.items() if other.shape[1:] == shape]
-            remedy = f" Its {fits[0]} axis counts them, so add --past-axis {fits[0]}." if fits else ""
+            remedy = f" Its {fits[0]} axis counts them, so add --{flag}-axis {fits[0]}." if fits else ""
             raise ValueError(f"{name} is {size}, but the matrices are {format_shape(shape)}.{remedy}")
         if axis is None and (shape is None or len(set(stored.shape)) == 1):
             self.notes.append(
                 f"{name} is read as {len(stack)} matrices of {format_shape(stack.shape[1:])}. If its last "
-                "axis counts them, as in MATLAB, add --past-axis last."
+                f"axis counts them, as in MATLAB, add --{flag}-axis last."
             )
         return stack
 

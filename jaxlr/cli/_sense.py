@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jaxlr._core.checks import as_count
 from jaxlr._core.defaults import default_power
 from jaxlr._core.estimate import frobenius_norm
 from jaxlr._core.printing import table
-from jaxlr.adaptive import Run, start
+from jaxlr.adaptive import Run, Tracker, start
 from jaxlr.adaptive._applied import is_same
 from jaxlr.adaptive._start import to_record
 from jaxlr.cli import _options
@@ -26,10 +27,13 @@ _KEYWORDS = ("rank", "budget", "pilots", "power", "rounds", "checks", "split", "
 # For each method, the flags that it needs and those that it does not take.
 _FLAGS = {
     "sense": (("budget",), ("rank", "pilots", "split", "mixed")),
+    "track": (("budget",), ("rank", "pilots", "split", "mixed")),
     "staircase": (("rank", "budget"), ("pilots", "checks")),
 }
 _PILOTED_FLAGS = ("pilots",), ("budget", "rounds", "checks")
-_SETTINGS = ("shape", "method", "noise", "seed", "past", *_KEYWORDS, *HARDWARE_FLAGS)
+_TRACKER_SETTINGS = ("shape", "past", *_KEYWORDS, *HARDWARE_FLAGS)
+_SETTINGS = ("method", "noise", "seed", "after", *_TRACKER_SETTINGS)
+_TRACKER = "tracker.npz"
 _LARGEST_MATRIX = 10**7  # entries; a larger estimate is written as its factors alone
 
 
@@ -46,7 +50,8 @@ def run(options: argparse.Namespace) -> Report:
     folder.mkdir(parents=True, exist_ok=True)
     io.save(folder / "run.npz", sensed)
 
-    written = [name for name in MAP_FORMATS if any(folder.glob(f"map-1*.{name}"))]
+    folders = filter(None, (folder, options.after))
+    written = [name for own in folders for name in MAP_FORMATS if any(own.glob(f"map-1*.{name}"))]
     suffix = "." + (options.format or next(iter(written), "mat"))
     findings, rows, trusted = (_conclude if sensed.done else _ask)(sensed, options, suffix)
     settings = {"folder": str(folder), "method": sensed.method, "shape": sensed.shape, "format": suffix[1:]}
@@ -63,25 +68,24 @@ def run(options: argparse.Namespace) -> Report:
 def _open(options: argparse.Namespace, files: _options.Files) -> Run:
     """The folder's run, or a new one."""
     folder, given = options.folder, [name for name in _SETTINGS if getattr(options, name) is not None]
+    can_begin = any((options.shape, options.past, options.after))
     if (folder / "run.npz").exists():
         stored = io.load(folder / "run.npz")
         if not isinstance(stored, Run):
             raise ValueError(f"{folder / 'run.npz'} does not hold a run. Choose another folder.")
-        if given and (
-            options.shape is options.past is None or not _is_same_start(stored, _begin(options, files))
-        ):
+        if given and not (can_begin and _is_same_start(stored, _begin(options, files))):
             raise ValueError(
                 f"{folder} holds a run that was started with other settings. Repeat all of them or none, "
                 "or choose another folder."
             )
         return stored
-    if options.shape is options.past is None or options.readings is not None:
+    if not can_begin or options.readings is not None:
         raise ValueError(
             f"{folder} holds no run. Start one, without --readings: jaxlr sense {folder} --shape MxN "
             "--budget COUNT."
         )
     if strays := [
-        path for name in ("map-*", "dense-*", "beams-*", "estimate*") for path in folder.glob(name)
+        path for name in ("map-*", "dense-*", "beams-*", "estimate*", _TRACKER) for path in folder.glob(name)
     ]:
         raise FileExistsError(
             f"{strays[0]} is not from this run, and could pass for its own. Choose another folder."
@@ -90,6 +94,10 @@ def _open(options: argparse.Namespace, files: _options.Files) -> Run:
 
 
 def _begin(options: argparse.Namespace, files: _options.Files) -> Run:
+    key = _options.key_of(argparse.Namespace(seed=options.seed or 0))
+    noise = None if options.noise is None else files.noise(options.noise)
+    if options.after is not None:
+        return _next_frame(options, key, noise)
     hardware = _options.hardware_of(options)
     ranked = "staircase" if hardware is None else "three-step"
     is_plain = options.rank is options.pilots is None
@@ -106,19 +114,45 @@ def _begin(options: argparse.Namespace, files: _options.Files) -> Run:
             raise ValueError(f"{method}{which} {'needs' if name in needed else 'does not take'} --{name}.")
     shape = options.shape
     if options.past is not None:
-        if method != "sense":
-            raise ValueError(f"{method} does not take --past; only the method sense uses a prior.")
-        past = files.past(options.past, options.past_axis, shape)
+        if method not in ("sense", "track"):
+            raise ValueError(f"{method} does not take --past; only sense and track use a prior.")
+        past = files.stack(options.past, options.past_axis, shape)
         shape, keywords["prior"] = past.shape[1:], _options.prior_of(options.past, past)
     keywords = {"power": default_power(shape), "hardware": hardware} | keywords
-    key = _options.key_of(argparse.Namespace(seed=options.seed or 0))
-    return start(
-        key, method, shape, None if options.noise is None else files.noise(options.noise), **keywords
-    )
+    if method == "track":
+        return Tracker(shape, **keywords).start(key, noise)
+    return start(key, method, shape, noise, **keywords)
+
+
+def _next_frame(options: argparse.Namespace, key: jax.Array, noise: Any) -> Run:
+    """After a folder, the noise and the random numbers go on from its frame's unless they are given."""
+    given = [name for name in _TRACKER_SETTINGS if getattr(options, name) is not None]
+    if given := given + ["method"] * (options.method not in (None, "track")):
+        raise ValueError(f"--after keeps the tracker's settings; leave out --{given[0].replace('_', '-')}.")
+    earlier = io.load(options.after / "run.npz" if options.after.is_dir() else options.after)
+    if isinstance(earlier, Tracker):
+        return earlier.start(jax.random.fold_in(key, earlier.frames), noise)
+    if not (isinstance(earlier, Run) and earlier.method == "track"):
+        raise ValueError(f"{options.after} holds no tracker. Start the first frame with --method track.")
+    if not earlier.done:
+        raise ValueError(
+            f"{options.after} still waits for the readings of map {earlier.step}. Finish it; or, to skip "
+            "that frame, name the one before it."
+        )
+    record = to_record(earlier)
+    key = jax.random.split(record["key"])[0] if options.seed is None else key
+    return _tracker_after(earlier).start(key, record["noise"] if noise is None else noise)
+
+
+def _tracker_after(sensed: Run) -> Tracker:
+    return sensed._machine.arguments()["tracker"].update(sensed)
 
 
 def _keywords(sensed: Run) -> dict[str, Any]:
     keywords = to_record(sensed)["keywords"]
+    if (tracker := keywords.get("tracker")) is not None:
+        own = {name: getattr(tracker, name) for name in ("budget", "power", "rounds", "checks", "hardware")}
+        keywords = {name: value for name, value in own.items() if value is not None}
     keywords |= {"prior": True} if "prior" in keywords else {}
     return keywords | (
         {"hardware": dataclasses.asdict(keywords["hardware"])} if "hardware" in keywords else {}
@@ -130,7 +164,7 @@ def _is_same_start(*runs: Run) -> bool:
         record = to_record(sensed)
         kept = [record[name] for name in ("method", "shape", "noise")] + [
             _keywords(sensed),
-            record["keywords"].get("prior"),
+            *map(record["keywords"].get, ("prior", "tracker")),
         ]
         return jax.tree.leaves([kept, jax.random.key_data(record["key"])], is_leaf=lambda leaf: leaf is None)
 
@@ -227,7 +261,7 @@ def _conclude(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
     arrays |= {"left": found.left, "right": found.right} if found.left.size else {}
     paths = write_missing(options.folder / "estimate", suffix, jax.tree.map(np.asarray, arrays))
     # A shrunk estimate and its error are orthogonal parts of the matrix.
-    energy = frobenius_norm(found) ** 2 + found.predicted_mse * (sensed.method == "sense")
+    energy = frobenius_norm(found) ** 2 + found.predicted_mse * (sensed.method in ("sense", "track"))
     predicted = in_decibels(float(found.predicted_mse / energy))
     findings = {
         name: getattr(found, name).item()
@@ -249,5 +283,24 @@ def _conclude(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
         ("status", found.status),
     ]
     findings |= {"explored": bool(found.explored)} if hasattr(found, "explored") else {}
+    if sensed.method == "track":
+        learned, row = _learned(sensed, options.folder / _TRACKER)
+        findings, rows, paths = (
+            findings | learned,
+            [*rows[:-1], row, rows[-1]],
+            [*paths, options.folder / _TRACKER],
+        )
     findings |= {"step": None, "status": str(found.status), "predicted_nmse_db": predicted, "files": paths}
     return findings, rows, findings["ok"]
+
+
+def _learned(sensed: Run, path: Path) -> tuple[dict[str, Any], tuple[str, str]]:
+    """Save the tracker after this frame, and say what it has learned."""
+    tracker = _tracker_after(sensed)
+    if not path.exists():
+        io.save(path, tracker)
+    learned = {"frames": int(tracker.frames), "lasts": tracker.lasts, "changed": bool(tracker.changed)}
+    text = "{frames} frames; what lasts: {lasts}".format(**learned) + "; an abrupt change" * bool(
+        tracker.changed
+    )
+    return learned, ("tracker", f"{text}. Go on with: jaxlr sense NEXT --after {path.parent}")

@@ -59,7 +59,7 @@ def run(options: argparse.Namespace) -> Report:
         default = VERIFY_COLUMNS if size is None else max(size // rank, 1)
         columns = as_count("--columns", default if options.columns is None else options.columns, 1)
     else:
-        known = _options.prior_of(options.past, files.past(options.past, options.past_axis))
+        known = _options.prior_of(options.past, files.stack(options.past, options.past_axis))
         (rows, columns), rank = known.shape, None
     sensing = None if options.map is None else _map(files.complete(options.map), rows)
     if sensing is None:

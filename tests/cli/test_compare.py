@@ -9,9 +9,9 @@ import pytest
 
 from jaxlr._core.methods import DEFAULT_METHODS, METHODS, SOLVERS, WITH_A_PRIOR, methods_for
 from jaxlr._experiments import truth
-from jaxlr._experiments.compare import _sense
 from jaxlr._experiments.contenders import SET_UP
 from jaxlr._experiments.scene import set_scenes
+from jaxlr._experiments.trial import sensed
 from jaxlr.adaptive._start import POLICIES
 from tests.processes import start_python
 from tests.reference import low_rank, normal
@@ -109,14 +109,14 @@ def test_every_method_is_set_up_for_equal_count_and_power():
         set(DEFAULT_METHODS)
         < set(METHODS)
         == set(SET_UP)
-        == {*SOLVERS, *POLICIES, *WITH_A_PRIOR, "matching-pursuit"} - {"reuse"}
+        == {*SOLVERS, *POLICIES, *WITH_A_PRIOR, "matching-pursuit"} - {"reuse", "track"}
     )
     key = jax.random.key(0)
     for name in methods_for(on_hardware=False):
 
         def cost(key, prepare=SET_UP[name]):
             contender = prepare(scene, key)
-            estimate = _sense(scene, contender, key, scene.noise, contender.tune(scene))[1]
+            estimate = sensed(scene, contender, key, scene.noise, contender.tune(scene))[1]
             return estimate.count, estimate.power
 
         assert jax.jit(cost)(key) == (510, pytest.approx(2000)), name

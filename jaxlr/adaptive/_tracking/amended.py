@@ -17,6 +17,7 @@ from jaxlr.adaptive._tracking.forecast import Forecast
 
 _INERTIA = 2.0  # nats of evidence for a factor of e on the scale
 _PRICE, _LEVEL_PRICE = 10, 5  # nats that overrule the variances, and the mean
+_KEPT = 0.6  # the least factor on the error that the mean carries
 
 
 class Amended(NamedTuple):
@@ -53,7 +54,9 @@ def amended(forecast: Forecast, measured: Cells, noise: Array) -> Amended:
     slopes = fixed.variances(jnp.ones_like(forecast.variances))
     terms = Term(expected, 1.0, _INERTIA), Term(slopes, 0.0, 1.0)
     scale, floor = shown.likeliest(*terms, price=_PRICE, is_robust=True)
-    scale = jnp.maximum(scale, jnp.finfo(noise.dtype).tiny ** 0.4)
+    # A few small measurements say little of the last frame's error in the cells that were not read.
+    least = _KEPT * jnp.minimum(squared(level), 1) * divide(forecast.carried.sum(), forecast.variances.sum())
+    scale = jnp.maximum(scale, least + jnp.finfo(noise.dtype).tiny ** 0.4)
     variances = scale * forecast.variances + floor
     cells, errors = measured.posterior(level * forecast.mean, variances, noise)
     surprises = fixed.is_used * energies / (fixed.variances(variances) + fixed.noises)

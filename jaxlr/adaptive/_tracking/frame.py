@@ -37,7 +37,7 @@ from jaxlr.maps._beams import Beams, with_white_noise
 
 _LEAST_USES, _MOST_ANCHORS, _MOST_OF_EACH = 4, 4, 12
 _USES_A_LOOK, _USES_A_CHECK = 24, 16  # a probe is as rare as a look, and so is a repeat
-_HEDGES = 0.15, 0.6  # of the power, spread evenly: if a covariance lasts, and if the reads follow a pattern
+_HEDGES = 0.15, 0.6  # of the power, spread evenly: if a covariance lasts, and if not
 _REMEMBERED = 24  # repeats
 _EXPLAINED = 0.25  # of the energy, before a forecast is worth taking out of a search
 _TEACHING = 0.5  # of the error of reading on, which a search afresh must beat: it teaches later frames less
@@ -75,7 +75,7 @@ class FrameSizes(Sizes):
 
 
 class Reads(NamedTuple):
-    """The cells at some `places`, and then some `beams` of unit gain, with all their `shares` of the power."""
+    """The cells at some `places`, and then some `beams` of unit gain, with their `shares` of the power."""
 
     places: Array
     beams: Beams
@@ -131,11 +131,16 @@ class Frame(NamedTuple):
 
     def look(self) -> Reads:
         """The likeliest cells, some that neither round would read, and the first use again."""
-        sizes, worth = self.sizes, self.forecast.variances + self.forecast.unexplained * self.forecast.pattern
+        sizes, forecast = self.sizes, self.forecast
+        worth = forecast.variances + forecast.unexplained * forecast.pattern
+        # Where the mean is mostly its own error, it would seem to have faded. So read its largest cell too.
+        energies = squared(lax.stop_gradient(forecast.mean))
+        largest = jnp.argmax(energies)
+        worth = worth.at[largest].max(jnp.minimum(energies[largest], 2 * worth.max()))
         look, probes, anchors = (sizes.chains * own[0] for own in (sizes.reads, sizes.probes, sizes.anchors))
         powers = np.array([sizes.look_power, PROBE_POWER, ANCHOR_POWER])
-        shares = np.repeat(powers / np.maximum([look, probes, anchors], 1), [look, probes, anchors])
-        shares, again = jnp.asarray(shares, worth.dtype), np.arange(anchors) % sizes.chains
+        each = np.repeat(powers / np.maximum([look, probes, anchors], 1), [look, probes, anchors])
+        shares, again = jnp.asarray(each, worth.dtype), np.arange(anchors) % sizes.chains
         if self.hardware:
             beams = self._greedy(worth, sizes.reads[0], self.noise / shares[0])
             repeats = jax.tree.map(lambda side: side[:, again], beams)
@@ -208,7 +213,7 @@ class Frame(NamedTuple):
 
     def _checks(self, number: int, uses: int | None = None) -> Beams:
         """The random beams of a round."""
-        shape, one = self.memory.errors.shape, jnp.ones_like(self.gain)
+        shape, one = (len(self.forecast.left), len(self.forecast.right)), jnp.ones_like(self.gain)
         count = self.sizes.chains * (self.sizes.probes[number] if uses is None else uses)
         draws = random.normal(self.key, (draws_for(shape, count, self.hardware),), one.dtype, number + 1)
         return check_map(draws, shape, count, one, self.hardware)

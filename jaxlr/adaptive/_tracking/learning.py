@@ -14,8 +14,9 @@ from jaxlr.adaptive._tracking.weights import amended_weights, fading_of, likelie
 # How far a frame moves each running mean.
 _RECENT, _LONG, _CORRELATION, _TRUST, _YIELD = 0.65, 1 / 30, 0.1, 0.08, 0.3
 _RETRYING = 0.02  # the yield of a search that is not being tried, back to `UNTRIED`
+_DOUBT = 0.4  # the trust, down to its ceiling
+_CEILING = 3  # times the share of the error that was foreseen
 _GIVEN_FRAMES = 20  # that a given prior is worth
-_STEADY = 0.95  # a correlation so high leaves the subspaces no room to turn
 _ABRUPT = 10  # a factor on the energy, from one frame to the next
 _MOST_FRAMES = np.iinfo(np.int32).max
 
@@ -25,7 +26,6 @@ def learned(outcome: Outcome, matrix: Array) -> Memory:
     memory, forecast, choice = outcome.last.memory, outcome.last.forecast, outcome.choice
     energy, shape, record = outcome.energy, memory.errors.shape, recorded(outcome)
     weights, explained = likeliest(outcome, record)
-    lasting = jnp.maximum(explained[: Table.RECENT].sum(), jnp.abs(memory.correlation) > _STEADY)
     rows, columns = _sides(outcome, weights[Table.GIVEN] > 0)
     kept = max(1 - _CORRELATION, fading_of(record))
     lagged, spread = jnp.where(
@@ -47,12 +47,29 @@ def learned(outcome: Outcome, matrix: Array) -> Memory:
         record=record,
         lagged=kept * memory.lagged + lagged,
         spread=kept * memory.spread + spread.real,
-        trust=memory.trust + _TRUST * (jnp.stack([explained[Table.GIVEN], lasting]) - memory.trust),
+        trust=_trust(outcome, weights, explained),
         yields=_yields(outcome),
         is_complex=memory.is_complex | jnp.iscomplexobj(matrix),
         is_afresh=choice.explores & ~choice.has_base,
         has_changed=outcome.is_surprise | has_jumped,
     )
+
+
+def _trust(outcome: Outcome, weights: Array, explained: Array) -> Array:
+    """It follows what the covariances explain, under a ceiling that their share of the error sets.
+
+    Reads along a stale covariance confirm it, so only the error in the other cells shows that it has turned.
+    """
+    trust, sizes, error = outcome.last.memory.trust, outcome.last.sizes, outcome.errors.sum()
+    # What each table adds in the frames that it takes to read every cell. A larger error is only old.
+    added = weights * outcome.energy * max(sizes.entries / (sizes.chains * sum(sizes.reads)), 1)
+    lasting = jnp.maximum(explained[: Table.RECENT].sum(), added.sum() < error)
+    trust += _TRUST * (jnp.stack([explained[Table.GIVEN], lasting]) - trust)
+
+    parts = weights[:, None] * outcome.last.forecast.tables
+    unforeseen = jnp.sum(outcome.errors * divide(parts[Table.CORE :].sum(axis=0), parts.sum(axis=0)))
+    ceiling = _CEILING * (1 - divide(jnp.minimum(unforeseen, 2 * added[Table.CORE :].sum()), error))
+    return trust + _DOUBT * jnp.minimum(ceiling - trust, 0)
 
 
 def _lags(outcome: Outcome, frame: Frame) -> Array:
@@ -74,7 +91,7 @@ def _unread(frame: Frame) -> Array:
 
 
 def _sides(outcome: Outcome, is_given: Array) -> tuple[Array, Array]:
-    """The long ones take a step of EM. The recent ones take what was measured, without the forecast's word."""
+    """The long ones take a step of EM. The recent ones take what was measured, and not what was forecast."""
     memory, forecast, explores = outcome.last.memory, outcome.last.forecast, outcome.choice.explores
     variances, change = outcome.variances, outcome.cells - outcome.mean
     told, fresh = (

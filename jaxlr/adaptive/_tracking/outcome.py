@@ -1,6 +1,6 @@
 """What a frame has shown, in one form whether it read along its forecast or searched."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -49,8 +49,12 @@ class Outcome(NamedTuple):
 
 
 def outcome_of(look: Frame, last: Frame, choice: Choice, found: AdaptiveEstimate) -> Outcome:
-    own = ((now.mean, now.variances, now.level, now.scale, now.floor) for now in (look.amended, last.amended))
-    mean, variances, *changes = (jnp.where(choice.explores, *pair) for pair in zip(*own, strict=True))
+    own: Any = (
+        (now.mean, now.variances, now.level, now.scale, now.floor) for now in (look.amended, last.amended)
+    )
+    mean, variances, *changes = (
+        jnp.where(choice.explores, one, other) for one, other in zip(*own, strict=True)
+    )
     # A search gives only its total error. That is spread as the first round left it, or evenly.
     errors = jnp.where(
         choice.explores, jnp.where(choice.has_base, look.amended.errors, 1), last.amended.errors

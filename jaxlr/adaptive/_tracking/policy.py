@@ -118,7 +118,7 @@ class Tracked(Guided):
         return _belief(self.survey)
 
 
-def _begun(spec: Spec, sizes: FrameSizes, dtype: np.dtype, key: Array, memory: Memory, power: Array) -> Frame:
+def _begun(spec: Spec, sizes: Any, dtype: np.dtype, key: Array, memory: Memory, power: Array) -> Frame:
     return Frame.start(spec, sizes, key, memory.working(dtype), power)
 
 

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlr._linalg import divide, matmul, squared
@@ -25,7 +24,7 @@ def fading_of(record: Array) -> float:
 
 
 def recorded(outcome: Outcome) -> Array:
-    """The record with this frame in it, in the unit of its energy. What it amended applies to the past too."""
+    """The record with this frame in it, in the unit of its energy. Its scale applies to the past too."""
     memory = outcome.last.memory
     is_reset = outcome.is_surprise | (memory.frames == 1)  # the first frame had no forecast to test
     record = memory.record.at[:, -3:-1].multiply(outcome.scale)
@@ -59,7 +58,7 @@ def likeliest(outcome: Outcome, record: Array) -> tuple[Array, Array]:
     weights = lax.fori_loop(0, _STEPS, step, _at_least(start))
     explained = parts(weights)[0].sum(axis=1)
     weights = jnp.where(weights > 0, weights, start)  # a table that no measurement has met keeps its own
-    opening = matmul(jnp.stack([1 - left, left]), np.array(_OPENING, left.dtype))
+    opening = matmul(jnp.stack([1 - left, left]), jnp.asarray(_OPENING, left.dtype))
     weights = _at_least(jnp.where(outcome.last.memory.is_blank, opening, weights))
     return weights, divide(explained, explained.sum())
 

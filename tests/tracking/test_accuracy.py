@@ -1,0 +1,181 @@
+"""How well a `Tracker` does, beside a Kalman filter, `sense` and its own prediction."""
+
+import jax
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_limits
+
+import jaxlr
+from jaxlr import Status
+from jaxlr.beams import PhaseShifters
+from tests.reference import decibels, normal
+from tests.tracking.sequences import (
+    AMPLE,
+    FRAMES,
+    KEY,
+    POWER,
+    SCARCE,
+    SHAPE,
+    gauss_markov,
+    kalman,
+    miss_of,
+    nmse_of,
+    paths,
+    tracked,
+)
+
+IS_LATE = (np.arange(FRAMES) >= 60)[:, None, None]
+
+
+@jax.jit
+def _alone(frames):
+    def error(key, frame):
+        found = jaxlr.sense(
+            key, jaxlr.simulate(jax.random.split(key)[0], frame, 0.01), budget=AMPLE, power=POWER
+        )
+        return (abs(found.matrix - frame) ** 2).sum()
+
+    return jax.vmap(error)(jax.random.split(KEY, len(frames)), frames)
+
+
+def alone(frames):
+    return decibels(_alone(frames).sum() / np.sum(abs(frames) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("sides", "correlation", "budget", "noise"),
+    [((0.9, 0.8), 0.95, SCARCE, 0.01), ((0.5, 0.95), 0.99, SCARCE, 0.1), ((0.95, 0.95), 0.6, AMPLE, 0.01)],
+)
+def test_with_the_true_prior_it_is_within_1_db_of_a_kalman_filter(sides, correlation, budget, noise):
+    frames, prior = gauss_markov(0, sides, correlation)
+    tracker, scores = tracked(frames, budget, noise, prior)
+    with threadpool_limits(1):
+        best = kalman(1, frames[30:], prior, correlation, budget, noise)[30:]
+    assert abs(decibels(scores["error"][60:].sum() / best.sum())) < 1
+    assert abs(miss_of(scores)) < 1.5
+    assert tracker.correlation == pytest.approx(correlation, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("frames", "lasts", "gain"),
+    [
+        (gauss_markov(0, (0.8, 0.8), 0.995)[0], "values", 8),
+        (paths(0, 3, drift=0.002), "subspaces", 6),
+        (normal(0, (FRAMES, 8, 1), complex) * normal(1, (FRAMES, 1, 12), complex), "nothing", -1.5),
+    ],
+    ids=["values", "subspaces", "nothing"],
+)
+def test_from_cold_it_learns_what_lasts_and_gains_over_sensing_alone(frames, lasts, gain):
+    tracker, scores = tracked(frames, AMPLE)
+    assert (tracker.lasts, tracker.frames) == (lasts, FRAMES)
+    assert nmse_of(scores) < alone(frames) - gain
+    assert scores["ok"].mean() > 0.95
+    assert -2 < miss_of(scores) < 4
+    assert scores["count"].max() <= AMPLE
+    assert scores["power"].max() <= POWER * 1.0001
+
+
+def test_a_budget_far_under_a_row_and_a_column_finds_and_holds_a_drifting_path():
+    scores = tracked(paths(0, 1, drift=0.002), SCARCE)[1]
+    assert nmse_of(scores) < -20
+    assert abs(miss_of(scores)) < 3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_matrix_that_stays_is_known_better_and_better(seed):
+    scores = tracked(np.tile(normal(seed, SHAPE, complex), (FRAMES, 1, 1)), SCARCE)[1]
+    assert nmse_of(scores, slice(100, None)) < min(nmse_of(scores, slice(20, 40)), -27)
+    assert not np.any(scores["ok"] & (scores["error"] > 10 * scores["predicted_mse"]))
+
+
+@pytest.mark.parametrize("is_fresh", [True, False])
+@pytest.mark.parametrize("event", ["fade", "rise", "lost line of sight", "new site"])
+def test_an_abrupt_change_is_noticed_and_mended_in_a_few_frames(event, is_fresh):
+    weak, other = (paths(seed, count, is_fresh=is_fresh, drift=0.001) for seed, count in ((1, 2), (2, 1)))
+    frames = {
+        "fade": weak * np.where(IS_LATE, 0.01, 1),
+        "rise": weak * np.where(IS_LATE, 100, 1),
+        "lost line of sight": weak + 30 * other * ~IS_LATE,
+        "new site": np.where(IS_LATE, weak, other),
+    }[event]
+    scores = tracked(frames, AMPLE, 0.01 * np.mean(abs(frames) ** 2, axis=(1, 2)))[1]
+    assert scores["changed"][60]
+    assert np.sum(scores["changed"]) < 6
+    assert nmse_of(scores, slice(64, 70)) < min(nmse_of(scores, slice(90, None)) + 6, -25)
+    assert not np.any(scores["ok"] & (scores["error"] > 10 * scores["predicted_mse"]))
+
+
+def test_a_prior_that_goes_stale_is_left_behind():
+    frames = paths(3, 2, drift=0.003)
+    left, _, right = np.linalg.svd(frames[0])
+    prior = jaxlr.Prior.subspace(left[:, :2], right[:2].conj().T, energy=96.0)
+    cold, given, wrong = (tracked(own, AMPLE, prior=each)[1] for own, each in (
+        (frames, None), (frames, prior), (paths(4, 2, drift=0.003), prior)
+    ))  # fmt: skip
+    assert nmse_of(given, slice(1)) < nmse_of(cold, slice(1)) - 5
+    assert nmse_of(given, slice(20, None)) < nmse_of(cold, slice(20, None)) + 2
+    assert nmse_of(wrong, slice(20, None)) < -25
+
+
+def test_a_matrix_that_the_budget_cannot_hold_is_flagged():
+    scores = tracked(normal(0, (FRAMES, *SHAPE), complex), SCARCE)[1]
+    assert np.mean(scores["code"] == Status.LOST) > 0.9
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_the_unit_does_not_matter(scale):
+    frames = paths(0, 2, drift=0.002)
+    plain, scaled = (tracked(frames * own, AMPLE, 0.01 * own**2)[1] for own in (1, scale))
+    assert nmse_of(scaled) == pytest.approx(nmse_of(plain), abs=1.5)
+
+
+@pytest.mark.long
+def test_over_ten_thousand_frames_in_single_precision_nothing_creeps_or_grows():
+    for frames in (paths(0, 2, drift=0.002, frames=10_000), gauss_markov(0, (0.9, 0.9), 0.99, 10_000)[0]):
+        tracker, scores = tracked(frames, AMPLE)
+        early, late = (scores["error"][part].mean() for part in (slice(500, 2500), slice(8000, None)))
+        assert decibels(late / early) < 0.5
+        assert abs(miss_of(scores)) < 2
+        assert scores["ok"].mean() > 0.999
+        with jax.enable_x64(False):
+            new = jaxlr.Tracker(SHAPE, AMPLE, POWER)
+        assert [leaf.nbytes for leaf in jax.tree.leaves(tracker)] == [
+            leaf.nbytes for leaf in jax.tree.leaves(new)
+        ]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"hide_noise": True},
+        {"hardware": PhaseShifters(2)},
+        {"hardware": PhaseShifters(None, 2, noise_before_combiner=True), "hide_noise": True},
+    ],
+    ids=["unknown noise", "two bits", "two chains"],
+)
+def test_unknown_noise_and_phase_shifters_cost_little(options):
+    frames = paths(0, 2, drift=0.002)
+    scores = tracked(frames, AMPLE, **options)[1]
+    assert nmse_of(scores) < nmse_of(tracked(frames, AMPLE)[1]) + 4
+    assert abs(miss_of(scores)) < 3
+    assert scores["ok"].mean() > 0.95
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("name", "budget", "goal"),
+    [
+        ("mimo60_walk", 120, -29.8),
+        ("mimo60_walk", 32, -13),
+        ("mimo60_lroom", 120, -15.5),
+        ("mimo28_parking", 120, -13.8),
+        ("latency_seattle", 420, -8.7),
+        ("climate_north_america", 196, -42.5),
+    ],
+)
+def test_real_sequences(data_folder, name, budget, goal):
+    frames = np.load(data_folder / "stacks" / f"seq_{name}.npy")
+    scores = tracked(frames, budget, np.mean(abs(frames[len(frames) // 2 :]) ** 2) / 100)[1]
+    assert nmse_of(scores) < goal
+    assert abs(miss_of(scores)) < 2
