@@ -17,7 +17,8 @@ from jaxlr.adaptive._tracking.forecast import Forecast
 
 _INERTIA = 2.0  # nats of evidence for a factor of e on the scale
 _PRICE, _LEVEL_PRICE = 10, 5  # nats that overrule the variances, and the mean
-_KEPT = 0.6  # the least factor on the error that the mean carries
+_KEPT = 0.6  # the least scale, if the mean is all of the matrix
+_STRENGTH = 4  # checks, that the predicted error is worth
 
 
 class Amended(NamedTuple):
@@ -41,7 +42,8 @@ class Amended(NamedTuple):
     has_outlier: Array
 
 
-def amended(forecast: Forecast, measured: Cells, noise: Array) -> Amended:
+def amended(forecast: Forecast, measured: Cells, noise: Array, checks: int) -> Amended:
+    """The last measurements are so many `checks`."""
     size = lax.stop_gradient(jnp.mean(measured.shares * squared(measured.values)))
     noise += (ROUNDING * epsilon(noise)) ** 2 * size + jnp.finfo(noise.dtype).tiny ** 0.5
     seen = measured.innovations(forecast.variances, noise)
@@ -50,16 +52,22 @@ def amended(forecast: Forecast, measured: Cells, noise: Array) -> Amended:
     level = _level(fixed, mean, fixed.is_used / (expected + fixed.noises), halves)
 
     energies = squared(fixed.values - level * fixed.of(mean))
-    shown = Energies(energies, fixed.noises, 0 * energies, fixed.is_used, halves, None)
+    evidence = Energies(energies, fixed.noises, 0 * energies, fixed.is_used, halves, None)
     slopes = fixed.variances(jnp.ones_like(forecast.variances))
     terms = Term(expected, 1.0, _INERTIA), Term(slopes, 0.0, 1.0)
-    scale, floor = shown.likeliest(*terms, price=_PRICE, is_robust=True)
-    # A few small measurements say little of the last frame's error in the cells that were not read.
-    least = _KEPT * jnp.minimum(squared(level), 1) * divide(forecast.carried.sum(), forecast.variances.sum())
-    scale = jnp.maximum(scale, least + jnp.finfo(noise.dtype).tiny ** 0.4)
+    scale, floor = evidence.likeliest(*terms, price=_PRICE, is_robust=True)
+    # While the mean holds, a few small measurements say little of its error in the cells that were not read.
+    held = divide(squared_norm(level * mean), squared_norm(mean) + forecast.variances.sum())
+    scale = jnp.maximum(scale, _KEPT * jnp.minimum(held, 1) + jnp.finfo(noise.dtype).tiny ** 0.4)
     variances = scale * forecast.variances + floor
     cells, errors = measured.posterior(level * forecast.mean, variances, noise)
-    surprises = fixed.is_used * energies / (fixed.variances(variances) + fixed.noises)
+    signals = fixed.variances(variances)
+    surprises = fixed.is_used * energies / (signals + fixed.noises)
+    if checks and _STRENGTH:
+        # Errors are carried as if independent, and drift from the truth. Only random beams show by how much.
+        told, shown = (signals / (signals + fixed.noises))[-checks:], surprises[-checks:]
+        factor = 1 + jnp.sum(told * (shown - 1)) / (_STRENGTH + jnp.sum(told))
+        errors *= 1 + (factor - 1) * divide(errors, variances)
     return Amended(
         level * forecast.mean,
         variances,

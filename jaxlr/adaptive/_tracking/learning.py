@@ -50,7 +50,7 @@ def learned(outcome: Outcome, matrix: Array) -> Memory:
         trust=_trust(outcome, weights, explained),
         yields=_yields(outcome),
         is_complex=memory.is_complex | jnp.iscomplexobj(matrix),
-        is_afresh=choice.explores & ~choice.has_base,
+        is_afresh=outcome.is_afresh,
         has_changed=outcome.is_surprise | has_jumped,
     )
 
@@ -127,4 +127,4 @@ def _yields(outcome: Outcome) -> Array:
     achieved = divide(mse, mse + squared_norm(outcome.cells - outcome.last.forecast.turned(choice.base)))
     tried = memory.yields + jnp.where(memory.is_blank, 1, _YIELD) * (achieved - memory.yields)
     idle = memory.yields + _RETRYING * jnp.minimum(jnp.asarray(UNTRIED, mse.dtype) - memory.yields, 0)
-    return jnp.where(jnp.stack([choice.has_base, choice.explores & ~choice.has_base]), tried, idle)
+    return jnp.where(jnp.stack([choice.has_base, outcome.is_afresh]), tried, idle)

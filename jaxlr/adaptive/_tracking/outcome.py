@@ -47,6 +47,15 @@ class Outcome(NamedTuple):
         expected = self.scale * jnp.sum(self.last.forecast.variances * divide(self.errors, self.variances))
         return (self.floor * len(self.cells) > thresholds.MISSED * expected) & ~self.last.memory.is_blank
 
+    @property
+    def is_afresh(self) -> Array:
+        return self.choice.explores & ~self.choice.has_base
+
+    @property
+    def starts_over(self) -> Array:
+        """Whether the forecast was of no use, and that says nothing of the next."""
+        return self.last.memory.is_blank | (self.is_surprise & self.is_afresh)
+
 
 def outcome_of(look: Frame, last: Frame, choice: Choice, found: AdaptiveEstimate) -> Outcome:
     own: Any = (

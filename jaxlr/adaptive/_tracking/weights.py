@@ -14,7 +14,7 @@ _FORGOTTEN = 0.03  # and any frame from before a surprise
 _STEPS = 15
 # For each table. A weight of zero could never grow again; the last two reach every cell, and so cost more.
 _LEAST = 1e-3, 1e-3, 1e-3, 1e-3, 1e-5, 1e-5
-# After a first frame: of the energy that it found, and of what it left.
+# After a frame that starts over: of the energy that it found, and of what it left.
 _OPENING = (0, 0.003, 0.3, 0.3, 0, 0), (0, 0, 0, 0, 0.5, 0.5)
 
 
@@ -26,10 +26,10 @@ def fading_of(record: Array) -> float:
 def recorded(outcome: Outcome) -> Array:
     """The record with this frame in it, in the unit of its energy. Its scale applies to the past too."""
     memory = outcome.last.memory
-    is_reset = outcome.is_surprise | (memory.frames == 1)  # the first frame had no forecast to test
     record = memory.record.at[:, -3:-1].multiply(outcome.scale)
-    record = record.at[:, -1].multiply(jnp.where(is_reset, _FORGOTTEN, fading_of(record)))
+    record = record.at[:, -1].multiply(jnp.where(outcome.is_surprise, _FORGOTTEN, fading_of(record)))
     entries = jnp.where(outcome.choice.explores, _searched(outcome), _entries(outcome, outcome.last))
+    entries = entries.at[-1].multiply(jnp.where(outcome.starts_over, _FORGOTTEN, 1))
     return jnp.concatenate([record[1:], entries[None]]).at[:, -3:-1].divide(outcome.energy)
 
 
@@ -59,7 +59,8 @@ def likeliest(outcome: Outcome, record: Array) -> tuple[Array, Array]:
     explained = parts(weights)[0].sum(axis=1)
     weights = jnp.where(weights > 0, weights, start)  # a table that no measurement has met keeps its own
     opening = matmul(jnp.stack([1 - left, left]), jnp.asarray(_OPENING, left.dtype))
-    weights = _at_least(jnp.where(outcome.last.memory.is_blank, opening, weights))
+    opening = opening.at[Table.GIVEN].set(_LEAST[Table.GIVEN] * (start[Table.GIVEN] > 0))
+    weights = _at_least(jnp.where(outcome.starts_over, opening, weights))
     return weights, divide(explained, explained.sum())
 
 
