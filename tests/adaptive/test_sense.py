@@ -287,6 +287,13 @@ def test_a_wrong_noise_is_overruled_and_a_faulty_instrument_is_flagged():
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:jaxlr")
+@pytest.mark.parametrize("budget", [60, 63])
+def test_a_budget_that_ends_in_part_of_a_sweep_loses_nothing(budget):
+    whole, more = (trials_of((8, 12), own)([1.0, 1.0], 20) for own in (59, budget))
+    assert more["ok"].mean() > 0.98
+    assert decibels(np.median(more["nmse"]) / np.median(whole["nmse"])) < 1
+
+
 def test_without_checks_only_silence_confirms_it():
     def status(truth):
         return sense(KEY, simulate(KEY, truth, 1e-4), budget=150, power=POWER, checks=0).status

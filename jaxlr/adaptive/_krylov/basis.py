@@ -40,6 +40,7 @@ class Basis(NamedTuple):
         candidates: Array,
         votes: Array | np.ndarray,
         known: Array,
+        measured: Array,
         ghosts: Array,
         spare: Array,
         least: Array,
@@ -49,7 +50,8 @@ class Basis(NamedTuple):
         They come in the coordinates of the `known` vectors. Each new vector is the principal direction of
         what is left of those that have `votes`, and its energy is returned too. One that is no more than its
         `ghosts`, or has under the `least` energy, shows that the Krylov space has closed. A random vector
-        from the `spare` numbers is then mixed in, and the search starts again.
+        from the `spare` numbers is then mixed in, and the search starts again. It keeps to the coordinates
+        that were `measured`, so that the next sweep's repeat is one.
         """
         places = jnp.arange(candidates.shape[1])
 
@@ -59,7 +61,7 @@ class Basis(NamedTuple):
             chosen = _principal(jnp.where(is_free[None, :] & votes[:, None], candidates, 0))
             energy, ghost = squared_norm(chosen), 2 * ghosts[number]
             other = jnp.where(is_free, lax.dynamic_slice_in_dim(spare, pivot, len(places)), 0)
-            jitter = sqrt(ghost / len(places)) * jnp.minimum(divide(ghost, energy), 1)
+            jitter = sqrt(ghost / len(places)) * jnp.minimum(divide(ghost, energy), 1) * (places < measured)
             normal = normal_for(jnp.where(energy > least, chosen + jitter * other, other), pivot)[None]
             rows = normal, 2 * basis.vectors(normal, pivot)
             grown = (

@@ -284,7 +284,7 @@ def _extended(
     # Rounding a beam already adds a random part to it.
     ghosts = state.ghosts * (schedule.chains is None)
     basis, candidates, energies = state.bases[side].extended(
-        candidates, votes, read.known, ghosts, state.spares[side], state.rounding
+        candidates, votes, read.known, read.skip + read.size, ghosts, state.spares[side], state.rounding
     )
     values = jnp.sum(candidates[-1:] * _axes(read.known, block, length, dtype), axis=1)
     share, count = sweep.shares[-1] / weight**2, max(len(candidates) - block, block)

@@ -198,6 +198,10 @@ def _next_read(bare: Schedule, reads: list[Read], left: int, spare: int, most: i
         kept = width * closing * (2 * short <= long and left >= 4 * width * max(short, chains))
     else:
         known += width
+        if (
+            last.skip + last.size < long
+        ):  # short probes cost a direction, which part of a sweep does not repay
+            spare = min(spare, width)
     length = bare.lengths[side]
     repeats = width == block and known < length
     whole = Read(width, skip := max(known - repeats, 0) * skips, max(length - skip, 0), known, repeats)
