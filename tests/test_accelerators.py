@@ -97,6 +97,19 @@ def with_a_prior(key, dtype):
     return found, solvers.lmmse(best.map, best.map(past[0]), prior, 0.1)
 
 
+def tracked(key, dtype):
+    site, tracker = (
+        synthetic.site(key, SHAPE, 2, doppler=0.1, dtype=dtype),
+        jaxlr.Tracker(SHAPE, 40, POWER, dtype=dtype),
+    )
+    frames = site.frames(key, 3) if dtype is np.complex64 else site.frames(key, 3).real
+
+    def step(tracker, frame):
+        return tracker.step(key, jaxlr.simulate(key, frame.astype(dtype), 0.1))
+
+    return jax.lax.scan(step, tracker, frames)
+
+
 def tuned(key, dtype):
     return jaxlr.optimize.tune_split(
         key, SHAPE, 2, pilots=4, power=POWER, noise=0.1, method="two-step", dtype=dtype, trials=2
@@ -105,7 +118,7 @@ def tuned(key, dtype):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
 @pytest.mark.parametrize(
-    "methods", [known_subspace, unknown_subspace, batched, stairs, no_rank, with_a_prior, tuned]
+    "methods", [known_subspace, unknown_subspace, batched, stairs, no_rank, with_a_prior, tracked, tuned]
 )
 def test_methods_lower_for_tpu_and_cuda(methods, dtype):
     assert_lowers_cleanly(lambda key: jax.tree.leaves(methods(key, dtype)), jax.random.key(0))

@@ -1,9 +1,11 @@
 import jax
 import numpy as np
 import pytest
+import scipy.special
 
 from jaxlr import synthetic
-from tests.reference import DTYPES, tolerance
+from tests.priors.dense import covariance_of
+from tests.reference import DTYPES, relative_error, tolerance
 
 KEY = jax.random.key(0)
 
@@ -55,3 +57,24 @@ def test_rank_limits():
         synthetic.low_rank(KEY, (3, 4), 4)
     with pytest.raises(ValueError, match="2 singular_values"):
         synthetic.low_rank(KEY, (3, 4), 1, singular_values=[2, 1])
+
+
+@pytest.mark.parametrize("frame", [0, 2])
+def test_a_sites_frames_have_its_prior(frame):
+    site = synthetic.site(KEY, (3, (2, 2)), 2, 3, drift_degrees=10)
+    drawn = np.asarray(jax.vmap(lambda key: site.frames(key, 3))(jax.random.split(KEY, 20_000)))
+    stacked = drawn.transpose(1, 0, 3, 2).reshape(3, len(drawn), 12)
+    spread = stacked[frame].T @ stacked[frame].conj() / len(drawn)
+    assert relative_error(spread, covariance_of(site.prior_at(frame))) < 0.04
+    assert (relative_error(spread, covariance_of(site.prior)) > 0.2) == (frame > 0)
+    assert site.prior.variance == pytest.approx(12)
+    assert abs(np.mean(stacked[0] * stacked[1].conj())) < 0.02, "the gains are fresh"
+
+
+def test_doppler_gives_clarkes_correlation():
+    def draw(key):
+        return synthetic.site(key, (1, 1), 2, doppler=0.05).frames(key, 16).ravel()
+
+    gains = np.asarray(jax.vmap(draw)(jax.random.split(KEY, 10_000)))
+    bessel = scipy.special.j0(2 * np.pi * 0.05 * np.arange(16))
+    np.testing.assert_allclose(np.mean(gains * gains[:, :1].conj(), axis=0), bessel, atol=0.04)

@@ -43,6 +43,13 @@ def with_a_prior(key: Array, instrument: jaxlr.Instrument, rank: int, power: flo
     return jaxlr.sense(key, instrument, budget=400, power=power, prior=prior)
 
 
+def track(key: Array, instrument: jaxlr.Instrument, rank: int, power: float) -> Any:
+    """The second frame, which is the first along a forecast."""
+    tracker, keys = jaxlr.Tracker(SHAPE, 400, power), jax.random.split(key)
+    found = jax.lax.scan(lambda own, key: own.step(key, instrument), tracker, keys)[1]
+    return jax.tree.map(lambda leaf: leaf[-1], found)
+
+
 def lmmse(key: Array, instrument: jaxlr.Instrument, rank: int, power: float) -> Any:
     prior = jaxlr.Prior.kronecker(jaxlr.noise.ar1(SHAPE[0], 0.5), jaxlr.noise.ar1(SHAPE[1], 0.6))
     sensing = jaxlr.design.for_prior(prior, 400, power, NOISE).map
@@ -62,6 +69,7 @@ def matching_pursuit(key: Array, instrument: jaxlr.Instrument, rank: int, power:
 METHODS: dict[str, tuple[Callable[..., Any], int]] = {
     "sense": (sense, 32),
     "sense, with a prior": (with_a_prior, 32),
+    "track": (track, 16),
     "lmmse": (lmmse, 128),
     "two-step": (partial(jaxlr.two_step, pilots=6), 128),
     "three-step": (partial(jaxlr.three_step, pilots=6), 128),

@@ -29,7 +29,7 @@ _WORK, _FEWEST_TRIALS, _MOST_TRIALS = 1e6, 3, 10  # trials times entries that ta
 
 @dataclasses.dataclass(frozen=True)
 class Follower:
-    """A method with a state: `begin(key, instrument)` makes it, and `step(state, key, instrument)` the next."""
+    """`begin(key, instrument)` gives a state, and `step(state, key, instrument)` the next and an estimate."""
 
     begin: Callable[[Array, adaptive.Instrument], Any]
     step: Callable[[Any, Array, adaptive.Instrument], tuple[Any, Any]]

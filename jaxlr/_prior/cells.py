@@ -30,7 +30,7 @@ class Innovations(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """The `values` of the cells at some `places`, and then along some `rows`; each at a share of the power."""
+    """The `values` of the cells at some `places`, and then along some `rows`, at `shares` of the power."""
 
     places: Array
     rows: Array

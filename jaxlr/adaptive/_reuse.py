@@ -38,8 +38,8 @@ def reuse(
     """Sense new columns, or the next matrix, in the column space of an earlier one: r measurements a column.
 
     Nothing outside that space is read. So a drift shows only once most of an earlier estimate's energy has
-    gone, and `validate` must check for less. The predicted error carries over the earlier estimate's error in
-    the subspace, and any doubt about its rank.
+    gone, and `validate` must check for less; a `Tracker` follows one. The predicted error carries over the
+    earlier estimate's error in the subspace, and any doubt about its rank.
 
     Args:
         instrument: Measures an M x N' matrix, in a single step.

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 
+from jaxlr import compare
 from jaxlr._core.methods import DEFAULT_METHODS, METHODS, SOLVERS, WITH_A_PRIOR, methods_for
 from jaxlr._experiments import truth
 from jaxlr._experiments.contenders import SET_UP
@@ -53,7 +54,7 @@ def test_a_file_gives_a_table_a_record_and_a_picture(jaxlr_command):
 @pytest.mark.parametrize("grid", ["--budget 65", "--budget 65 --snr 10,20", "--budget 65,63"])
 def test_each_row_is_printed_before_the_next_method_runs(jaxlr_command, monkeypatch, capsys, grid):
     np.save("a.npy", low_rank(0, (9, 14), 2))
-    module, printed = sys.modules[_sense.__module__], {}
+    module, printed = sys.modules[compare.__module__], {}
     start = module._start
 
     def spy(name, *arguments):

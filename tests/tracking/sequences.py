@@ -68,7 +68,7 @@ def scanned(tracker, key, frames, noises, hide_noise=False):
 def tracked(frames, budget, noise=0.01, prior=None, key=KEY, hide_noise=False, **options):
     """In single precision, as users get it."""
     with jax.enable_x64(False):
-        frames = jax.numpy.asarray(frames)
+        frames, prior = jax.tree.map(lambda own: jax.numpy.asarray(np.asarray(own)), (frames, prior))
         shape, noises = frames.shape[1:], np.broadcast_to(np.float32(noise), len(frames))
         tracker = jaxlr.Tracker(shape, budget, 2.0 * frames[0].size, prior, dtype=frames.dtype, **options)
         tracker, scores = scanned(tracker, key, frames, noises, hide_noise)

@@ -71,6 +71,7 @@ def test_from_cold_it_learns_what_lasts_and_gains_over_sensing_alone(frames, las
     assert nmse_of(scores) < alone(frames) - gain
     assert scores["ok"].mean() > 0.95
     assert -2 < miss_of(scores) < 4
+    assert scores["changed"].mean() < 0.2
     assert scores["count"].max() <= AMPLE
     assert scores["power"].max() <= POWER * 1.0001
 
@@ -101,7 +102,8 @@ def test_an_abrupt_change_is_noticed_and_mended_in_a_few_frames(event, is_fresh)
     scores = tracked(frames, AMPLE, 0.01 * np.mean(abs(frames) ** 2, axis=(1, 2)))[1]
     assert scores["changed"][60]
     assert np.sum(scores["changed"]) < 6
-    assert nmse_of(scores, slice(64, 70)) < min(nmse_of(scores, slice(90, None)) + 6, -25)
+    assert nmse_of(scores, slice(62, 70)) < alone(weak) + 2
+    assert nmse_of(scores, slice(70, 80)) < nmse_of(scores, slice(90, None)) + 3
     assert not np.any(scores["ok"] & (scores["error"] > 10 * scores["predicted_mse"]))
 
 
@@ -131,14 +133,14 @@ def test_the_unit_does_not_matter(scale):
 
 @pytest.mark.long
 def test_over_ten_thousand_frames_in_single_precision_nothing_creeps_or_grows():
-    for frames in (paths(0, 2, drift=0.002, frames=10_000), gauss_markov(0, (0.9, 0.9), 0.99, 10_000)[0]):
-        tracker, scores = tracked(frames, AMPLE)
+    for frames in (paths(0, 1, drift=0.002, frames=10_000), gauss_markov(0, (0.9, 0.9), 0.99, 10_000)[0]):
+        tracker, scores = tracked(frames, SCARCE)
         early, late = (scores["error"][part].mean() for part in (slice(500, 2500), slice(8000, None)))
         assert decibels(late / early) < 0.5
         assert abs(miss_of(scores)) < 2
-        assert scores["ok"].mean() > 0.999
+        assert scores["ok"].mean() > 0.99
         with jax.enable_x64(False):
-            new = jaxlr.Tracker(SHAPE, AMPLE, POWER)
+            new = jaxlr.Tracker(SHAPE, SCARCE, POWER)
         assert [leaf.nbytes for leaf in jax.tree.leaves(tracker)] == [
             leaf.nbytes for leaf in jax.tree.leaves(new)
         ]

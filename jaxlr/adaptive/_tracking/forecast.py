@@ -20,6 +20,7 @@ from jaxlr.adaptive._tracking.memory import Memory, Table, moved
 
 _CORE_SHARE = 0.6  # of the reads
 _FLATTENING = 0.3  # the power of a direction's energy by which its cells are favoured
+_TIES, _LEAST_TIE = 50, 1e-8  # rounding units, and in double precision a share of the energy
 _OLDEST = 30  # frames
 _TRUSTED = 0.3, 0.5  # the `trust` over which the given covariance lasts, and the long one
 # How many times the unexplained energy the pattern is taken to hold: if a covariance lasts, and if not.
@@ -64,17 +65,20 @@ def forecast_of(memory: Memory, reads: int) -> Forecast:
     is_settled, weights = is_given | (known.trust[1] > _TRUSTED[1]), known.weights
     long = is_settled * divide(weights[Table.LONG], weights[Table.LONG : Table.FLOOR].sum())
 
-    def basis(sides: Array, given: Array) -> tuple[Array, Array, Array]:
+    def basis(sides: Array, given: Array, last: Array) -> tuple[Array, Array, Array]:
         """With the variances along it of both sides, and the favour of each direction."""
-        found = semidefinite_eigh(long * sides[0] + (1 - long) * sides[1])[1]
+        # Rounding would turn the directions that hold no energy at random. This keeps them as they were.
+        ties = (_TIES * epsilon(long) + _LEAST_TIE) * jnp.linspace(1, 0, len(last), dtype=long.dtype)
+        side = long * sides[0] + (1 - long) * sides[1] + matmul(last * ties[None, :], hermitian(last))
+        found = semidefinite_eigh(side)[1]
         found = jnp.where(is_given | (known.frames == 0), given, found)
         along = jax.vmap(lambda side: jnp.sum(jnp.conj(found) * matmul(side, found), axis=0).real)(sides)
         along = jnp.maximum(along, epsilon(along))
         favour = (long * along[0] + (1 - long) * along[1]) ** _FLATTENING * (jnp.arange(len(found)) < width)
         return found, along, favour
 
-    left, down, first = basis(known.rows, known.given_left)
-    right, across, second = basis(known.columns, known.given_right)
+    left, down, first = basis(known.rows, known.given_left, known.left)
+    right, across, second = basis(known.columns, known.given_right, known.right)
     old, new = (known.left, known.right), (left, right)
     ages, core = jnp.minimum(moved(known.ages, old, new) + 1, _OLDEST), jnp.outer(first, second)
     tables = jnp.stack(

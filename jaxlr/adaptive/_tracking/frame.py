@@ -172,7 +172,9 @@ class Frame(NamedTuple):
             code=first_fault((self.code != 0, self.code), (~all_finite(values), Status.NOT_FINITE)),
         )
         measured = Cells.joined(*frame.parts)
-        return frame._replace(amended=amended(frame.forecast, measured, frame.noise, self.sizes.checks * self.rounds))
+        return frame._replace(
+            amended=amended(frame.forecast, measured, frame.noise, self.sizes.checks * self.rounds)
+        )
 
     def planned(self) -> tuple[Array, Array, Array]:
         """The second round's cells and shares on any map, and the MSE that they promise."""

@@ -53,8 +53,9 @@ class Outcome(NamedTuple):
 
     @property
     def starts_over(self) -> Array:
-        """Whether the forecast was of no use, and that says nothing of the next."""
-        return self.last.memory.is_blank | (self.is_surprise & self.is_afresh)
+        """Whether the forecast was of no use, but only this once."""
+        memory = self.last.memory
+        return memory.is_blank | (self.is_surprise & self.is_afresh & ~memory.is_afresh)
 
 
 def outcome_of(look: Frame, last: Frame, choice: Choice, found: AdaptiveEstimate) -> Outcome:
