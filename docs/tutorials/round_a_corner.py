@@ -49,7 +49,7 @@ for name, style in {"each frame alone": "C7", "the tracker": "C0", "its predicti
 bottom.plot(changes, 0 * changes, "C3v", label="it noticed a change")
 top.set(ylabel="SNR (dB)", title=f"16 x 32, from {BUDGET} measurements a frame")
 bottom.set(xlabel="frame", ylabel="NMSE (dB)")
-bottom.legend(loc="upper left")
+bottom.legend(loc="lower right")
 figure.savefig("round_a_corner.png")
 
 assert CORNER in changes
