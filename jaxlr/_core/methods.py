@@ -31,6 +31,7 @@ METHODS = {
     "lmmse": Method("#008080", "P"),
     "least-squares": Method("#daa520", "X", alias="ls"),
 }
+ON_A_SEQUENCE = {"track": Method("#c2185b", "h"), "reuse": Method("#8d8d00", "d")}
 DEFAULT_METHODS = (
     "sense",
     "three-step",

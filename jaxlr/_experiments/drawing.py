@@ -13,7 +13,7 @@ from matplotlib.container import ErrorbarContainer
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from jaxlr._core.methods import METHODS, canonical
+from jaxlr._core.methods import METHODS, ON_A_SEQUENCE, canonical
 
 # For names that are no method of ours. They are unlike those of the methods.
 _SPARE_LOOKS = (
@@ -131,7 +131,7 @@ def _looks(levels: list[Any], ax: Axes) -> dict[Any, dict[str, Any]]:
         return {level: {"color": shade, "marker": marker} for level, shade, marker in pairs}
     taken = {line.get_gid(): (line.get_color(), line.get_marker()) for line in ax.lines if line.get_gid()}
     for name in sorted(map(str, levels)):
-        if method := METHODS.get(canonical(name)):
+        if method := (METHODS | ON_A_SEQUENCE).get(canonical(name)):
             taken[name] = method.colour, method.marker
         elif name not in taken:
             # The name chooses its look, so that it is the same in the next figure; or the next that is free.

@@ -300,7 +300,7 @@ def _learned(sensed: Run, path: Path) -> tuple[dict[str, Any], tuple[str, str]]:
     if not path.exists():
         io.save(path, tracker)
     learned = {"frames": int(tracker.frames), "lasts": tracker.lasts, "changed": bool(tracker.changed)}
-    text = "{frames} frames; what lasts: {lasts}".format(**learned) + "; an abrupt change" * bool(
+    text = "frames learned from: {frames}; what lasts: {lasts}".format(**learned) + "; an abrupt change" * bool(
         tracker.changed
     )
     return learned, ("tracker", f"{text}. Go on with: jaxlr sense NEXT --after {path.parent}")

@@ -123,8 +123,10 @@ def _towards(side: Array, basis: Array, means: Array, variances: Array, step: Ar
 
 
 def _yields(outcome: Outcome) -> Array:
+    """A kind of search that was tried moves towards what it achieved. A surprise makes the others untried."""
     memory, choice, mse = outcome.last.memory, outcome.choice, outcome.errors.sum()
     achieved = divide(mse, mse + squared_norm(outcome.cells - outcome.last.forecast.turned(choice.base)))
     tried = memory.yields + jnp.where(outcome.starts_over, 1, _YIELD) * (achieved - memory.yields)
-    idle = memory.yields + _RETRYING * jnp.minimum(jnp.asarray(UNTRIED, mse.dtype) - memory.yields, 0)
+    gaps = jnp.asarray(UNTRIED, mse.dtype) - memory.yields
+    idle = memory.yields + jnp.where(outcome.is_surprise, gaps, _RETRYING * jnp.minimum(gaps, 0))
     return jnp.where(jnp.stack([choice.has_base, outcome.is_afresh]), tried, idle)
