@@ -33,7 +33,7 @@ def run(options: argparse.Namespace) -> Report:
     files = _options.Files(options)
     if options.file and options.sequence:
         raise ValueError("--sequence stands in place of FILE; give one of them.")
-    matrix = None if options.file is None else files.complete(options.file)
+    matrix = None if options.file is None else _matrix(options.file, files)
     frames = options.sequence and files.stack(options.sequence, options.sequence_axis, flag="sequence")
     if options.out is not None:
         _check_outputs(options.out, options.force)
@@ -70,6 +70,15 @@ def run(options: argparse.Namespace) -> Report:
         _write(found, record(report, options), options.out, options.force)
         lines.append(f"Wrote {', '.join(COMPARE_OUTPUTS)} in {options.out}.")
     return report
+
+
+def _matrix(name: str, files: _options.Files) -> np.ndarray:
+    try:
+        return files.complete(name)
+    except ValueError as error:
+        if "--row-axes" not in str(error):
+            raise
+        raise ValueError(f"{error} For frames in time, use --sequence {name}.") from None
 
 
 def _with_past(

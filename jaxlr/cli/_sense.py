@@ -284,12 +284,10 @@ def _conclude(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
     ]
     findings |= {"explored": bool(found.explored)} if hasattr(found, "explored") else {}
     if sensed.method == "track":
-        learned, row = _learned(sensed, options.folder / _TRACKER)
-        findings, rows, paths = (
-            findings | learned,
-            [*rows[:-1], row, rows[-1]],
-            [*paths, options.folder / _TRACKER],
-        )
+        paths.append(options.folder / _TRACKER)
+        learned, row = _learned(sensed, paths[-1])
+        findings |= learned
+        rows.insert(-1, row)
     findings |= {"step": None, "status": str(found.status), "predicted_nmse_db": predicted, "files": paths}
     return findings, rows, findings["ok"]
 
@@ -300,7 +298,6 @@ def _learned(sensed: Run, path: Path) -> tuple[dict[str, Any], tuple[str, str]]:
     if not path.exists():
         io.save(path, tracker)
     learned = {"frames": int(tracker.frames), "lasts": tracker.lasts, "changed": bool(tracker.changed)}
-    text = "frames learned from: {frames}; what lasts: {lasts}".format(**learned) + "; an abrupt change" * bool(
-        tracker.changed
-    )
+    text = f"frames learned from: {tracker.frames}; what lasts: {tracker.lasts}"
+    text += "; an abrupt change" * bool(tracker.changed)
     return learned, ("tracker", f"{text}. Go on with: jaxlr sense NEXT --after {path.parent}")

@@ -59,6 +59,7 @@ def test_mistakes_are_named(arguments, cause):
 @pytest.mark.long
 def test_the_command_writes_the_error_against_time(jaxlr_command):
     scipy.io.savemat("frames.mat", {"H": np.moveaxis(FRAMES, 0, 2)})
+    assert "use --sequence frames.mat" in jaxlr_command("compare frames.mat", status=2)
     line = "compare --sequence frames.mat --sequence-axis last --budget 10 --trials 2 --out found --json"
     found = jaxlr_command(line)
     assert (found["settings"]["shape"], found["settings"]["frames"]) == ([8, 12], 40)

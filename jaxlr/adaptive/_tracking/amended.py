@@ -63,7 +63,7 @@ def amended(forecast: Forecast, measured: Cells, noise: Array, checks: int) -> A
     cells, errors = measured.posterior(level * forecast.mean, variances, noise)
     signals = fixed.variances(variances)
     surprises = fixed.is_used * energies / (signals + fixed.noises)
-    if checks and _STRENGTH:
+    if checks:
         # Errors are carried as if independent, and drift from the truth. Only random beams show by how much.
         told, shown = (signals / (signals + fixed.noises))[-checks:], surprises[-checks:]
         factor = 1 + jnp.sum(told * (shown - 1)) / (_STRENGTH + jnp.sum(told))

@@ -43,9 +43,14 @@ class Outcome(NamedTuple):
 
     @property
     def is_surprise(self) -> Array:
-        """Whether the energy that was not forecast far exceeds the error that was."""
-        expected = self.scale * jnp.sum(self.last.forecast.variances * divide(self.errors, self.variances))
-        return (self.floor * len(self.cells) > thresholds.MISSED * expected) & ~self.last.memory.is_blank
+        """Whether the energy that was not forecast far exceeds the error that was.
+
+        A scale that the matrix's own growth does not explain is such energy, as the floor is.
+        """
+        unread = jnp.sum(self.last.forecast.variances * divide(self.errors, self.variances))
+        grown = jnp.minimum(self.scale, jnp.maximum(self.energy, 1))
+        unexpected = self.floor * len(self.cells) + (self.scale - grown) * unread
+        return (unexpected > thresholds.MISSED * grown * unread) & ~self.last.memory.is_blank
 
     @property
     def is_afresh(self) -> Array:
