@@ -87,6 +87,7 @@ class Status(enum.IntEnum):
         "the measurements are too large for the prior and the noise; fit it again, or use sense",
     )
     LOST = 34, "the tracker has not found most of the matrix; if that lasts, raise the budget or the power"
+    SILENT = 35, "a whole round measured exactly zero, which noise cannot give; look at the instrument"
 
 
 def first_fault(*faults: tuple[Array | bool, Status | Array]) -> Array:

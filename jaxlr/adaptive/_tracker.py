@@ -115,7 +115,7 @@ class Tracker(Pytree):
     def step(self, key: Array, instrument: Instrument) -> tuple[Self, AdaptiveEstimate]:
         """Measure the next frame. It gives the tracker after that frame, and an estimate as `sense` does.
 
-        A frame that is not finite, clipped or all zero teaches nothing, and the tracker comes back as it was.
+        A frame that is not finite, clipped or silent teaches nothing, and the tracker comes back as it was.
         An exception from the instrument carries the frame so far as its `run`, for `update` once finished.
         """
         after, found = (_compiled if isinstance(instrument, Simulation) else _stepped)(self, key, instrument)

@@ -129,7 +129,8 @@ def _next_frame(options: argparse.Namespace, key: jax.Array, noise: Any) -> Run:
     given = [name for name in _TRACKER_SETTINGS if getattr(options, name) is not None]
     if given := given + ["method"] * (options.method not in (None, "track")):
         raise ValueError(f"--after keeps the tracker's settings; leave out --{given[0].replace('_', '-')}.")
-    earlier = io.load(options.after / "run.npz" if options.after.is_dir() else options.after)
+    path = options.after / "run.npz" if options.after.is_dir() else options.after
+    earlier = io.load(path) if path.is_file() else None
     if isinstance(earlier, Tracker):
         return earlier.start(jax.random.fold_in(key, earlier.frames), noise)
     if not (isinstance(earlier, Run) and earlier.method == "track"):
@@ -275,7 +276,12 @@ def _conclude(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
         ),
         ("rank", findings["rank"]),
         *(
-            [("prior", "left, to explore" if found.explored else "followed")]
+            [
+                (
+                    "prior" if sensed.method == "sense" else "forecast",
+                    "left, to explore" if found.explored else "followed",
+                )
+            ]
             if hasattr(found, "explored")
             else []
         ),

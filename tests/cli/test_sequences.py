@@ -99,6 +99,7 @@ def test_the_shell_goes_on_from_frame_to_frame(jaxlr_command):
     jaxlr_command("sense plain --shape 8x12 --budget 40")
     for line, cause in [
         ("sense other --after plain", "--method track"),
+        ("sense other --after nowhere", "holds no tracker"),
         ("sense other --after 4 --budget 20", "leave out --budget"),
         ("sense 3 --after 4", "other settings"),
     ]:

@@ -21,6 +21,7 @@ from tests.tracking.sequences import (
     miss_of,
     nmse_of,
     paths,
+    scanned,
     tracked,
 )
 
@@ -117,6 +118,35 @@ def test_a_prior_that_goes_stale_is_left_behind():
     assert nmse_of(given, slice(1)) < nmse_of(cold, slice(1)) - 5
     assert nmse_of(given, slice(20, None)) < nmse_of(cold, slice(20, None)) + 2
     assert nmse_of(wrong, slice(20, None)) < -25
+
+
+def test_a_wrong_mean_is_dropped():
+    frames, prior = paths(3, 2), jaxlr.Prior.kronecker(np.eye(8), np.eye(12), 10 * normal(0, SHAPE, complex))
+    tracker, scores = tracked(frames, AMPLE, prior=prior)
+    assert tracker.lasts == "subspaces"
+    assert nmse_of(scores) < nmse_of(tracked(frames, AMPLE)[1]) + 4
+
+
+@pytest.mark.parametrize("noise", [0.01, 1, 10, 1000])
+@pytest.mark.parametrize("budget", [SCARCE, AMPLE])
+def test_the_prediction_does_not_collapse_where_a_path_fades_into_the_noise(budget, noise):
+    runs = [
+        tracked(paths(seed, 1) * normal(seed, (FRAMES, 1, 1), complex), budget, noise)[1] for seed in range(4)
+    ]
+    assert np.mean([own["ok"] & (own["error"] > 10 * own["predicted_mse"]) for own in runs]) < 0.01
+    assert noise > 1 or np.mean([own["ok"] for own in runs]) > 0.6
+
+
+def test_it_comes_back_from_a_long_outage():
+    frames = paths(0, 1).astype(np.complex64)
+    tracker, noises = tracked(frames, SCARCE)[0], np.full(FRAMES, 0.01, np.float32)
+    with jax.enable_x64(False):
+        for stretch in range(5):
+            tracker, dark = scanned(tracker, jax.random.key(stretch), 0 * frames, noises, False)
+        scores = jax.tree.map(np.asarray, scanned(tracker, KEY, frames, noises, False)[1])
+    assert np.mean(np.asarray(dark["ok"])) < 0.05
+    assert np.isfinite(scores["error"]).all()
+    assert decibels(scores["error"][60:].mean() / 96) < -25
 
 
 def test_a_matrix_that_the_budget_cannot_hold_is_flagged():

@@ -142,15 +142,18 @@ def test_under_scan_a_void_frame_is_flagged_and_loses_nothing(bad):
 
 
 @pytest.mark.parametrize(
-    "spoiled",
-    [lambda y: 0 * y, lambda y: np.clip(y.real, -0.02, 0.02) + 1j * y.imag],
-    ids=["dead", "clipped"],
+    ("spoiled", "status"),
+    [
+        (lambda step, y: y * (step != 1), Status.SILENT),
+        (lambda step, y: y * (step != 2), Status.SILENT),
+        (lambda step, y: np.clip(y.real, -0.02, 0.02) + 1j * y.imag, Status.SATURATED),
+    ],
 )
-def test_a_frame_from_a_faulty_instrument_is_flagged_and_teaches_nothing(spoiled):
-    instrument = Instrument(lambda *query: spoiled(device(5)(*query)), SHAPE, NOISE)
+def test_a_frame_from_a_faulty_instrument_is_flagged_and_teaches_nothing(spoiled, status):
+    instrument = Instrument(lambda step, sensing: spoiled(step, device(5)(step, sensing)), SHAPE, NOISE)
     with pytest.warns(UserWarning, match="jaxlr: "):
         tracker, found = after(5).step(KEY, instrument)
-    assert not found.ok
+    assert found.status is status
     assert_same(tracker, after(5))
 
 

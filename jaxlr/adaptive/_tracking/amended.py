@@ -49,7 +49,7 @@ def amended(forecast: Forecast, measured: Cells, noise: Array, checks: int) -> A
     seen = measured.innovations(forecast.variances, noise)
     fixed, mean = lax.stop_gradient((seen, forecast.mean))
     expected, halves = fixed.variances(forecast.variances), 1 + jnp.iscomplexobj(seen.values)
-    level = _level(fixed, mean, fixed.is_used / (expected + fixed.noises), halves)
+    level, doubt = _level(fixed, mean, fixed.is_used / (expected + fixed.noises), halves)
 
     energies = squared(fixed.values - level * fixed.of(mean))
     evidence = Energies(energies, fixed.noises, 0 * energies, fixed.is_used, halves, None)
@@ -58,9 +58,10 @@ def amended(forecast: Forecast, measured: Cells, noise: Array, checks: int) -> A
     scale, floor = evidence.likeliest(*terms, price=_PRICE, is_robust=True)
     # While the mean holds, a few small measurements say little of its error in the cells that were not read.
     held = divide(squared_norm(level * mean), squared_norm(mean) + forecast.variances.sum())
-    scale = jnp.maximum(scale, _KEPT * jnp.minimum(held, 1) + jnp.finfo(noise.dtype).tiny ** 0.4)
-    variances = scale * forecast.variances + floor
+    scale = jnp.maximum(scale, jnp.where(held > 1, held, _KEPT * held) + jnp.finfo(noise.dtype).tiny ** 0.4)
+    variances = scale * forecast.variances + floor + forecast.unseen * lax.stop_gradient(noise)
     cells, errors = measured.posterior(level * forecast.mean, variances, noise)
+    errors += doubt * squared(mean * divide(errors, variances))
     signals = fixed.variances(variances)
     surprises = fixed.is_used * energies / (signals + fixed.noises)
     if checks:
@@ -82,14 +83,15 @@ def amended(forecast: Forecast, measured: Cells, noise: Array, checks: int) -> A
     )
 
 
-def _level(seen: Innovations, mean: Array, precisions: Array, halves: int) -> Array:
-    """A factor on the mean, if one fits far better than none, at whatever scale the variances have."""
+def _level(seen: Innovations, mean: Array, precisions: Array, halves: int) -> tuple[Array, Array]:
+    """A factor on the mean, if one fits far better than none at any scale, and its variance in the noise."""
     along, count = seen.of(mean), jnp.sum(seen.is_used)
-    level = jnp.sum(precisions * jnp.conj(along) * seen.values)
-    level *= divide(1.0, jnp.sum(precisions * squared(along)))
+    weights = precisions * jnp.conj(along) * divide(1.0, jnp.sum(precisions * squared(along)))
+    level = jnp.sum(weights * seen.values)
     # A factor above one would also raise the part of the mean that no measurement has tested.
     tested = jnp.sum(seen.variances(squared(mean)) / seen.variances(jnp.ones_like(mean.real)))
     level /= jnp.where(2 * tested > squared_norm(mean), 1, jnp.maximum(jnp.abs(level), 1))
     kept, moved = (jnp.sum(precisions * squared(seen.values - factor * along)) for factor in (1, level))
     margin = jnp.exp(2 * _LEVEL_PRICE / halves / jnp.maximum(count - 1, 1)).astype(kept.dtype)
-    return jnp.where(kept > margin * moved, level, 1)
+    is_moved = kept > margin * moved
+    return jnp.where(is_moved, level, 1), is_moved * jnp.sum(squared(weights) * seen.noises)

@@ -21,6 +21,7 @@ from jaxlr.adaptive._tracking.memory import Memory, Table, moved
 _CORE_SHARE = 0.6  # of the reads
 _FLATTENING = 0.3  # the power of a direction's energy by which its cells are favoured
 _TIES, _LEAST_TIE = 50, 1e-8  # rounding units, and in double precision a share of the energy
+_UNSEEN = 3  # noises, for each row and column
 _OLDEST = 30  # frames
 _TRUSTED = 0.3, 0.5  # the `trust` over which the given covariance lasts, and the long one
 # How many times the unexplained energy the pattern is taken to hold: if a covariance lasts, and if not.
@@ -34,6 +35,8 @@ class Forecast(NamedTuple):
         mean: It is the `level` that lasts for ever, plus rho times the `departure` of the last frame.
         carried: The variances of the last frame's error, as far as that lasts.
         pattern: What reading a cell is worth beyond its variance, for each unit of `unexplained` energy.
+        unseen: A variance, over the noise, that no frames could tell from zero; so it is always allowed for.
+            It is far more where the values change, and so cannot be averaged.
         is_settled: Whether a covariance lasts.
     """
 
@@ -47,6 +50,7 @@ class Forecast(NamedTuple):
     variances: Array
     pattern: Array
     unexplained: Array
+    unseen: Array
     ages: Array
     is_settled: Array
 
@@ -109,6 +113,7 @@ def forecast_of(memory: Memory, reads: int) -> Forecast:
         variances=matmul(weights, tables) + carried,
         pattern=pattern * jnp.where(is_settled, *_OPTIMISM),
         unexplained=unexplained + weights[Table.CROSS :].sum(),
+        unseen=(1 + _UNSEEN * sum(shape) * (1 - squared(known.correlation))) / math.prod(shape),
         ages=ages.ravel(),
         is_settled=is_settled,
     )

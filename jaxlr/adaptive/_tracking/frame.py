@@ -38,6 +38,7 @@ from jaxlr.maps._beams import Beams, with_white_noise
 _LEAST_USES, _MOST_ANCHORS, _MOST_OF_EACH = 4, 4, 12
 _USES_A_LOOK, _USES_A_CHECK = 24, 16  # a probe is as rare as a look, and so is a repeat
 _HEDGES = 0.15, 0.6  # of the power, spread evenly: if a covariance lasts, and if not
+_LARGEST = 1e9  # units; single precision could not hold the squares of squares that follow
 _REMEMBERED = 24  # repeats
 _EXPLAINED = 0.25  # of the energy, before a forecast is worth taking out of a search
 _TEACHING = 0.5  # of the error of reading on, which a search afresh must beat: it teaches later frames less
@@ -89,7 +90,7 @@ class Frame(NamedTuple):
         gain: That of a measurement with all the power.
         given: The noise's standard deviation, if the instrument gives it.
         parts: Each round's measurements.
-        is_silent: Whether they were all exactly zero.
+        is_silent: Whether those of the last were all exactly zero.
     """
 
     sizes: FrameSizes
@@ -110,7 +111,7 @@ class Frame(NamedTuple):
         forecast, gain = forecast_of(memory, sizes.chains * sum(sizes.reads)), gain_of(spec, power)
         code = first_fault((~all_finite(memory.unit), Status.BAD_WEIGHT))
         return cls(
-            sizes, spec.hardware, key, gain, given, memory, forecast, (), None, jnp.asarray(True), code
+            sizes, spec.hardware, key, gain, given, memory, forecast, (), None, jnp.asarray(False), code
         )
 
     @property
@@ -168,7 +169,7 @@ class Frame(NamedTuple):
         part = Cells(reads.places, rows.reshape(-1, self.sizes.entries), values / frame.unit, reads.shares)
         frame = frame._replace(
             parts=(*self.parts, part),
-            is_silent=self.is_silent & jnp.all(values == 0),
+            is_silent=jnp.all(values == 0),
             code=first_fault((self.code != 0, self.code), (~all_finite(values), Status.NOT_FINITE)),
         )
         measured = Cells.joined(*frame.parts)
@@ -227,7 +228,7 @@ class Frame(NamedTuple):
         return greedy_beams(sides, table[None][:0], self.hardware, uses, noise)[0]
 
     def _scaled(self, values: Array, shares: Array) -> Memory:
-        """With the noise that the first round's repeats show, and a unit if there is none yet."""
+        """With the noise that the first round's repeats show, and a unit if there is none that serves."""
         memory, values, count = (
             self.memory,
             lax.stop_gradient(values),
@@ -235,7 +236,8 @@ class Frame(NamedTuple):
         )
         own = values[: len(values) - count]
         size = norm(own) * (self.sizes.entries / len(own)) ** 0.5
-        memory = memory._replace(unit=jnp.where(memory.is_blank & (size > 0), size, memory.unit))
+        is_new = memory.is_blank | (size > _LARGEST * memory.unit)
+        memory = memory._replace(unit=jnp.where(is_new & (size > 0), size, memory.unit))
         if not count:
             return memory
         first, scale = np.arange(count) % self.sizes.chains, memory.unit * self.gain

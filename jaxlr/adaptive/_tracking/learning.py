@@ -13,6 +13,7 @@ from jaxlr.adaptive._tracking.weights import amended_weights, fading_of, likelie
 
 # How far a frame moves each running mean.
 _RECENT, _LONG, _CORRELATION, _TRUST, _YIELD = 0.65, 1 / 30, 0.1, 0.08, 0.3
+_FADING = 0.1  # a given mean that is too small to matter, to zero
 _RETRYING = 0.02  # the yield of a search that is not being tried, back to `UNTRIED`
 _DOUBT = 0.4  # the trust, down to its ceiling
 _CEILING = 3  # times the share of the error that was foreseen
@@ -36,6 +37,7 @@ def learned(outcome: Outcome, matrix: Array) -> Memory:
     return memory._replace(
         frames=jnp.minimum(memory.frames, _MOST_FRAMES - 1) + 1,
         unit=memory.unit * sqrt(energy),
+        mean=memory.mean * _lasting(outcome),
         estimate=matrix / memory.unit / sqrt(energy),
         left=forecast.left,
         right=forecast.right,
@@ -70,6 +72,15 @@ def _trust(outcome: Outcome, weights: Array, explained: Array) -> Array:
     unforeseen = jnp.sum(outcome.errors * divide(parts[Table.CORE :].sum(axis=0), parts.sum(axis=0)))
     ceiling = _CEILING * (1 - divide(jnp.minimum(unforeseen, 2 * added[Table.CORE :].sum()), error))
     return trust + _DOUBT * jnp.minimum(ceiling - trust, 0)
+
+
+def _lasting(outcome: Outcome) -> Array:
+    """A factor on the given mean. It moves as far as it is to blame for the departure, and decays once small."""
+    mean = outcome.last.forecast.level
+    size, departure = squared_norm(mean), outcome.cells - mean
+    along = jnp.sum(jnp.conj(mean) * departure) * divide(1.0, size)
+    blame = divide(squared(along) * size, squared_norm(departure) + outcome.errors.sum())
+    return jnp.where(size > _LONG * outcome.energy, 1 + jnp.maximum(blame, _LONG) * along, 1 - _FADING)
 
 
 def _lags(outcome: Outcome, frame: Frame) -> Array:

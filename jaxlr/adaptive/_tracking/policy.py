@@ -83,7 +83,7 @@ class Tracked(Guided):
         return policy._replace(looked=policy.survey) if step == 1 else policy
 
     def estimate(self) -> AdaptiveEstimate:
-        return _judged(super().estimate(), self.looked, self.choice)
+        return _judged(super().estimate(), self.tracker._memory, self.looked, self.survey, self.choice)
 
     def amended_prior(self) -> Prior | None:
         if self.choice.explores and not self.choice.has_base:
@@ -140,16 +140,22 @@ def _belief(frame: Frame) -> Belief:
 
 
 @quick_jit
-def _judged(found: AdaptiveEstimate, looked: Frame, choice: Choice) -> AdaptiveEstimate:
-    """A search that finds little has only noisy checks to go by, and the first round knew better."""
+def _judged(
+    found: AdaptiveEstimate, before: Memory, looked: Frame, last: Frame, choice: Choice
+) -> AdaptiveEstimate:
+    # A search that finds little has only noisy checks to go by, and the first round knew better.
     unit, predicted = looked.unit, found.predicted_mse
     more = thresholds.MISSED * norm(found.matrix / unit - choice.base) ** 2
     most = jnp.maximum(looked.amended.errors.sum(), more) * unit * unit
     predicted = jnp.where(choice.has_base & (found.code == 0), jnp.minimum(predicted, most), predicted)
-    is_lost = sqrt(predicted) > frobenius_norm(found)
-    return found._replace(
-        predicted_mse=predicted, code=first_fault((found.code != 0, found.code), (is_lost, Status.LOST))
+    is_noisy = (before.deviation if looked.given is None else looked.given) > 0
+    code = first_fault(
+        (is_bad_input(found.code), found.code),
+        (is_noisy & (looked.is_silent | (last.is_silent & ~choice.explores)), Status.SILENT),
+        (found.code != 0, found.code),
+        (sqrt(predicted) > frobenius_norm(found), Status.LOST),
     )
+    return found._replace(predicted_mse=predicted, code=code)
 
 
 @quick_jit
@@ -157,8 +163,9 @@ def _memory_after(
     before: Memory, looked: Frame, last: Frame, choice: Choice, found: AdaptiveEstimate
 ) -> Memory:
     after = learned(outcome_of(looked, last, choice, found), found.matrix)
-    is_void = is_bad_input(found.code) | (found.code == Status.SATURATED.value) | looked.is_silent
-    is_void |= ~all_finite(after) | ~(after.unit > 0)
+    is_zero = looked.is_silent & jnp.where(choice.explores, found.rank == 0, last.is_silent)
+    is_faulty = (found.code == Status.SATURATED.value) | (found.code == Status.SILENT.value)
+    is_void = is_bad_input(found.code) | is_faulty | is_zero | ~all_finite(after) | ~(after.unit > 0)
     return jax.tree.map(lambda old, new: jnp.where(is_void, old, new.astype(old.dtype)), before, after)
 
 

@@ -12,8 +12,8 @@ from jaxlr.adaptive._tracking.outcome import Outcome
 _OLDEST = 0.02  # what the oldest frame of the record counts for
 _FORGOTTEN = 0.03  # and any frame from before a surprise
 _STEPS = 15
-# For each table. A weight of zero could never grow again; the last two reach every cell, and so cost more.
-_LEAST = 1e-3, 1e-3, 1e-3, 1e-3, 1e-5, 1e-5
+# For each table. A weight of zero could never grow again; some can lie anywhere, and so cost more.
+_LEAST = 1e-5, 1e-3, 1e-3, 1e-3, 1e-5, 1e-5
 # After a frame that starts over: of the energy that it found, and of what it left.
 _OPENING = (0, 0.003, 0.3, 0.3, 0, 0), (0, 0, 0, 0, 0.5, 0.5)
 
