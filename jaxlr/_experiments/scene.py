@@ -89,6 +89,8 @@ def set_scenes(
 ) -> list[list[Scene]]:
     """For each budget, the checked scene at each SNR. They share one rank, and by default one budget."""
     given, shape = [as_count("budget", each, 1) for each in budgets if each is not None], truth.shape
+    if truth.length and not given:
+        given = [min(2 * sum(shape), math.prod(shape))]
     if rank is None:
         is_guess = truth.shares is not None
         rank = _affordable_rank(shape, truth.rank, max(given, default=None)) if is_guess else truth.rank
@@ -118,8 +120,6 @@ def _noise(truth: Truth, snr_db: float | None) -> tuple[float, float]:
 
 
 def _default_budget(scene: Scene) -> int:
-    if scene.truth.length:
-        return min(2 * sum(scene.shape), math.prod(scene.shape))
     shape, rank, planned = scene.shape, scene.rank, plan(**scene.planning(), method="three-step")
     pilots = max(planned.pilots, min(rank + SPARE_PILOTS, shape[1]))
     if scene.hardware is None:

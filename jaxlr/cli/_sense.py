@@ -138,7 +138,7 @@ def _next_frame(options: argparse.Namespace, key: jax.Array, noise: Any) -> Run:
     if not earlier.done:
         raise ValueError(
             f"{options.after} still waits for the readings of map {earlier.step}. Finish it; or, to skip "
-            "that frame, name the one before it."
+            "that frame, name the last that was finished, or start anew with --method track."
         )
     record = to_record(earlier)
     key = jax.random.split(record["key"])[0] if options.seed is None else key

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlr._inference.energies import Energies, Term
-from jaxlr._linalg import divide, epsilon, squared, squared_norm
+from jaxlr._linalg import divide, epsilon, norm, squared, squared_norm
 from jaxlr._prior.cells import Cells, Innovations
 from jaxlr.adaptive._guided.survey import ROUNDING, has_outlier
 from jaxlr.adaptive._tracking.forecast import Forecast
@@ -49,7 +49,8 @@ def amended(forecast: Forecast, measured: Cells, noise: Array, checks: int) -> A
     seen = measured.innovations(forecast.variances, noise)
     fixed, mean = lax.stop_gradient((seen, forecast.mean))
     expected, halves = fixed.variances(forecast.variances), 1 + jnp.iscomplexobj(seen.values)
-    level, doubt = _level(fixed, mean, fixed.is_used / (expected + fixed.noises), halves)
+    lasting = divide(norm(mean), norm(lax.stop_gradient(forecast.level + forecast.departure)))
+    level, doubt = _level(fixed, mean, lasting, fixed.is_used / (expected + fixed.noises), halves)
 
     energies = squared(fixed.values - level * fixed.of(mean))
     evidence = Energies(energies, fixed.noises, 0 * energies, fixed.is_used, halves, None)
@@ -61,14 +62,14 @@ def amended(forecast: Forecast, measured: Cells, noise: Array, checks: int) -> A
     scale = jnp.maximum(scale, jnp.where(held > 1, held, _KEPT * held) + jnp.finfo(noise.dtype).tiny ** 0.4)
     variances = scale * forecast.variances + floor + forecast.unseen * lax.stop_gradient(noise)
     cells, errors = measured.posterior(level * forecast.mean, variances, noise)
-    errors += doubt * squared(mean * divide(errors, variances))
-    signals = fixed.variances(variances)
+    unread, signals = jnp.minimum(divide(errors, variances), 1), fixed.variances(variances)
     surprises = fixed.is_used * energies / (signals + fixed.noises)
     if checks:
         # Errors are carried as if independent, and drift from the truth. Only random beams show by how much.
         told, shown = (signals / (signals + fixed.noises))[-checks:], surprises[-checks:]
         factor = 1 + jnp.sum(told * (shown - 1)) / (_STRENGTH + jnp.sum(told))
-        errors *= 1 + (factor - 1) * divide(errors, variances)
+        errors *= 1 + (factor - 1) * unread
+    errors += doubt * squared(mean * unread)
     return Amended(
         level * forecast.mean,
         variances,
@@ -83,10 +84,17 @@ def amended(forecast: Forecast, measured: Cells, noise: Array, checks: int) -> A
     )
 
 
-def _level(seen: Innovations, mean: Array, precisions: Array, halves: int) -> tuple[Array, Array]:
-    """A factor on the mean, if one fits far better than none at any scale, and its variance in the noise."""
+def _level(
+    seen: Innovations, mean: Array, lasting: Array, precisions: Array, halves: int
+) -> tuple[Array, Array]:
+    """A factor on the mean, if one fits far better than none at any scale, and its variance in the noise.
+
+    The mean is a `lasting` part of the last frame, and takes only that part of the fit. Else the factor would
+    stand in for a fresh gain in every frame, and the variances would never learn of it.
+    """
     along, count = seen.of(mean), jnp.sum(seen.is_used)
     weights = precisions * jnp.conj(along) * divide(1.0, jnp.sum(precisions * squared(along)))
+    weights *= jnp.minimum(lasting, 1)
     level = jnp.sum(weights * seen.values)
     # A factor above one would also raise the part of the mean that no measurement has tested.
     tested = jnp.sum(seen.variances(squared(mean)) / seen.variances(jnp.ones_like(mean.real)))

@@ -21,7 +21,6 @@ from jaxlr.adaptive._tracking.memory import Memory, Table, moved
 _CORE_SHARE = 0.6  # of the reads
 _FLATTENING = 0.3  # the power of a direction's energy by which its cells are favoured
 _TIES, _LEAST_TIE = 50, 1e-8  # rounding units, and in double precision a share of the energy
-_UNSEEN = 3  # noises, for each row and column
 _OLDEST = 30  # frames
 _TRUSTED = 0.3, 0.5  # the `trust` over which the given covariance lasts, and the long one
 # How many times the unexplained energy the pattern is taken to hold: if a covariance lasts, and if not.
@@ -33,6 +32,7 @@ class Forecast(NamedTuple):
 
     Attributes:
         mean: It is the `level` that lasts for ever, plus rho times the `departure` of the last frame.
+        matrix: The mean as it is, and not between the bases.
         carried: The variances of the last frame's error, as far as that lasts.
         pattern: What reading a cell is worth beyond its variance, for each unit of `unexplained` energy.
         unseen: A variance, over the noise, that no frames could tell from zero; so it is always allowed for.
@@ -43,6 +43,7 @@ class Forecast(NamedTuple):
     left: Array
     right: Array
     mean: Array
+    matrix: Array
     level: Array
     departure: Array
     tables: Array
@@ -100,20 +101,24 @@ def forecast_of(memory: Memory, reads: int) -> Forecast:
     cross, core = tables[Table.CROSS], core.ravel()
     pattern = cross + ~is_settled * (core > 0) * (1 + core / core.max()) * cross.max()
     unexplained = jnp.where(is_settled, weights[Table.RECENT :].sum() / weights.sum(), 1) * carried.sum()
-    level, last = (matmul(hermitian(left), own, right).ravel() for own in (memory.mean, memory.estimate))
-    level /= known.unit
+    departure = memory.estimate - memory.mean / known.unit
+    matrix = memory.estimate + (known.correlation - 1) * departure
+    mean, level, departure = (
+        matmul(hermitian(left), own, right).ravel() for own in (matrix, memory.mean / known.unit, departure)
+    )
     return Forecast(
         left=left,
         right=right,
-        mean=level + known.correlation * (last - level),
+        mean=mean,
+        matrix=matrix,
         level=level,
-        departure=last - level,
+        departure=departure,
         tables=tables,
         carried=carried,
         variances=matmul(weights, tables) + carried,
         pattern=pattern * jnp.where(is_settled, *_OPTIMISM),
         unexplained=unexplained + weights[Table.CROSS :].sum(),
-        unseen=(1 + _UNSEEN * sum(shape) * (1 - squared(known.correlation))) / math.prod(shape),
+        unseen=(1 + sum(shape) * (1 - squared(known.correlation))) / math.prod(shape),
         ages=ages.ravel(),
         is_settled=is_settled,
     )

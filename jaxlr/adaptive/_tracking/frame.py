@@ -130,6 +130,12 @@ class Frame(NamedTuple):
     def stated(self) -> Array | None:
         return None if self.given is None else self.noise
 
+    @property
+    def matrix(self) -> Array:
+        """The estimate so far. Only its change is turned back, or rounding would build up from frame to frame."""
+        now = self.amended
+        return now.level * self.forecast.matrix + self.forecast.restored(now.cells - now.mean)
+
     def look(self) -> Reads:
         """The likeliest cells, some that neither round would read, and the first use again."""
         sizes, forecast = self.sizes, self.forecast
@@ -207,7 +213,7 @@ class Frame(NamedTuple):
         taught = reading * (_TEACHING + (1 - _TEACHING) * reading / energy)
         is_better = jnp.where(has_base, on_rest < reading, afresh < taught)
         explores = (is_better | self.memory.is_blank) & can_search
-        base = jnp.where(explores & has_base, self.forecast.restored(now.cells), 0)
+        base = jnp.where(explores & has_base, self.matrix, 0)
         return Choice(Reads(places, checks, shares), explores, explores & has_base, base)
 
     def _worth(self, now: Amended) -> Array:

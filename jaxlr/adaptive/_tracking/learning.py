@@ -65,8 +65,11 @@ def _trust(outcome: Outcome, weights: Array, explained: Array) -> Array:
     trust, sizes, error = outcome.last.memory.trust, outcome.last.sizes, outcome.errors.sum()
     # What each table adds in the frames that it takes to read every cell. A larger error is only old.
     added = weights * outcome.energy * max(sizes.entries / (sizes.chains * sum(sizes.reads)), 1)
-    lasting = jnp.maximum(explained[: Table.RECENT].sum(), added.sum() < error)
-    trust += _TRUST * (jnp.stack([explained[Table.GIVEN], lasting]) - trust)
+    # A vague prior explains anything. That is no credit in a frame that did without it, or is lost with it.
+    whiteness = divide(1 / sizes.entries, squared_norm(outcome.last.memory.given))
+    given = explained[Table.GIVEN] * ~outcome.is_afresh * (1 - whiteness * (2 * error > outcome.energy))
+    lasting = jnp.maximum(given + explained[Table.LONG], added.sum() < error)
+    trust += _TRUST * (jnp.stack([given, lasting]) - trust)
 
     parts = weights[:, None] * outcome.last.forecast.tables
     unforeseen = jnp.sum(outcome.errors * divide(parts[Table.CORE :].sum(axis=0), parts.sum(axis=0)))

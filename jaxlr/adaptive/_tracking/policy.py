@@ -14,7 +14,7 @@ from jaxlr._core.pytree import static
 from jaxlr._core.status import Status, first_fault, is_bad_input
 from jaxlr._inference import thresholds
 from jaxlr._inference.repeats import Repeats
-from jaxlr._linalg import hermitian, matmul, norm, sqrt
+from jaxlr._linalg import epsilon, hermitian, matmul, norm, sqrt
 from jaxlr._prior.prior import Prior
 from jaxlr.adaptive._guided.choice import Choice
 from jaxlr.adaptive._guided.policy import Guided, GuidedQuery, search_after
@@ -28,6 +28,7 @@ from jaxlr.adaptive._tracking.learning import learned
 from jaxlr.adaptive._tracking.memory import Memory
 from jaxlr.adaptive._tracking.outcome import outcome_of
 
+_ROUNDING = 100  # units, that build up over the frames and that no check can tell from the noise
 _SEARCHABLE = 0.95  # of M + N; with fewer measurements left, a search cannot find even one direction whole
 
 
@@ -97,11 +98,7 @@ class Tracked(Guided):
             matmul(basis * (table.sum(axis) * unit / sqrt(table.sum()))[None, :], hermitian(basis))
             for basis, axis in zip(bases, (1, 0), strict=True)
         )
-        mean = (
-            self.estimate().matrix
-            if self.choice.has_base
-            else frame.forecast.restored(frame.amended.mean) * unit
-        )
+        mean = self.estimate().matrix if self.choice.has_base else self._belief().mean * unit
         return Prior._of_sides(rows, columns, mean)
 
     def memory_after(self, found: AdaptiveEstimate) -> Memory:
@@ -124,11 +121,11 @@ def _begun(spec: Spec, sizes: Any, dtype: np.dtype, key: Array, memory: Memory, 
 
 @quick_jit
 def _belief(frame: Frame) -> Belief:
-    now, restored = frame.amended, frame.forecast.restored
+    now = frame.amended
     return Belief(
-        matrix=restored(now.cells),
+        matrix=frame.matrix,
         mse=now.errors.sum(),
-        mean=restored(now.mean),
+        mean=now.level * frame.forecast.matrix,
         scale=now.scale,
         floor=now.floor,
         repeats=Repeats.none(1, now.cells.dtype),
@@ -148,6 +145,7 @@ def _judged(
     more = thresholds.MISSED * norm(found.matrix / unit - choice.base) ** 2
     most = jnp.maximum(looked.amended.errors.sum(), more) * unit * unit
     predicted = jnp.where(choice.has_base & (found.code == 0), jnp.minimum(predicted, most), predicted)
+    predicted = jnp.maximum(predicted, (_ROUNDING * epsilon(predicted) * frobenius_norm(found)) ** 2)
     is_noisy = (before.deviation if looked.given is None else looked.given) > 0
     code = first_fault(
         (is_bad_input(found.code), found.code),

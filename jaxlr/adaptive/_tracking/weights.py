@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlr._linalg import divide, matmul, squared
+from jaxlr._linalg import divide, epsilon, matmul, squared
 from jaxlr.adaptive._tracking.frame import Frame
 from jaxlr.adaptive._tracking.memory import Table
 from jaxlr.adaptive._tracking.outcome import Outcome
@@ -28,6 +28,7 @@ def recorded(outcome: Outcome) -> Array:
     memory = outcome.last.memory
     record = memory.record.at[:, -3:-1].multiply(outcome.scale)
     record = record.at[:, -1].multiply(jnp.where(outcome.is_surprise, _FORGOTTEN, fading_of(record)))
+    record = jnp.where(record[:, -1:] > epsilon(record), record, 0)  # or scale upon scale could overflow
     entries = jnp.where(outcome.choice.explores, _searched(outcome), _entries(outcome, outcome.last))
     entries = entries.at[-1].multiply(jnp.where(outcome.starts_over, _FORGOTTEN, 1))
     return jnp.concatenate([record[1:], entries[None]]).at[:, -3:-1].divide(outcome.energy)
