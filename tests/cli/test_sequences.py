@@ -39,6 +39,12 @@ def test_a_tracker_beats_sensing_alone_and_reuse_falls_behind():
     assert "Run as plain Python" in repr(found)
 
 
+def test_the_suggested_rank_fits_the_default_budget():
+    found = jaxlr.compare(KEY, sequence=paths(0, 5, frames=4), methods=["two-step"], trials=2)
+    assert found.settings["rank"] < 5
+    assert found.results[0]["count"] <= found.settings["budget"] == 40
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

@@ -127,6 +127,40 @@ def test_a_wrong_mean_is_dropped():
     assert nmse_of(scores) < nmse_of(tracked(frames, AMPLE)[1]) + 4
 
 
+@pytest.mark.parametrize("budget", [SCARCE, AMPLE])
+def test_a_prior_that_names_no_direction_is_left_behind(budget):
+    frames, prior = paths(3, 1, drift=0.002), jaxlr.Prior.kronecker(np.eye(8, dtype=complex), np.eye(12))
+    late = slice(90, None)
+    assert nmse_of(tracked(frames, budget, prior=prior)[1], late) < nmse_of(tracked(frames, budget)[1]) + 3
+
+
+def test_a_fresh_gain_on_one_path_is_no_change_and_never_loses_it():
+    for seed in range(16):
+        scores = tracked(paths(seed, 1, drift=0.002), SCARCE, key=jax.random.key(seed))[1]
+        assert nmse_of(scores) < -35
+        assert scores["changed"].sum() < 6
+
+
+@pytest.mark.parametrize("noise", [0, 1e-10, 1e-4])
+@pytest.mark.parametrize("budget", [SCARCE, AMPLE])
+def test_a_matrix_that_stays_in_next_to_no_noise_is_finite_and_honest(budget, noise):
+    runs = [
+        tracked(
+            np.tile(paths(seed, 1 + seed % 3)[0], (FRAMES, 1, 1)), budget, noise, key=jax.random.key(seed)
+        )
+        for seed in range(12)
+    ]
+    assert all(np.isfinite(own["error"]).all() and own["ok"][60:].all() for _, own in runs)
+    assert np.mean([own["ok"] & (own["error"] > 10 * own["predicted_mse"]) for _, own in runs]) < 0.01
+
+
+def test_rounding_on_a_huge_mean_is_in_the_prediction():
+    (frames, prior), mean = gauss_markov(0, (0.9, 0.9), 0.999), 1e4 * normal(1, SHAPE, complex)
+    scores = tracked(frames + mean, SCARCE, prior=jaxlr.Prior.kronecker(prior.rows, prior.columns, mean))[1]
+    assert nmse_of(scores) < -90
+    assert not np.any(scores["error"] > 10 * scores["predicted_mse"])
+
+
 @pytest.mark.parametrize("noise", [0.01, 1, 10, 1000])
 @pytest.mark.parametrize("budget", [SCARCE, AMPLE])
 def test_the_prediction_does_not_collapse_where_a_path_fades_into_the_noise(budget, noise):

@@ -20,6 +20,7 @@ from jaxlr.adaptive._tracking.memory import Memory, Table, moved
 
 _CORE_SHARE = 0.6  # of the reads
 _FLATTENING = 0.3  # the power of a direction's energy by which its cells are favoured
+_STEEPER = 1.4  # a power on that, for the variances across: weak directions are read for more than they hold
 _TIES, _LEAST_TIE = 50, 1e-8  # rounding units, and in double precision a share of the energy
 _OLDEST = 30  # frames
 _TRUSTED = 0.3, 0.5  # the `trust` over which the given covariance lasts, and the long one
@@ -86,20 +87,25 @@ def forecast_of(memory: Memory, reads: int) -> Forecast:
     right, across, second = basis(known.columns, known.given_right, known.right)
     old, new = (known.left, known.right), (left, right)
     ages, core = jnp.minimum(moved(known.ages, old, new) + 1, _OLDEST), jnp.outer(first, second)
+
+    def crossing(power: float) -> Array:
+        table = (first[:, None] ** power + second[None, :] ** power) * ages * (core == 0)
+        return divide(table, table.sum())
+
     tables = jnp.stack(
         [
             moved(known.given, (known.given_left, known.given_right), new),
             *jax.vmap(jnp.outer)(down, across),
             core**2,
-            (first[:, None] + second[None, :]) * ages * (core == 0),
+            crossing(_STEEPER),
             jnp.ones_like(core),
         ]
     ).reshape(len(Table), -1)
     tables = divide(tables, tables.sum(axis=1, keepdims=True))
     carried = squared(known.correlation) * moved(known.errors, old, new).ravel()
 
-    cross, core = tables[Table.CROSS], core.ravel()
-    pattern = cross + ~is_settled * (core > 0) * (1 + core / core.max()) * cross.max()
+    cross = crossing(1)
+    pattern = (cross + ~is_settled * (core > 0) * (1 + core / core.max()) * cross.max()).ravel()
     unexplained = jnp.where(is_settled, weights[Table.RECENT :].sum() / weights.sum(), 1) * carried.sum()
     departure = memory.estimate - memory.mean / known.unit
     matrix = memory.estimate + (known.correlation - 1) * departure
