@@ -132,7 +132,7 @@ class Frame(NamedTuple):
 
     @property
     def matrix(self) -> Array:
-        """The estimate so far. Only its change is turned back, or rounding would build up from frame to frame."""
+        """The estimate so far. Only its change is turned back, or rounding would build up over frames."""
         now = self.amended
         return now.level * self.forecast.matrix + self.forecast.restored(now.cells - now.mean)
 

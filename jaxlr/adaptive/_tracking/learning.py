@@ -78,7 +78,7 @@ def _trust(outcome: Outcome, weights: Array, explained: Array) -> Array:
 
 
 def _lasting(outcome: Outcome) -> Array:
-    """A factor on the given mean. It moves as far as it is to blame for the departure, and decays once small."""
+    """A factor on the given mean, as far as that is to blame for the departure. A small one decays."""
     mean = outcome.last.forecast.level
     size, departure = squared_norm(mean), outcome.cells - mean
     along = jnp.sum(jnp.conj(mean) * departure) * divide(1.0, size)
