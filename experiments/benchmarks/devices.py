@@ -44,8 +44,11 @@ def with_a_prior(key: Array, instrument: jaxlr.Instrument, rank: int, power: flo
 
 
 def track(key: Array, instrument: jaxlr.Instrument, rank: int, power: float) -> Any:
-    """The second frame, which is the first along a forecast."""
-    tracker, keys = jaxlr.Tracker(SHAPE, 400, power), jax.random.split(key)
+    """The second frame from a prior. From cold, rounding would choose the directions that hold no energy."""
+    mean = jaxlr.two_step(key, instrument, rank, pilots=6, power=power).matrix
+    sides = jaxlr.noise.ar1(SHAPE[0], 0.5, variance=NOISE), jaxlr.noise.ar1(SHAPE[1], 0.6)
+    prior = jaxlr.Prior.kronecker(*sides, mean)
+    tracker, keys = jaxlr.Tracker(SHAPE, 400, power, prior), jax.random.split(key)
     found = jax.lax.scan(lambda own, key: own.step(key, instrument), tracker, keys)[1]
     return jax.tree.map(lambda leaf: leaf[-1], found)
 

@@ -120,6 +120,15 @@ def test_a_prior_that_goes_stale_is_left_behind():
     assert nmse_of(wrong, slice(20, None)) < -25
 
 
+def test_one_frame_shows_no_correlation():
+    frames, prior = gauss_markov(0, (0.9, 0.9), 0.99)
+    for seed in range(8):
+        mean = normal(seed, SHAPE, complex)
+        own = jaxlr.Prior.kronecker((1 + seed) * prior.rows, prior.columns, mean)
+        tracker = tracked(frames[:1] + mean, SCARCE, prior=own)[0]
+        assert (tracker.correlation, tracker.lasts) == (0, "subspaces")
+
+
 def test_a_wrong_mean_is_dropped():
     frames, prior = paths(3, 2), jaxlr.Prior.kronecker(np.eye(8), np.eye(12), 10 * normal(0, SHAPE, complex))
     tracker, scores = tracked(frames, AMPLE, prior=prior)

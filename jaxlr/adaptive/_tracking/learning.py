@@ -92,7 +92,8 @@ def _lags(outcome: Outcome, frame: Frame) -> Array:
     # A change of level says little of the frames to come.
     doubt = squared(outcome.level - 1) * jnp.mean(squared(seen.of(forecast.mean)))
     precisions = seen.is_used / (seen.variances(outcome.variances) + seen.noises + doubt)
-    before, now = seen.of(forecast.departure), seen.values - seen.of(forecast.level)
+    before = seen.of(forecast.departure) * (frame.memory.frames > 0)  # or it would regress on rounding
+    now = seen.values - seen.of(forecast.level)
     return matmul(jnp.stack([jnp.conj(before) * now, squared(before)]), precisions)
 
 
