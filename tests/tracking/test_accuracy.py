@@ -136,9 +136,9 @@ def test_a_wrong_mean_is_dropped():
     assert nmse_of(scores) < nmse_of(tracked(frames, AMPLE)[1]) + 4
 
 
-@pytest.mark.parametrize("budget", [SCARCE, AMPLE])
-def test_a_prior_that_names_no_direction_is_left_behind(budget):
-    frames, prior = paths(3, 1, drift=0.002), jaxlr.Prior.kronecker(np.eye(8, dtype=complex), np.eye(12))
+@pytest.mark.parametrize(("budget", "count"), [(SCARCE, 1), (AMPLE, 1), (AMPLE, 2)])
+def test_a_prior_that_names_no_direction_is_left_behind(budget, count):
+    frames, prior = paths(3, count, drift=0.002), jaxlr.Prior.kronecker(np.eye(8, dtype=complex), np.eye(12))
     late = slice(90, None)
     assert nmse_of(tracked(frames, budget, prior=prior)[1], late) < nmse_of(tracked(frames, budget)[1]) + 3
 
@@ -163,8 +163,17 @@ def test_a_matrix_that_stays_in_next_to_no_noise_is_finite_and_honest(budget, no
     assert np.mean([own["ok"] & (own["error"] > 10 * own["predicted_mse"]) for _, own in runs]) < 0.01
 
 
-def test_rounding_on_a_huge_mean_is_in_the_prediction():
-    (frames, prior), mean = gauss_markov(0, (0.9, 0.9), 0.999), 1e4 * normal(1, SHAPE, complex)
+@pytest.mark.long
+def test_a_real_matrix_that_stays_at_100_db_never_locks_the_tracker_in_nan():
+    for seed in range(30):
+        frames = np.tile(normal(seed, (20, 3)) @ normal(seed + 30, (3, 28)), (60, 1, 1))
+        scores = tracked(frames, 120, 3e-10, key=jax.random.key(seed))[1]
+        assert not np.any(scores["code"] == Status.NOT_FINITE)
+
+
+@pytest.mark.parametrize("size", [1e4, 1e5, 1e6])
+def test_rounding_on_a_huge_mean_is_in_the_prediction(size):
+    (frames, prior), mean = gauss_markov(0, (0.9, 0.9), 0.999), size * normal(1, SHAPE, complex)
     scores = tracked(frames + mean, SCARCE, prior=jaxlr.Prior.kronecker(prior.rows, prior.columns, mean))[1]
     assert nmse_of(scores) < -90
     assert not np.any(scores["error"] > 10 * scores["predicted_mse"])
