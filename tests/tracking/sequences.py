@@ -69,7 +69,8 @@ def tracked(frames, budget, noise=0.01, prior=None, key=KEY, hide_noise=False, *
     """In single precision, as users get it."""
     with jax.enable_x64(False):
         frames, prior = jax.tree.map(lambda own: jax.numpy.asarray(np.asarray(own)), (frames, prior))
-        shape, noises = frames.shape[1:], np.broadcast_to(np.float32(noise), len(frames))
+        shape = frames.shape[1:]
+        noises = np.broadcast_to(np.float32(noise), (len(frames), *np.shape(noise)[1:]))
         tracker = jaxlr.Tracker(shape, budget, 2.0 * frames[0].size, prior, dtype=frames.dtype, **options)
         tracker, scores = scanned(tracker, key, frames, noises, hide_noise)
         return tracker, jax.tree.map(np.asarray, scores) | {

@@ -163,6 +163,15 @@ def test_a_matrix_that_stays_in_next_to_no_noise_is_finite_and_honest(budget, no
     assert np.mean([own["ok"] & (own["error"] > 10 * own["predicted_mse"]) for _, own in runs]) < 0.01
 
 
+@pytest.mark.parametrize("is_fresh", [True, False])
+def test_each_measurement_counts_by_its_own_stated_noise(is_fresh):
+    for seed in range(4):
+        frames, variances = paths(seed, 2, is_fresh=is_fresh, drift=0.002), 10 ** normal(seed, (1, AMPLE))
+        scores = tracked(frames, AMPLE, 0.01 * variances / variances.mean())[1]
+        assert abs(miss_of(scores)) < 3
+        assert nmse_of(scores) < nmse_of(tracked(frames, AMPLE)[1]) - 2
+
+
 @pytest.mark.long
 def test_a_real_matrix_that_stays_at_100_db_never_locks_the_tracker_in_nan():
     for seed in range(30):

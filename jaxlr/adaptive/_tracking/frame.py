@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxlr._core import random
 from jaxlr._core.checks import all_finite, as_count
-from jaxlr._core.covariance import mean_variance
+from jaxlr._core.covariance import mean_variance, noise_at, variances_of
 from jaxlr._core.hardware import PhaseShifters
 from jaxlr._core.precision import at_precision
 from jaxlr._core.status import Status, first_fault
@@ -28,6 +28,7 @@ from jaxlr.adaptive._guided.choice import Choice
 from jaxlr.adaptive._guided.survey import ANCHOR_POWER, PROBE_POWER, Sizes, gain_of
 from jaxlr.adaptive._krylov.schedule import as_checks
 from jaxlr.adaptive._policy import Spec
+from jaxlr.adaptive._steps.query import relative_noise
 from jaxlr.adaptive._tracking.amended import Amended, amended
 from jaxlr.adaptive._tracking.forecast import Forecast, forecast_of
 from jaxlr.adaptive._tracking.memory import UNTRIED, Memory
@@ -89,6 +90,7 @@ class Frame(NamedTuple):
     Attributes:
         gain: That of a measurement with all the power.
         given: The noise's standard deviation, if the instrument gives it.
+        relative: Each measurement's noise variance over their mean. More noise counts as less power.
         parts: Each round's measurements.
         is_silent: Whether those of the last were all exactly zero.
     """
@@ -98,6 +100,7 @@ class Frame(NamedTuple):
     key: Array
     gain: Array
     given: Array | None
+    relative: Array
     memory: Memory
     forecast: Forecast
     parts: tuple[Cells, ...]
@@ -110,9 +113,8 @@ class Frame(NamedTuple):
         given = None if spec.noise is None else sqrt(at_precision(mean_variance(spec.noise), spec.precision))
         forecast, gain = forecast_of(memory, sizes.chains * sum(sizes.reads)), gain_of(spec, power)
         code = first_fault((~all_finite(memory.unit), Status.BAD_WEIGHT))
-        return cls(
-            sizes, spec.hardware, key, gain, given, memory, forecast, (), None, jnp.asarray(False), code
-        )
+        relative, no = at_precision(variances_of(relative_noise(spec)), spec.precision), jnp.asarray(False)
+        return cls(sizes, spec.hardware, key, gain, given, relative, memory, forecast, (), None, no, code)
 
     @property
     def rounds(self) -> int:
@@ -172,7 +174,9 @@ class Frame(NamedTuple):
         rows = jax.vmap(jnp.outer)(
             matmul(hermitian(receive), self.forecast.left), matmul(hermitian(self.forecast.right), send).T
         )
-        part = Cells(reads.places, rows.reshape(-1, self.sizes.entries), values / frame.unit, reads.shares)
+        slots = self.rounds * self.sizes.count(0) + np.arange(len(values))
+        shares = reads.shares / noise_at(self.relative, slots)
+        part = Cells(reads.places, rows.reshape(-1, self.sizes.entries), values / frame.unit, shares)
         frame = frame._replace(
             parts=(*self.parts, part),
             is_silent=jnp.all(values == 0),
