@@ -1,7 +1,7 @@
 """A `Tracker` at its defaults, in float32 at an SNR of 20 dB and a power of 2MN a frame.
 
-Without arguments: synthetic sites, abrupt changes, and a long run with its time and memory. Given stacks of
-(frames, M, N), the second half of each after a cold start.
+Without arguments: synthetic sites, turning factors, abrupt changes, and a long run with its time and memory.
+Given stacks of (frames, M, N), the second half of each after a cold start.
 """
 
 import argparse
@@ -121,6 +121,24 @@ def on_sites() -> None:
             row(name, budget, late(each), late(given), late(scores), *trust(scores))
 
 
+def on_turning_factors() -> None:
+    """Each factor of a complex matrix is a Gauss-Markov process of its own."""
+    correlations = 0.5, 0.9, 0.99, 0.999, 0.9999
+    heading("NMSE, dB, at a correlation of", "alone", *map(str, correlations))
+    for rank in (1, 2):
+        cells = []
+        for correlation in correlations:
+            sides = np.array(jax.random.normal(jax.random.key(rank), (FRAMES, TRIALS, sum(SHAPE), rank), "F"))
+            for frame in range(1, FRAMES):
+                sides[frame] = correlation * sides[frame - 1] + (1 - correlation**2) ** 0.5 * sides[frame]
+            left, right = np.split(sides.swapaxes(0, 1), [SHAPE[0]], axis=2)
+            sequences = list(left @ right.swapaxes(2, 3))
+            cells.append(late(trials(tracked, sequences, [cold(SHAPE, 120)] * TRIALS)[1]))
+            if len(cells) == 1:
+                each = late(trials(alone, sequences, [120] * TRIALS)[1])
+        row(f"rank {rank}", each, *cells)
+
+
 def through_changes() -> None:
     options, half = {"rays": 1, "doppler": 0.3, "drift_degrees": 0.05}, FRAMES // 2
     walls, others, sight = (
@@ -168,6 +186,7 @@ def main() -> None:
     else:
         long_run()
         on_sites()
+        on_turning_factors()
         through_changes()
 
 

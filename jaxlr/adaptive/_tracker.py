@@ -45,6 +45,7 @@ class Tracker(Pytree):
         prior: That of the first frame. Its mean and its covariance are kept for as long as they serve.
         rounds: The most rounds in a frame, from 2 up. Only a frame that searches takes more than two.
         checks: How many random measurements end a frame; by default one in 16, and at most 12 channel uses.
+            Without any, nothing corrects the predicted error.
         hardware: Ask only for beams that these phase shifters can make.
         dtype: The precision of what it keeps.
     """

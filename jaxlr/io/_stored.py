@@ -51,7 +51,7 @@ _TYPES: dict[str, tuple[Any, str]] = {
     "memory": (
         Memory,
         "frames unit mean given_left given_right given estimate left right errors ages rows columns weights "
-        "record lagged spread trust yields deviation freedom is_complex is_afresh has_changed",
+        "record lagged spread trust yields checked deviation freedom is_complex is_afresh has_changed",
     ),
     "pursuit": (Pursuit, f"{_ESTIMATE} atoms predicted_mse"),
     "solution": (Solution, f"{_ESTIMATE} steps residual weight _level"),

@@ -37,6 +37,14 @@ def paths(seed, count, *, is_fresh=True, drift=0.0, frames=FRAMES):
     return left * np.exp(1j * phases)[:, None] @ right.conj().transpose(0, 2, 1) / count**0.5
 
 
+def turning(seed, correlation, frames=FRAMES):
+    """Of rank one, and each factor is a Gauss-Markov process of its own."""
+    sides = normal(seed, (frames, sum(SHAPE)), complex)
+    for frame in range(1, frames):
+        sides[frame] = correlation * sides[frame - 1] + (1 - correlation**2) ** 0.5 * sides[frame]
+    return sides[:, : SHAPE[0], None] * sides[:, None, SHAPE[0] :]
+
+
 def kalman(seed, frames, prior, correlation, budget, noise):
     """Each frame's error. A pilot is the top eigenvector of the covariance that those before it leave."""
     steady, gain = covariance_of(prior), (POWER / budget) ** 0.5

@@ -23,6 +23,7 @@ from tests.tracking.sequences import (
     paths,
     scanned,
     tracked,
+    turning,
 )
 
 IS_LATE = (np.arange(FRAMES) >= 60)[:, None, None]
@@ -77,6 +78,32 @@ def test_from_cold_it_learns_what_lasts_and_gains_over_sensing_alone(frames, las
     assert scores["power"].max() <= POWER * 1.0001
 
 
+@pytest.mark.parametrize("correlation", [0.5, 0.8, 0.95, 0.99])
+def test_subspaces_that_turn_fast_are_searched_afresh(correlation):
+    for seed in range(3):
+        frames = turning(seed, correlation)
+        assert nmse_of(tracked(frames, AMPLE)[1]) < alone(frames[FRAMES // 2 :]) + 2
+
+
+@pytest.mark.long
+def test_a_search_afresh_that_did_badly_is_tried_again_in_the_end():
+    for seed in range(6):
+        frames = turning(seed, 0.9, 2000)
+        frames[:20] = gauss_markov(seed, (0.1, 0.1), 0.98, 20)[0]
+        assert nmse_of(tracked(frames, AMPLE)[1], slice(-300, None)) < alone(frames[-300:]) + 3
+
+
+def test_matrices_that_take_turns_are_predicted_by_the_checks_of_many_frames():
+    is_odd, runs = (np.arange(FRAMES) % 2)[:, None, None], []
+    for seed in range(8):
+        one, two = (
+            normal(seed + n, (8, n), complex) @ normal(seed + 9 * n, (n, 12), complex) for n in (1, 2)
+        )
+        runs.append(tracked(np.where(is_odd, two / 2**0.5, one), SCARCE)[1])
+    assert abs(np.mean([miss_of(own) for own in runs])) < 3
+    assert np.mean([own["ok"] & (own["error"] > 10 * own["predicted_mse"]) for own in runs]) < 0.04
+
+
 def test_a_budget_far_under_a_row_and_a_column_finds_and_holds_a_drifting_path():
     scores = tracked(paths(0, 1, drift=0.002), SCARCE)[1]
     assert nmse_of(scores) < -20
@@ -100,12 +127,15 @@ def test_an_abrupt_change_is_noticed_and_mended_in_a_few_frames(event, is_fresh)
         "lost line of sight": weak + 30 * other * ~IS_LATE,
         "new site": np.where(IS_LATE, weak, other),
     }[event]
-    scores = tracked(frames, AMPLE, 0.01 * np.mean(abs(frames) ** 2, axis=(1, 2)))[1]
-    assert scores["changed"][60]
-    assert np.sum(scores["changed"]) < 6
-    assert nmse_of(scores, slice(62, 70)) < alone(weak) + 2
-    assert nmse_of(scores, slice(70, 80)) < nmse_of(scores, slice(90, None)) + 3
-    assert not np.any(scores["ok"] & (scores["error"] > 10 * scores["predicted_mse"]))
+    noises = 0.01 * np.mean(abs(frames) ** 2, axis=(1, 2))
+    runs = [tracked(frames, AMPLE, noises, key=jax.random.key(seed))[1] for seed in range(5)]
+    for scores in runs:
+        assert scores["changed"][60]
+        assert np.sum(scores["changed"]) < 6
+        assert not np.any(scores["ok"] & (scores["error"] > 10 * scores["predicted_mse"]))
+    total = jax.tree.map(lambda *each: np.sum(each, axis=0), *runs)
+    assert nmse_of(total, slice(62, 70)) < alone(weak) + 2
+    assert nmse_of(total, slice(70, 80)) < nmse_of(total, slice(90, None)) + 3
 
 
 def test_a_prior_that_goes_stale_is_left_behind():

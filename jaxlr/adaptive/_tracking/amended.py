@@ -17,7 +17,7 @@ from jaxlr.adaptive._tracking.forecast import Forecast
 
 _INERTIA = 2.0  # nats of evidence for a factor of e on the scale
 _PRICE, _LEVEL_PRICE = 10, 5  # nats that overrule the variances, and the mean
-_KEPT = 0.6  # the least scale, if the mean is all of the matrix
+_KEPT = 0.7  # the least scale, if the mean is all of the matrix
 _STRENGTH = 4  # checks, that the predicted error is worth
 
 
@@ -28,6 +28,7 @@ class Amended(NamedTuple):
         cells, errors: The posterior's mean and variances.
         seen: The measurements, made independent.
         noise: With the rounding.
+        checked: As in the memory, for this frame's checks.
     """
 
     mean: Array
@@ -40,6 +41,7 @@ class Amended(NamedTuple):
     seen: Innovations
     noise: Array
     has_outlier: Array
+    checked: Array
 
 
 def amended(forecast: Forecast, measured: Cells, noise: Array, checks: int) -> Amended:
@@ -64,10 +66,12 @@ def amended(forecast: Forecast, measured: Cells, noise: Array, checks: int) -> A
     cells, errors = measured.posterior(level * forecast.mean, variances, noise)
     unread, signals = jnp.minimum(divide(errors, variances), 1), fixed.variances(variances)
     surprises = fixed.is_used * energies / (signals + fixed.noises)
+    told, shown = (own[len(own) - checks :] for own in (signals / (signals + fixed.noises), surprises))
     if checks:
         # Errors are carried as if independent, and drift from the truth. Only random beams show by how much.
-        told, shown = (signals / (signals + fixed.noises))[-checks:], surprises[-checks:]
-        factor = 1 + jnp.sum(told * (shown - 1)) / (_STRENGTH + jnp.sum(told))
+        # A frame has few, so it starts from what the last frames' showed, unless a floor now explains that.
+        usual = 1 + (floor == 0) * forecast.checked[0] / (_STRENGTH + forecast.checked[1])
+        factor = usual + jnp.sum(told * (shown - usual)) / (_STRENGTH + jnp.sum(told))
         errors *= 1 + (factor - 1) * unread
     errors += doubt * squared(mean * unread)
     return Amended(
@@ -81,6 +85,7 @@ def amended(forecast: Forecast, measured: Cells, noise: Array, checks: int) -> A
         fixed,
         noise,
         has_outlier(surprises),
+        jnp.stack([jnp.sum(told * (shown - 1)), jnp.sum(told)]),
     )
 
 

@@ -38,6 +38,7 @@ class Forecast(NamedTuple):
         pattern: What reading a cell is worth beyond its variance, for each unit of `unexplained` energy.
         unseen: A variance, over the noise, that no frames could tell from zero; so it is always allowed for.
             It is far more where the values change, and so cannot be averaged.
+        checked: The memory's, but for the part that has already corrected the carried errors.
         is_settled: Whether a covariance lasts.
     """
 
@@ -54,6 +55,7 @@ class Forecast(NamedTuple):
     unexplained: Array
     unseen: Array
     ages: Array
+    checked: Array
     is_settled: Array
 
     def turned(self, matrix: Array) -> Array:
@@ -126,5 +128,6 @@ def forecast_of(memory: Memory, reads: int) -> Forecast:
         unexplained=unexplained + weights[Table.CROSS :].sum(),
         unseen=(1 + sum(shape) * (1 - squared(known.correlation))) / math.prod(shape),
         ages=ages.ravel(),
+        checked=(1 - squared(known.correlation)) * known.checked,
         is_settled=is_settled,
     )

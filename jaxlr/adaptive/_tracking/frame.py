@@ -42,7 +42,7 @@ _HEDGES = 0.15, 0.6  # of the power, spread evenly: if a covariance lasts, and i
 _LARGEST = 1e9  # units; single precision could not hold the squares of squares that follow
 _REMEMBERED = 24  # repeats
 _EXPLAINED = 0.25  # of the energy, before a forecast is worth taking out of a search
-_TEACHING = 0.5  # of the error of reading on, which a search afresh must beat: it teaches later frames less
+_TEACHING = 0.3  # of the error otherwise, which a search afresh must beat: it teaches later frames less
 
 
 @jax.tree_util.register_static
@@ -182,10 +182,8 @@ class Frame(NamedTuple):
             is_silent=jnp.all(values == 0),
             code=first_fault((self.code != 0, self.code), (~all_finite(values), Status.NOT_FINITE)),
         )
-        measured = Cells.joined(*frame.parts)
-        return frame._replace(
-            amended=amended(frame.forecast, measured, frame.noise, self.sizes.checks * self.rounds)
-        )
+        measured, checks = Cells.joined(*frame.parts), self.sizes.checks * self.rounds
+        return frame._replace(amended=amended(frame.forecast, measured, frame.noise, checks))
 
     def planned(self) -> tuple[Array, Array, Array]:
         """The second round's cells and shares on any map, and the MSE that they promise."""
@@ -200,7 +198,7 @@ class Frame(NamedTuple):
         return places, shares, now.errors.at[places].set(left).sum()
 
     def choose(self, can_search: bool) -> Choice:
-        """Read on, or search, by what searches have achieved."""
+        """Read on, search what the forecast leaves, or search afresh: by what searches have achieved."""
         now, sizes, (places, shares, reading) = self.amended, self.sizes, self.planned()
         count, checks = sizes.chains * sizes.reads[1], self._checks(1)
         if self.hardware:
@@ -211,14 +209,14 @@ class Frame(NamedTuple):
 
         unknown, yields = now.errors.sum(), self.memory.yields
         energy, stale = squared_norm(now.cells) + unknown, jnp.minimum(now.floor * sizes.entries, unknown)
-        has_base = squared_norm(now.mean) > _EXPLAINED * energy
-        on_rest = yields[0] * (unknown - stale) + UNTRIED[0] * stale + sum(checks.shape) ** 2 * now.noise
-        afresh = yields[1] * (energy - stale) + UNTRIED[1] * stale
-        taught = reading * (_TEACHING + (1 - _TEACHING) * reading / energy)
-        is_better = jnp.where(has_base, on_rest < reading, afresh < taught)
-        explores = (is_better | self.memory.is_blank) & can_search
-        base = jnp.where(explores & has_base, self.matrix, 0)
-        return Choice(Reads(places, checks, shares), explores, explores & has_base, base)
+        least = sum(checks.shape) ** 2 * now.noise  # what the noise leaves of one direction
+        on_rest = yields[0] * (unknown - stale) + UNTRIED[0] * stale + least
+        has_base = (squared_norm(now.mean) > _EXPLAINED * energy) & (on_rest < reading)
+        kept = jnp.where(has_base, on_rest, reading)
+        taught = kept * (_TEACHING + (1 - _TEACHING) * kept / energy)
+        is_afresh = (jnp.maximum(yields[1] * energy, least) < taught) | self.memory.is_blank
+        explores, has_base = (is_afresh | has_base) & can_search, has_base & ~is_afresh & can_search
+        return Choice(Reads(places, checks, shares), explores, has_base, jnp.where(has_base, self.matrix, 0))
 
     def _worth(self, now: Amended) -> Array:
         unexplained = now.scale * self.forecast.unexplained + now.floor * self.sizes.entries

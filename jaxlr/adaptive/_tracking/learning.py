@@ -12,9 +12,10 @@ from jaxlr.adaptive._tracking.outcome import Outcome
 from jaxlr.adaptive._tracking.weights import amended_weights, fading_of, likeliest, recorded
 
 # How far a frame moves each running mean.
-_RECENT, _LONG, _CORRELATION, _TRUST, _YIELD = 0.65, 1 / 30, 0.1, 0.08, 0.3
+_RECENT, _LONG, _CORRELATION, _CHECKED, _TRUST, _YIELD = 0.65, 1 / 30, 0.1, 0.1, 0.08, 0.3
 _FADING = 0.1  # a given mean that is too small to matter, to zero
 _RETRYING = 0.02  # the yield of a search that is not being tried, back to `UNTRIED`
+_SAVED = 0.02  # of the error, to pay for trying a search afresh
 _DOUBT = 0.4  # the trust, down to its ceiling
 _CEILING = 3  # times the share of the error that was foreseen
 _GIVEN_FRAMES = 20  # that a given prior is worth
@@ -50,7 +51,8 @@ def learned(outcome: Outcome, matrix: Array) -> Memory:
         lagged=kept * memory.lagged + lagged,
         spread=kept * memory.spread + spread.real,
         trust=_trust(outcome, weights, explained),
-        yields=_yields(outcome),
+        yields=_yields(outcome, weights),
+        checked=(1 - _CHECKED) * (memory.checked + ~choice.explores * outcome.last.amended.checked),
         is_complex=memory.is_complex | jnp.iscomplexobj(matrix),
         is_afresh=outcome.is_afresh,
         has_changed=outcome.is_surprise | has_jumped,
@@ -137,11 +139,17 @@ def _towards(side: Array, basis: Array, means: Array, variances: Array, step: Ar
     return side + step * (total > 0) * (matmul(basis, moment * divide(1.0, total), hermitian(basis)) - side)
 
 
-def _yields(outcome: Outcome) -> Array:
-    """A kind of search that was tried moves towards what it achieved. A surprise makes the others untried."""
+def _yields(outcome: Outcome, weights: Array) -> Array:
+    """A kind of search that was tried moves towards what it achieved, in decibels: a rare failure is no rule.
+
+    One that did badly is slowly forgiven, and at once after a surprise. A search afresh may be far better
+    than it has shown, so a share of each frame's new error is saved up to pay for another try.
+    """
     memory, choice, mse = outcome.last.memory, outcome.choice, outcome.errors.sum()
     achieved = divide(mse, mse + squared_norm(outcome.cells - outcome.last.forecast.turned(choice.base)))
-    tried = memory.yields + jnp.where(outcome.starts_over, 1, _YIELD) * (achieved - memory.yields)
-    gaps = jnp.asarray(UNTRIED, mse.dtype) - memory.yields
-    idle = memory.yields + jnp.where(outcome.is_surprise, gaps, _RETRYING * jnp.minimum(gaps, 0))
+    tried = memory.yields * (achieved / memory.yields) ** jnp.where(outcome.starts_over, 1, _YIELD)
+    excess = jnp.maximum(memory.yields - jnp.asarray(UNTRIED, mse.dtype), 0)
+    idle = memory.yields - jnp.where(outcome.is_surprise, 1, _RETRYING) * excess
+    saved = _SAVED * jnp.minimum(mse / outcome.energy, weights.sum())
+    idle = idle.at[1].divide(1 + saved / idle[1])
     return jnp.where(jnp.stack([choice.has_base, outcome.is_afresh]), tried, idle)

@@ -50,6 +50,7 @@ class Memory(NamedTuple):
         lagged, spread: The sums whose ratio is rho.
         trust: How much of the measurements the given table explains, and that and the long one together.
         yields: As `UNTRIED`, but as seen.
+        checked: The recent checks' excess over their predicted energy, summed, and how many they are worth.
         deviation, freedom: The noise's standard deviation, and the repeats behind it.
         is_afresh: Whether the last frame made no use of its forecast.
     """
@@ -73,6 +74,7 @@ class Memory(NamedTuple):
     spread: Array
     trust: Array
     yields: Array
+    checked: Array
     deviation: Array
     freedom: Array
     is_complex: Array
@@ -141,6 +143,7 @@ def first_memory(shape: Shape, budget: int, dtype: np.dtype, prior: Prior | None
         spread=zero,
         trust=jnp.full(2, prior is not None, real),
         yields=jnp.asarray(UNTRIED, real),
+        checked=jnp.zeros(2, real),
         deviation=zero,
         freedom=zero,
         is_complex=no,
