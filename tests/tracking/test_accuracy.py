@@ -87,10 +87,12 @@ def test_subspaces_that_turn_fast_are_searched_afresh(correlation):
 
 @pytest.mark.long
 def test_a_search_afresh_that_did_badly_is_tried_again_in_the_end():
-    for seed in range(6):
-        frames = turning(seed, 0.9, 2000)
-        frames[:20] = gauss_markov(seed, (0.1, 0.1), 0.98, 20)[0]
-        assert nmse_of(tracked(frames, AMPLE)[1], slice(-300, None)) < alone(frames[-300:]) + 3
+    late = slice(-200, None)
+    for seed in range(16):
+        frames = turning(seed, 0.95, 1000)
+        unspoiled = nmse_of(tracked(frames, 34, 1e-4)[1], late)
+        frames[:20] = gauss_markov(seed, (0.1, 0.1), 0.98, 20)[0]  # of full rank, which no search can find
+        assert nmse_of(tracked(frames, 34, 1e-4)[1], late) < min(unspoiled + 3, -40)
 
 
 def test_matrices_that_take_turns_are_predicted_by_the_checks_of_many_frames():
