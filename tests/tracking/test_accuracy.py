@@ -106,6 +106,30 @@ def test_matrices_that_take_turns_are_predicted_by_the_checks_of_many_frames():
     assert np.mean([own["ok"] & (own["error"] > 10 * own["predicted_mse"]) for own in runs]) < 0.04
 
 
+def test_a_glitch_in_one_check_is_soon_forgotten():
+    def step(tracker, inputs):
+        key, frame, glitch = inputs
+
+        def measure(number, sensing):
+            noise = 0.1 * jax.random.normal(jax.random.fold_in(key, number), (sensing.count,), frame.dtype)
+            return (sensing(frame) + noise).at[-1].add(glitch * (number == 2))
+
+        tracker, found = tracker.step(key, jaxlr.Instrument(measure, SHAPE, noise=0.01, traceable=True))
+        return tracker, (found.ok, found.predicted_mse)
+
+    with jax.enable_x64(False):
+        frames, glitches = paths(0, 1, drift=0.001).astype("F"), np.float32(1e4) * (np.arange(FRAMES) == 50)
+        inputs = jax.random.split(KEY, FRAMES), frames, glitches
+        ok, predicted = map(np.asarray, jax.lax.scan(step, jaxlr.Tracker(SHAPE, 16, POWER), inputs)[1])
+    assert predicted[50] > 96
+    assert ok[60:].all()
+    assert decibels(predicted[100:].mean() / predicted[30:50].mean()) < 6
+
+
+def test_a_search_whose_error_underflows_does_not_stop_the_learning():
+    assert tracked(1e-18 * paths(0, 1, drift=0.002), AMPLE, 0)[0].frames == FRAMES
+
+
 def test_a_budget_far_under_a_row_and_a_column_finds_and_holds_a_drifting_path():
     scores = tracked(paths(0, 1, drift=0.002), SCARCE)[1]
     assert nmse_of(scores) < -20

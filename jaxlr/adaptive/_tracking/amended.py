@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlr._inference import thresholds
 from jaxlr._inference.energies import Energies, Term
 from jaxlr._linalg import divide, epsilon, norm, squared, squared_norm
 from jaxlr._prior.cells import Cells, Innovations
@@ -67,12 +68,13 @@ def amended(forecast: Forecast, measured: Cells, noise: Array, checks: int) -> A
     unread, signals = jnp.minimum(divide(errors, variances), 1), fixed.variances(variances)
     surprises = fixed.is_used * energies / (signals + fixed.noises)
     told, shown = (own[len(own) - checks :] for own in (signals / (signals + fixed.noises), surprises))
+    # Errors are carried as if independent, and drift from the truth. Only random beams show by how much.
+    # A frame has few, so it starts from what the last frames' showed, unless a floor now explains that.
+    usual = 1 + (floor == 0) * forecast.checked[0] / (_STRENGTH + forecast.checked[1])
     if checks:
-        # Errors are carried as if independent, and drift from the truth. Only random beams show by how much.
-        # A frame has few, so it starts from what the last frames' showed, unless a floor now explains that.
-        usual = 1 + (floor == 0) * forecast.checked[0] / (_STRENGTH + forecast.checked[1])
         factor = usual + jnp.sum(told * (shown - usual)) / (_STRENGTH + jnp.sum(told))
         errors *= 1 + (factor - 1) * unread
+    excess = jnp.minimum(shown, thresholds.OUTLIER * usual) - 1  # or one glitch would outlast many frames
     errors += doubt * squared(mean * unread)
     return Amended(
         level * forecast.mean,
@@ -85,7 +87,7 @@ def amended(forecast: Forecast, measured: Cells, noise: Array, checks: int) -> A
         fixed,
         noise,
         has_outlier(surprises),
-        jnp.stack([jnp.sum(told * (shown - 1)), jnp.sum(told)]),
+        jnp.stack([jnp.sum(told * excess), jnp.sum(told)]),
     )
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr._linalg import divide, hermitian, matmul, sqrt, squared, squared_norm
+from jaxlr._linalg import divide, epsilon, hermitian, matmul, sqrt, squared, squared_norm
 from jaxlr.adaptive._tracking.frame import Frame
 from jaxlr.adaptive._tracking.memory import UNTRIED, Memory, Table
 from jaxlr.adaptive._tracking.outcome import Outcome
@@ -147,6 +147,7 @@ def _yields(outcome: Outcome, weights: Array) -> Array:
     """
     memory, choice, mse = outcome.last.memory, outcome.choice, outcome.errors.sum()
     achieved = divide(mse, mse + squared_norm(outcome.cells - outcome.last.forecast.turned(choice.base)))
+    achieved = jnp.maximum(achieved, epsilon(mse) ** 2)
     tried = memory.yields * (achieved / memory.yields) ** jnp.where(outcome.starts_over, 1, _YIELD)
     excess = jnp.maximum(memory.yields - jnp.asarray(UNTRIED, mse.dtype), 0)
     idle = memory.yields - jnp.where(outcome.is_surprise, 1, _RETRYING) * excess
