@@ -82,9 +82,9 @@ def test_the_command_writes_the_error_against_time(jaxlr_command):
 @pytest.mark.long
 def test_the_shell_goes_on_from_frame_to_frame(jaxlr_command):
     frames, errors = paths(0, 2, drift=0.002), []
-    for frame in range(5):
+    for frame in range(8):  # fewer can be correlated by chance
         first = f"--method track --shape 8x12 --budget {AMPLE} --noise 1e-4 --format npy"
-        start = f"--after {frame - 1}" + "/tracker.npz --noise 1e-4 --format npy" * (frame == 4)
+        start = f"--after {frame - 1}" + "/tracker.npz --noise 1e-4 --format npy" * (frame == 7)
         line = f"sense {frame} {start if frame else first} --beams --json"
         state = jaxlr_command(line)
         assert jaxlr_command(line) == state
@@ -98,7 +98,7 @@ def test_the_shell_goes_on_from_frame_to_frame(jaxlr_command):
             state = jaxlr_command(f"sense {frame} --readings y.npy --json")
         assert (state["frames"], state["ok"]) == (frame + 1, True)
         errors.append(relative_error(np.load(f"{frame}/estimate.npy"), frames[frame]))
-    assert (state["rounds"], state["lasts"], io.load("4/tracker.npz").frames) == (2, "subspaces", 5)
+    assert (state["rounds"], state["lasts"], io.load("7/tracker.npz").frames) == (2, "subspaces", 8)
     assert max(errors) < 0.03
     assert "sense NEXT --after 4" in jaxlr_command("sense 4")
 
