@@ -121,22 +121,23 @@ def on_sites() -> None:
             row(name, budget, late(each), late(given), late(scores), *trust(scores))
 
 
+def turning(rank: int, correlation: float) -> list[np.ndarray]:
+    """A sequence for each trial. Each factor of its complex matrix is a Gauss-Markov process of its own."""
+    sides = np.array(jax.random.normal(jax.random.key(rank), (FRAMES, TRIALS, sum(SHAPE), rank), "F"))
+    for frame in range(1, FRAMES):
+        sides[frame] = correlation * sides[frame - 1] + (1 - correlation**2) ** 0.5 * sides[frame]
+    left, right = np.split(sides.swapaxes(0, 1), [SHAPE[0]], axis=2)
+    return list(left @ right.swapaxes(2, 3))
+
+
 def on_turning_factors() -> None:
-    """Each factor of a complex matrix is a Gauss-Markov process of its own."""
     correlations = 0.5, 0.9, 0.99, 0.999, 0.9999
     heading("NMSE, dB, at a correlation of", "alone", *map(str, correlations))
     for rank in (1, 2):
-        cells = []
-        for correlation in correlations:
-            sides = np.array(jax.random.normal(jax.random.key(rank), (FRAMES, TRIALS, sum(SHAPE), rank), "F"))
-            for frame in range(1, FRAMES):
-                sides[frame] = correlation * sides[frame - 1] + (1 - correlation**2) ** 0.5 * sides[frame]
-            left, right = np.split(sides.swapaxes(0, 1), [SHAPE[0]], axis=2)
-            sequences = list(left @ right.swapaxes(2, 3))
-            cells.append(late(trials(tracked, sequences, [cold(SHAPE, 120)] * TRIALS)[1]))
-            if len(cells) == 1:
-                each = late(trials(alone, sequences, [120] * TRIALS)[1])
-        row(f"rank {rank}", each, *cells)
+        families = [turning(rank, correlation) for correlation in correlations]
+        each = trials(alone, families[0], [120] * TRIALS)[1]
+        scores = [trials(tracked, sequences, [cold(SHAPE, 120)] * TRIALS)[1] for sequences in families]
+        row(f"rank {rank}", late(each), *map(late, scores))
 
 
 def through_changes() -> None:

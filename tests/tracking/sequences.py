@@ -13,15 +13,21 @@ KEY, SHAPE, POWER = jax.random.key(0), (8, 12), 192.0
 AMPLE, SCARCE, FRAMES = 56, 12, 120  # M + N is 20
 
 
+def _correlated(seed, shape, correlation):
+    """Complex entries of unit variance, each a Gauss-Markov process along the first axis."""
+    values = normal(seed, shape, complex)
+    for frame in range(1, len(values)):
+        values[frame] = correlation * values[frame - 1] + (1 - correlation**2) ** 0.5 * values[frame]
+    return values
+
+
 def gauss_markov(seed, sides, correlation, frames=FRAMES):
     """With its prior. Each side is an exponential correlation about some angle."""
     rows, columns = (
         decaying(length, side) * np.exp(0.7j * np.subtract.outer(*[np.arange(length)] * 2))
         for length, side in zip(SHAPE, sides, strict=True)
     )
-    white = normal(seed, (frames, *SHAPE), complex)
-    for frame in range(1, frames):
-        white[frame] = correlation * white[frame - 1] + (1 - correlation**2) ** 0.5 * white[frame]
+    white = _correlated(seed, (frames, *SHAPE), correlation)
     coloured = np.linalg.cholesky(rows) @ white @ np.linalg.cholesky(columns).conj().T
     return coloured, jaxlr.Prior.kronecker(rows, columns)
 
@@ -39,9 +45,7 @@ def paths(seed, count, *, is_fresh=True, drift=0.0, frames=FRAMES):
 
 def turning(seed, correlation, frames=FRAMES):
     """Of rank one, and each factor is a Gauss-Markov process of its own."""
-    sides = normal(seed, (frames, sum(SHAPE)), complex)
-    for frame in range(1, frames):
-        sides[frame] = correlation * sides[frame - 1] + (1 - correlation**2) ** 0.5 * sides[frame]
+    sides = _correlated(seed, (frames, sum(SHAPE)), correlation)
     return sides[:, : SHAPE[0], None] * sides[:, None, SHAPE[0] :]
 
 
