@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxlr._core.basis import as_basis, orthonormalise
 from jaxlr._core.checks import as_array, as_rank
-from jaxlr._core.estimate import Factored, as_dense, as_matrix
+from jaxlr._core.estimate import Factored, as_dense, as_matrices
 from jaxlr._core.memory import require_device_memory
 from jaxlr._linalg import (
     distance,
@@ -33,9 +33,10 @@ __all__ = ["best_rank_nmse", "coherence", "decibels", "nmse", "subspace_distance
 def nmse(estimate: ArrayLike | Factored, truth: ArrayLike | Factored) -> Array:
     """||estimate - truth||_F^2 / ||truth||_F^2. If both are `Factored`, neither is multiplied out.
 
-    Against a zero truth, a zero estimate scores 0 and any other infinity.
+    A (K, M, N) stack has one NMSE: its total error over its total energy. Against a zero truth, a zero
+    estimate scores 0 and any other infinity.
     """
-    found, wanted = as_matrix("estimate", estimate, finite=False), as_matrix("truth", truth)
+    found, wanted = as_matrices("estimate", estimate, finite=False), as_matrices("truth", truth)
     if found.shape != wanted.shape:
         raise ValueError(f"estimate has shape {found.shape} and truth {wanted.shape}; they must be equal.")
     return _nmse(found, wanted)

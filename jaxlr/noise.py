@@ -4,6 +4,8 @@ Everywhere in jaxlr, `noise` is a variance, a vector of p variances, or a p x p 
 Complex noise is circular, with E|n|^2 equal to the variance.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxlr._core import random
 from jaxlr._core.checks import Scalar, as_array, as_count, as_key, as_positive, is_concrete
 from jaxlr._core.covariance import as_noise, colour
-from jaxlr._core.estimate import Factored, as_matrix, frobenius_norm
+from jaxlr._core.estimate import Factored, as_matrices, frobenius_norm
 from jaxlr._core.precision import at_precision, float_dtype
 from jaxlr._linalg import hermitian, matmul, real_dtype
 
@@ -31,10 +33,9 @@ def draw(key: Array, noise: ArrayLike, count: int, *, dtype: DTypeLike | None = 
 
 
 def from_snr(matrix: ArrayLike | Factored, snr_db: Scalar) -> Array:
-    """The variance sigma^2 at which 10 log10(mean |L_ij|^2 / sigma^2) is `snr_db`."""
-    checked = as_matrix("matrix", matrix)
-    rows, columns = checked.shape
-    rms = frobenius_norm(checked) / float(rows * columns) ** 0.5
+    """The variance sigma^2 at which 10 log10(mean |L_ij|^2 / sigma^2) is `snr_db`, in a matrix or stack."""
+    checked = as_matrices("matrix", matrix)
+    rms = frobenius_norm(checked) / float(math.prod(checked.shape)) ** 0.5
     return rms**2 * 10 ** (-as_array("snr_db", snr_db, 0).astype(rms.dtype) / 10)
 
 

@@ -63,7 +63,7 @@ def as_array(name: str, value: Any, ndim: int | None = None, *, finite: bool = T
     return jnp.asarray(value + 0.0 if type(value) in (int, float, complex) else array)
 
 
-def check_finite(name: str, array: Any) -> None:
+def check_finite(name: str, array: Any, *, advise: bool = True) -> None:
     """Raise if a concrete array holds NaN or infinity."""
     if not is_concrete(array):
         return
@@ -73,7 +73,11 @@ def check_finite(name: str, array: Any) -> None:
         where = f" at {int(bad.sum())} of its entries, first at {place}" if place else ""
         raise ValueError(
             f"{name} is NaN, masked or infinite{where}; it must be finite in {array.dtype}."
-            + (" For a matrix with gaps, use maps.observed and a solver." if array.ndim == 2 else "")
+            + (
+                " For a matrix with gaps, use maps.observed and a solver."
+                if advise and array.ndim == 2
+                else ""
+            )
         )
 
 
@@ -121,6 +125,25 @@ def as_shape(shape: Any) -> Shape:
     if not hasattr(shape, "__len__") or len(shape) != 2:
         raise ValueError(f"shape must be (rows, columns), got {shape!r}.")
     return as_count("shape[0]", shape[0], 1), as_count("shape[1]", shape[1], 1)
+
+
+def as_stack_shape(shape: Any) -> tuple[int | None, Shape]:
+    """K and (M, N) of a stack (K, M, N). A matrix has None for K."""
+    if not hasattr(shape, "__len__") or len(shape) not in (2, 3):
+        raise ValueError(f"shape must be (rows, columns) or, for a stack, (K, rows, columns); got {shape!r}.")
+    *depth, rows, columns = (as_count(f"shape[{axis}]", size, 1) for axis, size in enumerate(shape))
+    return next(iter(depth), None), (rows, columns)
+
+
+def check_subcarriers(name: str, stack: Any) -> None:
+    """Raise if a concrete stack, or its measurements, are NaN on whole subcarriers."""
+    if is_concrete(stack) and stack.size:
+        nulls = np.flatnonzero(np.isnan(np.asarray(stack)).reshape(len(stack), -1).all(axis=1))
+        if 0 < nulls.size < len(stack):
+            raise ValueError(
+                f"{name} is NaN on {nulls.size} of its {len(stack)} subcarriers, first on number {nulls[0]}, "
+                "counted from 0. Leave null subcarriers out of the stack: the rest need not be evenly spaced."
+            )
 
 
 def as_rank(rank: Any, shape: Shape) -> int:

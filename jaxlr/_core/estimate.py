@@ -1,5 +1,6 @@
 """Matrices held as factors, and the estimate that every method returns."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxlr._core.checks import Shape, as_array
+from jaxlr._core.checks import Shape, as_array, as_numbers, check_subcarriers
 from jaxlr._core.memory import require_device_memory
 from jaxlr._core.pytree import Pytree
 from jaxlr._core.status import Checked
@@ -36,9 +37,9 @@ class Factored(Pytree):
 
     @property
     def matrix(self) -> Array:
-        """The (M, N) product."""
-        rows, columns = self.shape
-        size = rows * columns * self.dtype.itemsize
+        """The product."""
+        rows, columns = self.shape[-2:]
+        size = math.prod(self.shape) * self.dtype.itemsize
         require_device_memory(size, f"A {rows} x {columns} matrix", "Use its factors .left and .right.")
         return matmul(self.left, self.right)
 
@@ -60,6 +61,11 @@ class Estimate(Factored, Checked):
     count: Array
     power: Array
     code: Array
+
+    @property
+    def shape(self) -> Any:
+        """(M, N), or (K, M, N) for a stack, whose factors have a leading axis of K."""
+        return (*self.left.shape[np.ndim(self.code) : -2], *super().shape)
 
 
 def unknowns(shape: Shape, rank: Any) -> Any:
@@ -87,15 +93,32 @@ def as_matrix(name: str, value: Any, *, finite: bool = True) -> Array | Factored
     return Factored(left, right)
 
 
+def as_matrices(name: str, value: Any, *, finite: bool = True) -> Array | Factored:
+    """What `as_matrix` takes, or a (K, M, N) stack as an array."""
+    if isinstance(value, Factored):
+        return as_matrix(name, value, finite=finite) if len(value.shape) == 2 else value.matrix
+    numbers = as_numbers(name, value)
+    if numbers.ndim not in (2, 3):
+        raise ValueError(
+            f"{name} must be a matrix or a (K, M, N) stack, got shape {numbers.shape}; reshape it, or batch "
+            "with vmap."
+        )
+    if finite and numbers.ndim == 3:
+        check_subcarriers(name, numbers)
+    return as_array(name, numbers, finite=finite)
+
+
 def as_dense(matrix: Array | Factored) -> Array:
     """The matrix itself, multiplied out if need be."""
     return matrix.matrix if isinstance(matrix, Factored) else matrix
 
 
 def as_factors(matrix: Array) -> Factored:
-    """A matrix of full rank, with an identity on its shorter side."""
-    identity = jnp.eye(min(matrix.shape), dtype=matrix.dtype)
-    return Factored(identity, matrix) if len(matrix) == len(identity) else Factored(matrix, identity)
+    """A matrix of full rank, or a stack of them, with an identity on its shorter side."""
+    *depth, rows, columns = matrix.shape
+    side = min(rows, columns)
+    identity = jnp.broadcast_to(jnp.eye(side, dtype=matrix.dtype), (*depth, side, side))
+    return Factored(identity, matrix) if rows == side else Factored(matrix, identity)
 
 
 def frobenius_norm(matrix: Array | Factored) -> Array:

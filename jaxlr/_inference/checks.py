@@ -46,13 +46,22 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of_checks(
-        cls, sensing: Beams, energy: Array, noise: Array, is_complex: bool, doubt: Array | float = 0.0
+        cls,
+        sensing: Beams,
+        energy: Array,
+        noise: Array,
+        is_complex: bool,
+        doubt: Array | float = 0.0,
+        depth: int = 1,
     ) -> Self:
-        """From the mean squared residual of a `check_map` and its noise, both at a gain of one."""
-        entries, chains = float(math.prod(sensing.shape)), sensing.count // sensing.uses
+        """From the mean squared residual of a `check_map` and its noise, both at a gain of one.
+
+        On a stack of this `depth` the noise is fresh in every matrix, but the error may be alike in all.
+        """
+        entries, chains = float(depth * math.prod(sensing.shape)), sensing.count // sensing.uses
         spread = 2 / (1 + is_complex)  # the variance of a normal number's squared size
         least = 2 * sensing.uses / ((1 + spread) * (1 + spread / chains) - 1)
-        return cls(entries * energy, entries * noise, 2 * sensing.count / spread, least, doubt)
+        return cls(entries * energy, entries * noise, 2 * depth * sensing.count / spread, least, doubt)
 
     def freedom_at(self, error: Array, least: Array | float | None = None) -> Array:
         """The degrees of freedom, were this the squared error."""

@@ -2,7 +2,7 @@
 
 from jaxlr.adaptive._instrument import Instrument, simulate
 from jaxlr.adaptive._plan import Plan, plan
-from jaxlr.adaptive._result import AdaptiveEstimate, GuidedEstimate
+from jaxlr.adaptive._result import AdaptiveEstimate, GuidedEstimate, PooledEstimate
 from jaxlr.adaptive._reuse import reuse
 from jaxlr.adaptive._run import Round, Run
 from jaxlr.adaptive._sense import sense
@@ -20,6 +20,7 @@ __all__ = [
     "GuidedEstimate",
     "Instrument",
     "Plan",
+    "PooledEstimate",
     "Round",
     "Run",
     "Tracker",

@@ -9,14 +9,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlr._core import random
-from jaxlr._core.checks import Shape, as_count, as_key, as_shape, is_concrete
+from jaxlr._core.checks import as_count, as_key, as_stack_shape, is_concrete
 from jaxlr._core.covariance import as_noise, colour, noise_at
-from jaxlr._core.estimate import Factored, as_matrix
+from jaxlr._core.estimate import Factored, as_matrices
 from jaxlr._core.precision import at_precision, float_dtype
 from jaxlr._core.pytree import Pytree, static
 from jaxlr._linalg import real_dtype
 from jaxlr.adaptive._policy import Spec
-from jaxlr.maps._base import Map, as_readings, check_map
+from jaxlr.maps._base import Map, as_readings, check_map, over_stack
 from jaxlr.maps._beams import hardware_of
 from jaxlr.maps._frames import Frame
 
@@ -28,14 +28,15 @@ class Instrument(Pytree):
         measure: `measure(step, map)` returns the `(map.count,)` noisy readings of `map(L)`. It is called
             once a step, from step 1, and may be plain Python with side effects: it gets concrete arrays and
             no all-zero row.
-        shape: (M, N).
+        shape: (M, N); or (K, M, N) for a stack of K matrices that every map measures at once, such as the
+            subcarriers of a channel. `measure` then returns `(K, map.count)`.
         noise: The variance of a reading, or None to estimate it. A vector or a covariance
             describes all the readings of a run, in the order in which they are taken.
         traceable: Set it if `measure` is a pure JAX function, to use the instrument under `jit`, `vmap`
             or `grad`. With an estimated rank, its maps are then padded with all-zero rows.
     """
 
-    shape: Shape = static()
+    shape: tuple[int, ...] = static()
     noise: Array | None
     traceable: bool = static()
     _measure: Any = static()
@@ -43,7 +44,7 @@ class Instrument(Pytree):
     def __init__(
         self,
         measure: Callable[[int, Map], ArrayLike],
-        shape: Shape,
+        shape: tuple[int, ...],
         noise: ArrayLike | None = None,
         *,
         traceable: bool = False,
@@ -53,7 +54,7 @@ class Instrument(Pytree):
                 f"measure must be a function (step, map) -> readings, got {type(measure).__name__}."
             )
         noise = None if noise is None else as_noise(noise)
-        self._set(shape=as_shape(shape), noise=noise, traceable=traceable, _measure=measure)
+        self._set(shape=checked_shape(shape, noise), noise=noise, traceable=traceable, _measure=measure)
 
     def measure(self, step: int, sensing: Map) -> Array:
         """The checked readings of one map. Coloured noise is that of a run's first readings."""
@@ -69,6 +70,10 @@ class Instrument(Pytree):
     def _precision(self) -> np.dtype:
         return float_dtype()
 
+    @property
+    def _depth(self) -> int | None:
+        return self.shape[0] if len(self.shape) == 3 else None
+
     def _read(self, step: int, sensing: Map, slots: Array | None) -> Array:
         """Measure. `slots` gives each measurement's place in the run, if there is a run."""
         if not (self.traceable or is_concrete(sensing)):
@@ -81,7 +86,7 @@ class Instrument(Pytree):
         except Exception as error:
             error.add_note(f"Raised by the instrument in step {step}, asked for {sensing.count} readings.")
             raise
-        return as_readings(f"what measure returned in step {step}", readings, sensing.count)
+        return as_readings(f"what measure returned in step {step}", readings, sensing.count, self._depth)
 
 
 class Simulation(Instrument):
@@ -119,6 +124,11 @@ class Simulation(Instrument):
 
     def _read(self, step: Any, sensing: Map, slots: Array | None) -> Array:
         clean = sensing(self._truth)
+        if self._depth:
+            places = jnp.arange(clean.size).reshape(clean.shape)
+            return clean + over_stack(
+                lambda own: self._noise(step, sensing, clean.dtype, None, own, clean.size), places
+            )
         if self._drawn is not None:
             return clean + self._drawn[sum(self._counts[: step - 1]) : sum(self._counts[:step])]
         return clean + self._noise(step, sensing, clean.dtype, slots, jnp.arange(len(clean)), len(clean))
@@ -139,7 +149,7 @@ class Simulation(Instrument):
             return colour(own, random.normal_at(self._key, stream, places, dtype))
         if own.ndim:
             raise ValueError(f"noise before the combiner must be one variance, got shape {noise.shape}.")
-        chains, antennas = hardware.chains, jnp.arange(self.shape[0])[:, None]
+        chains, antennas = hardware.chains, jnp.arange(self.shape[-2])[:, None]
         by_use = antennas * (count // chains) + places[None, ::chains] // chains
         at_antennas = jnp.repeat(random.normal_at(self._key, stream, by_use, dtype), chains, axis=1)
         return colour(own, jnp.sum(jnp.conj(sensing.beams()[0]) * at_antennas, axis=0))
@@ -152,15 +162,39 @@ def simulate(
 
     The noise is a function of the key and the step, so take a new key for a new run. A `Factored` truth
     is not multiplied out. With `hide_noise`, methods are not told the noise and must estimate it.
+    A (K, M, N) `truth` is a stack: each map measures all of it, in independent noise of one variance.
     """
-    truth, noise = as_matrix("truth", truth), as_noise(noise)
+    truth, noise = as_matrices("truth", truth), as_noise(noise)
     if hide_noise and noise.ndim:
         raise ValueError(
             f"only white noise can be estimated; hide_noise needs one variance, got {noise.shape}."
         )
     return Simulation(
-        as_shape(truth.shape), None if hide_noise else noise, True, None, as_key(key), truth, noise
+        checked_shape(truth.shape, noise),
+        None if hide_noise else noise,
+        True,
+        None,
+        as_key(key),
+        truth,
+        noise,
     )
+
+
+def checked_shape(shape: Any, noise: Array | None) -> tuple[int, ...]:
+    """That of a matrix, or of a stack in white noise."""
+    depth, matrix = as_stack_shape(shape)
+    if depth and noise is not None and noise.ndim:
+        raise ValueError(
+            f"the noise of a stack must be one variance or None, got shape {noise.shape}. If it differs "
+            "between the subcarriers, divide each one's measurements by its own deviation."
+        )
+    return (depth, *matrix) if depth else matrix
+
+
+def spec_for(shape: Any, noise: Array | None, precision: np.dtype, takes_padding: bool) -> Spec:
+    """The spec of an instrument of this shape, which may be a stack's."""
+    depth, matrix = as_stack_shape(checked_shape(shape, noise))
+    return Spec(matrix, noise, precision, takes_padding, depth=depth)
 
 
 def spec_of(instrument: Any) -> Spec:
@@ -170,4 +204,4 @@ def spec_of(instrument: Any) -> Spec:
             f"instrument must be an Instrument, got {type(instrument).__name__}; "
             "for a matrix in hand, use jaxlr.simulate(key, matrix, noise)."
         )
-    return Spec(instrument.shape, instrument.noise, instrument._precision, instrument.traceable)
+    return spec_for(instrument.shape, instrument.noise, instrument._precision, instrument.traceable)

@@ -69,7 +69,7 @@ class Plan(Pytree):
 
     def run(self, key: Array, instrument: Instrument, *, mixed: bool = False) -> AdaptiveEstimate:
         """Carry out the plan."""
-        if spec_of(instrument).shape != self.shape:
+        if spec_of(instrument).whole_shape != self.shape:
             raise ValueError(
                 f"the plan is for shape {self.shape}, but the instrument has {instrument.shape}."
             )

@@ -22,6 +22,7 @@ class Spec(Pytree):
         precision: The dtype of the first map; later ones follow the readings.
         takes_padding: Whether maps may have all-zero rows, which an estimated rank needs under a trace.
         hardware: The phase shifters that the maps must suit, if any.
+        depth: K, if the instrument measures a stack of matrices of this shape.
     """
 
     shape: Shape = static()
@@ -29,6 +30,20 @@ class Spec(Pytree):
     precision: np.dtype = static()
     takes_padding: bool = static()
     hardware: Any = static(default=None)
+    depth: int | None = static(default=None)
+
+    @property
+    def whole_shape(self) -> Any:
+        """(M, N), or (K, M, N)."""
+        return (self.depth, *self.shape)[not self.depth :]
+
+    def require_matrix(self, method: str) -> None:
+        """Raise if the instrument measures a stack."""
+        if self.depth:
+            raise ValueError(
+                f"{method} measures one matrix, but this is a stack of shape {self.whole_shape}. Use sense; "
+                "or vmap, if each matrix can have beams of its own."
+            )
 
     def on(self, hardware: PhaseShifters | None) -> Self:
         """With this hardware, once it is known to suit the instrument."""
@@ -71,16 +86,25 @@ class Policy(Pytree):
     """Design a map, absorb its measurements, and give the estimate so far. A step may be empty.
 
     One that `finds_rank` keeps only what stands above the noise, and counts the rest in its predicted MSE.
+    One that `pools` takes a stack, and absorbs whichever beams were applied in place of its own.
     """
 
     name: ClassVar[str]
     finds_rank: ClassVar[bool] = False
+    pools: ClassVar[bool] = False
     spec: Spec
 
     @classmethod
     def begin(cls, spec: Spec, *arguments: Any, **keywords: Any) -> "Policy":
         """Check every argument of the method's function, and make the policy."""
         raise NotImplementedError
+
+    @classmethod
+    def for_spec(cls, spec: Spec, key: Any, **keywords: Any) -> "Policy":
+        """`begin`, if the method can measure what the instrument does."""
+        if not cls.pools:
+            spec.require_matrix(cls.name)
+        return cls.begin(spec, key, **keywords)
 
     @property
     def steps(self) -> int:

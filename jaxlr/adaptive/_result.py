@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr._core.checks import Shape
 from jaxlr._core.estimate import Estimate
 from jaxlr._core.pytree import static
 from jaxlr._core.status import Status
@@ -57,12 +56,25 @@ class GuidedBeamEstimate(GuidedEstimate, BeamEstimate):
     """The same, from phase shifters."""
 
 
-def nothing_read(shape: Shape, dtype: np.dtype) -> AdaptiveEstimate:
+class PooledEstimate(BeamEstimate):
+    """An estimate of `sense` on a stack, or with `arrays`. It has full rank, and one predicted MSE.
+
+    Attributes:
+        angular: The weight that the checks gave to the fit of plane waves, from 0 to 1. The rest went to the
+            fit that uses the subspaces alone.
+        paths: The number of plane waves in that fit. A cluster of rays takes a few.
+    """
+
+    angular: Array
+    paths: Array
+
+
+def nothing_read(shape: tuple[int, ...], dtype: np.dtype) -> AdaptiveEstimate:
     """The estimate before the first measurement."""
     zero, unbounded = jnp.zeros((), dtype), jnp.asarray(jnp.inf, dtype)
     return AdaptiveEstimate(
-        left=jnp.zeros((shape[0], 0), dtype),
-        right=jnp.zeros((0, shape[1]), dtype),
+        left=jnp.zeros((*shape[:-1], 0), dtype),
+        right=jnp.zeros((*shape[:-2], 0, shape[-1]), dtype),
         rank=jnp.asarray(0),
         count=jnp.asarray(0),
         power=zero,

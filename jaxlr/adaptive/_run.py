@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxlr._core.checks import Shape, is_concrete
+from jaxlr._core.checks import is_concrete
 from jaxlr._core.compiling import quick_jit
 from jaxlr._core.pytree import Pytree, static
 from jaxlr._core.status import warn_unless_ok
@@ -70,9 +70,9 @@ class Run(Pytree):
         return self._machine.name
 
     @property
-    def shape(self) -> Shape:
-        """(M, N)."""
-        return self._machine.spec.shape
+    def shape(self) -> tuple[int, ...]:
+        """(M, N), or (K, M, N) for a stack."""
+        return self._machine.spec.whole_shape
 
     @property
     def done(self) -> bool:
@@ -86,21 +86,25 @@ class Run(Pytree):
         return self._asked
 
     def tell(self, readings: ArrayLike, *, applied: Map | None = None) -> Self:
-        """The run after these readings of `ask()`.
+        """The run after these readings of `ask()`: (p,) of them, or (K, p) of a stack.
 
         If the device did otherwise, give the map that it `applied`. The estimate is then a fit to the maps
         that were really measured. With white noise, that map may make another number of readings.
+        On a stack, or with `arrays`, it must be as many pairs of beams as were asked for.
         """
         asked = self.ask()
         if applied is not None:
             self._check_applied(applied)
         measured = asked if applied is None else applied
-        values = as_readings(f"the readings of step {self.step}", readings, measured.count)
+        depth = self._machine.spec.depth
+        values = as_readings(f"the readings of step {self.step}", readings, measured.count, depth)
         # The record keeps all the digits that it was given, even where JAX computes with fewer.
         kept: Any = np.array(readings) if type(readings) is np.ndarray else values
         query, departed = self._question, self._departed
         assert query is not None
-        if not (applied is None and asked is query.sensing) and not _applied.is_same(query.sensing, measured):
+        if self._machine.pools:
+            query = query._replace(sensing=measured)
+        elif measured is not query.sensing and not _applied.is_same(query.sensing, measured):
             values, departed = _applied.as_if_asked(query.sensing, measured, values, self._guess()), True
         return self._replace(
             step=self.step + 1,
@@ -115,7 +119,7 @@ class Run(Pytree):
         The noise stays as the run was given it. An exception on the way carries the run so far as its
         attribute `run`.
         """
-        if spec_of(instrument).shape != self.shape:
+        if spec_of(instrument).whole_shape != self.shape:
             raise ValueError(f"the run is for shape {self.shape}, but the instrument has {instrument.shape}.")
         run = self
         try:
@@ -138,11 +142,9 @@ class Run(Pytree):
         return estimate
 
     def __repr__(self) -> str:
-        count, (rows, columns) = sum(len(past.readings) for past in self.rounds), self.shape
+        count, size = sum(past.readings.shape[-1] for past in self.rounds), " x ".join(map(str, self.shape))
         state = "done" if self.done else f"step {self.step} asks for {self.ask().count}"
-        return (
-            f"Run({self.method}, {rows} x {columns}: {count} readings in {len(self.rounds)} rounds, {state})"
-        )
+        return f"Run({self.method}, {size}: {count} readings in {len(self.rounds)} rounds, {state})"
 
     def _estimate(self, *, is_simulated: bool = False) -> AdaptiveEstimate:
         if self._stored is not None:
@@ -156,7 +158,7 @@ class Run(Pytree):
             found = self._guess()
         if self.rounds and not is_simulated:
             powers = jnp.where(self._machine.judges_outliers, jnp.inf, powers)
-            found = with_plausibility(found, [past.readings for past in self.rounds], powers)
+            found = with_plausibility(found, [past.readings.ravel() for past in self.rounds], powers)
         return finished(found, self._machine)
 
     def _guess(self) -> AdaptiveEstimate:
@@ -177,13 +179,18 @@ class Run(Pytree):
 
     def _check_applied(self, applied: Map) -> None:
         check_map(applied)
-        if applied.shape != self.shape or applied.count == 0:
+        if applied.shape != self.shape[-2:] or applied.count == 0:
             raise ValueError(
                 f"applied makes {applied.count} readings of shape {applied.shape}; it must make at least "
                 f"one, of the run's {self.shape} matrix."
             )
         check_grouping(applied, self._machine.spec.hardware)
         noise, count = self._machine.spec.noise, self.ask().count
+        if self._machine.pools and applied.count != count:
+            raise ValueError(
+                f"step {self.step} asks for {count} pairs of beams, but applied makes {applied.count}; on a "
+                "stack or with arrays, give as many."
+            )
         if noise is not None and noise.ndim and applied.count != count:
             raise ValueError(
                 f"the run's noise describes {count} readings in step {self.step}, but applied makes "
@@ -193,7 +200,7 @@ class Run(Pytree):
 
 def drive(kind: type[Policy], instrument: Instrument, key: Any = None, **keywords: Any) -> AdaptiveEstimate:
     """Run a method from start to end: compiled whole for a simulation, and step by step otherwise."""
-    policy = kind.begin(spec_of(instrument), key, **keywords)
+    policy = kind.for_spec(spec_of(instrument), key, **keywords)
     estimate = (_compiled if isinstance(instrument, Simulation) else _complete)(policy, instrument)
     warn_unless_ok(estimate, stacklevel=3)
     return estimate

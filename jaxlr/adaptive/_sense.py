@@ -1,14 +1,37 @@
-"""The front door: sensing with no rank, and with or without a prior."""
+"""The front door: sensing with no rank, and with whatever else is known."""
+
+from typing import Any, ClassVar
 
 from jax import Array
 
+from jaxlr._core.antennas import Arrays
 from jaxlr._core.checks import Scalar
 from jaxlr._core.hardware import PhaseShifters
 from jaxlr._prior.prior import Prior
 from jaxlr.adaptive._guided.policy import Guided
 from jaxlr.adaptive._instrument import Instrument
+from jaxlr.adaptive._policy import Policy, Spec
+from jaxlr.adaptive._pooled.policy import Pooled
 from jaxlr.adaptive._result import AdaptiveEstimate
 from jaxlr.adaptive._run import drive
+
+
+class Sense(Policy):
+    """Chooses the policy that suits what is known."""
+
+    name: ClassVar[str] = "sense"
+    pools: ClassVar[bool] = True
+
+    @classmethod
+    def begin(cls, spec: Spec, key: Array, *, prior: Prior | None, arrays: Any, **terms: Any) -> Policy:
+        if arrays is None and not spec.depth:
+            return Guided.begin(spec, key, prior=prior, **terms)
+        if prior is not None:
+            raise ValueError(
+                f"sense takes no prior {'on a stack' if spec.depth else 'together with arrays'}. Leave it "
+                "out, or use design.for_prior and solvers.lmmse, which take a stack too."
+            )
+        return Pooled.begin(spec, key, arrays=arrays, **terms)
 
 
 def sense(
@@ -21,6 +44,7 @@ def sense(
     checks: int | None = None,
     hardware: PhaseShifters | None = None,
     prior: Prior | None = None,
+    arrays: Arrays | None = None,
 ) -> AdaptiveEstimate:
     """Measure a matrix of unknown rank on a budget, and predict the error of the estimate.
 
@@ -29,6 +53,10 @@ def sense(
     has the rank that the budget and the noise allow, and `predicted_mse` counts what that leaves out. A
     status other than OK also gives a warning, outside a trace.
 
+    On a (K, M, N) stack, such as a wideband channel, every pair of beams measures all K matrices and counts
+    once. The subspaces are pooled over them, and their low rank along K cuts the noise. The result of that,
+    or of `arrays`, is a `PooledEstimate`.
+
     Args:
         key: Chooses the first probes and the checks.
         instrument: Measures the matrix. Its noise need not be known. Coloured noise describes the first
@@ -36,11 +64,16 @@ def sense(
         budget: The most measurements to take, checks included. Fewer are taken if more would not help.
         power: P, over all the rounds.
         rounds: The most rounds, from 2 up. By default each takes one beam, so rank k needs about 2k of them.
+            A stack without `arrays` needs 4.
         checks: How many random measurements test the estimate at the end, on 5% of the power. By default
             12 to 24 channel uses, and at most a third of the budget.
         hardware: Ask only for beams that these phase shifters can make.
         prior: A `jaxlr.Prior`. A first round reads its strongest eigenmatrices and tests it. If it holds, a
             second one reads along it, and the estimate is the posterior mean, of full rank. If it is stale,
             the rest of the budget explores, and the estimate's `explored` is true.
+        arrays: (receiver, sender), each a number of evenly spaced antennas in a line, or the (rows, columns)
+            of a plane that is numbered row by row. For MATLAB's and Sionna's numbering, give
+            (rows, columns, "by columns"). Plane waves at any angles are then fitted too, with each antenna's
+            gain and phase, and count as far as the checks bear them out. The estimate is complex.
     """
-    return drive(Guided, **locals())
+    return drive(Sense, **locals())

@@ -7,15 +7,15 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxlr._core.checks import Shape, as_shape, check_choice
+from jaxlr._core.checks import check_choice
 from jaxlr._core.covariance import as_noise
 from jaxlr._core.precision import float_dtype
 from jaxlr._linalg import real_dtype
-from jaxlr.adaptive._guided.policy import Guided
+from jaxlr.adaptive._instrument import spec_for
 from jaxlr.adaptive._policy import Policy, Spec
 from jaxlr.adaptive._reuse import Reuse, reuse
 from jaxlr.adaptive._run import Run
-from jaxlr.adaptive._sense import sense
+from jaxlr.adaptive._sense import Sense, sense
 from jaxlr.adaptive._staircase import Staircase, staircase
 from jaxlr.adaptive._subspace_aware import SubspaceAware, subspace_aware
 from jaxlr.adaptive._subspace_pursuit import SubspacePursuit, subspace_pursuit
@@ -30,7 +30,7 @@ POLICIES: dict[str, tuple[Callable[..., Any], type[Policy]]] = {
         (staircase, Staircase),
         (three_step, ThreeStep),
         (two_step, TwoStep),
-        (sense, Guided),
+        (sense, Sense),
         (track, Tracked),
         (reuse, Reuse),
         (subspace_pursuit, SubspacePursuit),
@@ -42,7 +42,7 @@ POLICIES: dict[str, tuple[Callable[..., Any], type[Policy]]] = {
 def start(
     key: Array | None,
     method: str,
-    shape: Shape,
+    shape: tuple[int, ...],
     noise: ArrayLike | None = None,
     *,
     dtype: DTypeLike | None = None,
@@ -56,13 +56,13 @@ def start(
         key: The method's key. "reuse" takes none, and ignores it.
         method: "sense", "staircase", "three-step", "two-step", "reuse", "subspace-pursuit" or
             "subspace-aware". A `Tracker` has its own `start`.
-        shape: (M, N).
+        shape: (M, N), or for "sense" that of a stack, (K, M, N).
         noise: As for an `Instrument`.
         dtype: The precision of the first map. Later ones follow the readings.
         keywords: The method's own, such as `rank` and `power`.
     """
     precision = real_dtype(float_dtype(dtype))
-    spec = Spec(as_shape(shape), None if noise is None else as_noise(noise), precision, takes_padding=False)
+    spec = spec_for(shape, None if noise is None else as_noise(noise), precision, takes_padding=False)
     return Run._of(begin(spec, key, method, keywords))
 
 
@@ -79,7 +79,7 @@ def begin(spec: Spec, key: Array | None, method: str, keywords: dict[str, Any]) 
         names = ", ".join(parameter.name for parameter in own)
         raise TypeError(f"{method}: {error}. Its keywords are {names}.") from None
     bound.apply_defaults()
-    return policy.begin(spec, key, **bound.arguments)
+    return policy.for_spec(spec, key, **bound.arguments)
 
 
 def to_record(run: Run) -> dict[str, Any]:
@@ -107,7 +107,7 @@ def from_record(record: dict[str, Any]) -> Run:
     Should the method now ask for other maps than it did, the stored ones count as applied in their place.
     """
     noise = None if record["noise"] is None else as_noise(record["noise"])
-    spec = Spec(record["shape"], noise, float_dtype(record["precision"]), record["takes_padding"])
+    spec = spec_for(record["shape"], noise, float_dtype(record["precision"]), record["takes_padding"])
     policy = begin(spec, record["key"], record["method"], record["keywords"])
     if record["estimate"] is not None:
         return Run(policy.steps + 1, record["rounds"], policy, None, None, False, record["estimate"])

@@ -157,6 +157,7 @@ class Tracker(Pytree):
 
 def _stepped(tracker: Any, key: Array, instrument: Instrument) -> tuple[Any, AdaptiveEstimate]:
     spec = spec_of(instrument)
+    spec.require_matrix("a Tracker")
     policy = Tracked.begin(spec, key, tracker=tracker)
     if instrument.traceable and policy.dtype.kind != "c" and not is_concrete(tracker._memory):
         # A traced memory cannot say whether it is complex, but the type of a measurement can.

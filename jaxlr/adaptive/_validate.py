@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxlr._core import random
 from jaxlr._core.checks import Scalar, as_array, as_count, as_key, as_positive
 from jaxlr._core.covariance import mean_variance, noise_at
-from jaxlr._core.estimate import Factored, as_matrix, frobenius_norm
+from jaxlr._core.estimate import Factored, as_matrices, frobenius_norm
 from jaxlr._core.hardware import PhaseShifters
 from jaxlr._core.precision import at_precision
 from jaxlr._core.pytree import Pytree
@@ -58,16 +58,16 @@ def validate(
         key: Chooses the beams.
         instrument: Measures the matrix. If it does not give its noise, that of the estimate is used; with
             neither, the noise counts as error.
-        estimate: The result of any method or solver, or a plain matrix.
+        estimate: The result of any method or solver, or a plain matrix or stack.
         budget: The number of measurements. Sixteen tell the MSE to about 1.5 dB, where it is above the noise.
         power: Theirs, in all. A twentieth to a tenth of the method's own is a good start.
         predicted_mse: The claim to test; by default the estimate's. A solver's is `solvers.error_bar`. With
             no claim, `ok` says only that the error is not above half the matrix's energy.
         hardware: The phase shifters that make the measurements, if any.
     """
-    spec, matrix = spec_of(instrument).on(hardware), as_matrix("estimate", estimate, finite=False)
-    if matrix.shape != spec.shape:
-        raise ValueError(f"the estimate has shape {matrix.shape}, but the instrument {spec.shape}.")
+    spec, matrix = spec_of(instrument).on(hardware), as_matrices("estimate", estimate, finite=False)
+    if matrix.shape != spec.whole_shape:
+        raise ValueError(f"the estimate has shape {matrix.shape}, but the instrument {spec.whole_shape}.")
     chains = hardware.chains if hardware else 1
     count = as_count("budget", budget, chains) // chains * chains
     gain = jnp.sqrt(as_positive("power", power) * (hardware._reuse_of_power if hardware else 1) / count)
@@ -88,13 +88,17 @@ def validate(
 def _judged(sensing: Beams, measured: Array, matrix: Any, noise: Array, claim: Array | None) -> Validation:
     gain = jnp.sqrt(sensing.power / sensing.count)
     residual = (measured - sensing(matrix)) / gain
-    unit = magnitude(jnp.concatenate([residual, measured / gain]))
+    unit = magnitude(jnp.stack([residual, measured / gain]))
     variance = (sqrt(at_precision(noise, unit.dtype)) / gain / unit) ** 2
     checks = Evidence.of_checks(
-        sensing, jnp.mean(squared(residual / unit)), variance, jnp.iscomplexobj(residual)
+        sensing,
+        jnp.mean(squared(residual / unit)),
+        variance,
+        jnp.iscomplexobj(residual),
+        depth=residual.size // sensing.count,
     )
     energy = (frobenius_norm(matrix) / unit) ** 2
-    shown = math.prod(sensing.shape) * jnp.mean(squared(measured / gain / unit))
+    shown = math.prod(matrix.shape) * jnp.mean(squared(measured / gain / unit))
     allowed = jnp.minimum(energy, shown) / 2 if claim is None else _ALLOWANCE * claim / unit / unit
     is_refuted = checks.refutes(allowed + thresholds.NEGLIGIBLE**2 * energy, _ALARM)
     mse, low, high = (

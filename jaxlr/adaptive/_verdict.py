@@ -26,6 +26,8 @@ def finished(found: AdaptiveEstimate, policy: Policy) -> AdaptiveEstimate:
     if (hardware := policy.spec.hardware) is None:
         return found
     power = found.power / hardware._reuse_of_power
+    if isinstance(found, BeamEstimate):
+        return found._replace(power=power)
     kind = GuidedBeamEstimate if isinstance(found, GuidedEstimate) else BeamEstimate
     return kind._unchecked(**vars(found) | {"power": power, "chains": hardware.chains})
 

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlr._core.checks import Scalar, all_finite, as_count, as_positive
-from jaxlr._core.estimate import Factored, as_dense, as_matrix
+from jaxlr._core.estimate import Factored, as_dense, as_matrices
 from jaxlr._core.printing import brief, describe
 from jaxlr._linalg import epsilon, hermitian, left_singular, magnitude, matmul, qr
 
@@ -32,16 +32,21 @@ def spectral_efficiency(
 
     W and F are the leading singular vectors of the estimate, applied digitally, and the streams share a unit
     of power evenly. A stream beyond the estimate's rank carries nothing. Training time is not deducted.
+    For a (K, M, N) stack it is the mean over the subcarriers, each with its own W and F.
     """
-    found, wanted = as_matrix("estimate", estimate, finite=False), as_matrix("truth", truth)
+    found, wanted = as_matrices("estimate", estimate, finite=False), as_matrices("truth", truth)
     if found.shape != wanted.shape:
         raise ValueError(f"estimate has shape {found.shape} and truth {wanted.shape}; they must be equal.")
-    streams = as_count("streams", streams, 1, min(wanted.shape), "at most the antennas at either end")
+    streams = as_count("streams", streams, 1, min(wanted.shape[-2:]), "at most the antennas at either end")
     return _efficiency(as_dense(found), as_dense(wanted), as_positive("noise", noise), streams)
 
 
 @functools.partial(jax.jit, static_argnames="streams")
 def _efficiency(estimate: Array, truth: Array, noise: Array, streams: int) -> Efficiency:
+    if truth.ndim == 3:
+        each = jax.vmap(lambda *pair: _efficiency(*pair, noise, streams))(estimate, truth)
+        return jax.tree.map(jnp.mean, each)
+
     def rate(channel: Array) -> Array:
         gains = left_singular(channel)[1][:streams] / jnp.sqrt(streams * noise)
         return jnp.sum(jnp.log1p(gains**2)) / math.log(2)

@@ -20,7 +20,7 @@ from jaxlr._core.precision import float_dtype
 from jaxlr._experiments.swept import Sweep
 from jaxlr._prior.prior import Prior
 from jaxlr.adaptive import AdaptiveEstimate, Plan, Round, Run, Tracker
-from jaxlr.adaptive._result import BeamEstimate, GuidedBeamEstimate, GuidedEstimate
+from jaxlr.adaptive._result import BeamEstimate, GuidedBeamEstimate, GuidedEstimate, PooledEstimate
 from jaxlr.adaptive._start import from_record, to_record
 from jaxlr.adaptive._tracking.memory import Memory
 from jaxlr.beams import PhaseShifters, Pursuit
@@ -45,6 +45,7 @@ _TYPES: dict[str, tuple[Any, str]] = {
     "beam estimate": (BeamEstimate, f"{_ESTIMATE} noise predicted_mse subspace_mse chains"),
     "guided estimate": (GuidedEstimate, _GUIDED),
     "guided beam estimate": (GuidedBeamEstimate, f"{_GUIDED} chains"),
+    "pooled estimate": (PooledEstimate, f"{_ESTIMATE} noise predicted_mse subspace_mse chains angular paths"),
     "bayes estimate": (BayesEstimate, f"{_ESTIMATE} predicted_mse"),
     "prior": (Prior, "mean rows columns principal floor spectrum"),
     "tracker": (Tracker, "shape budget power rounds checks hardware _is_complex _memory"),

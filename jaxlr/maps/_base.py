@@ -9,21 +9,31 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxlr._core.checks import Scalar, Shape, as_array, as_positive, check_finite, is_concrete
-from jaxlr._core.estimate import Factored, as_matrix
+from jaxlr._core.checks import (
+    Scalar,
+    Shape,
+    as_array,
+    as_positive,
+    check_finite,
+    check_subcarriers,
+    is_concrete,
+)
+from jaxlr._core.estimate import Factored, as_matrices
 from jaxlr._core.memory import require_device_memory
 from jaxlr._core.printing import brief
 from jaxlr._core.pytree import Pytree, static
 from jaxlr._linalg import divide, epsilon, hermitian, magnitude, matmul, norm, real_dtype, squared, vec
 
 _ROUNDING = 1000  # rounding units
+_AT_ONCE = 32  # matrices of a stack; more would only take memory
 
 
 class Map(Pytree):
     """A linear map from matrices of shape `shape` = (M, N) to `count` readings.
 
-    Call it on a matrix, or on a `Factored`, to get S vec(L). A new map supplies `count`, `row_powers`,
-    `_apply` and `_adjoint`; the other private methods are shortcuts that it may override.
+    Call it on a matrix, or on a `Factored`, to get S vec(L), or on a (K, M, N) stack to get (K, p).
+    A new map supplies `count`, `row_powers`, `_apply` and `_adjoint`; the other private methods are
+    shortcuts that it may override.
     """
 
     shape: Shape = static()
@@ -49,14 +59,14 @@ class Map(Pytree):
         return jnp.result_type(float, *float_leaves(self))
 
     def __call__(self, matrix: ArrayLike | Factored) -> Array:
-        checked = as_matrix("matrix", matrix, finite=False)
-        if checked.shape != self.shape:
+        checked = as_matrices("matrix", matrix, finite=False)
+        if checked.shape[-2:] != self.shape:
             raise ValueError(f"matrix has shape {checked.shape}, but the map takes {self.shape}.")
         return _read(self, checked)
 
     def adjoint(self, readings: ArrayLike) -> Array:
-        """The (M, N) matrix whose stacked columns are S^H readings."""
-        return _adjoint(self, as_readings("readings", readings, self.count, finite=False))
+        """The (M, N) matrix whose stacked columns are S^H readings, or the stack for (K, p) of them."""
+        return _adjoint(self, as_any_readings("readings", readings, self.count, finite=False))
 
     def to_dense(self) -> Array:
         """S itself, (p, MN)."""
@@ -136,12 +146,19 @@ def _power(sensing: Map) -> Array:
 
 @jax.jit
 def _read(sensing: Map, matrix: Array | Factored) -> Array:
-    return sensing._apply_factored(matrix) if isinstance(matrix, Factored) else sensing._apply(matrix)
+    if isinstance(matrix, Factored):
+        return sensing._apply_factored(matrix)
+    return sensing._apply(matrix) if matrix.ndim == 2 else over_stack(sensing._apply, matrix)
 
 
 @jax.jit
 def _adjoint(sensing: Map, readings: Array) -> Array:
-    return sensing._adjoint(readings)
+    return sensing._adjoint(readings) if readings.ndim == 1 else over_stack(sensing._adjoint, readings)
+
+
+def over_stack(function: Callable[[Array], Any], stack: Array) -> Any:
+    """`vmap`, a part of the stack at a time."""
+    return lax.map(function, stack, batch_size=min(_AT_ONCE, len(stack)) or None)
 
 
 @jax.jit
@@ -190,14 +207,27 @@ def check_map(sensing: Any, *, finite: bool = True) -> None:
         check_finite("the map", leaf)
 
 
-def as_readings(name: str, readings: Any, count: int, *, finite: bool = True) -> Array:
-    """A vector of `count` readings."""
-    values = as_array(name, readings, finite=finite)
-    if values.shape != (count,):
+def as_readings(
+    name: str, readings: Any, count: int, depth: int | None = None, *, finite: bool = True
+) -> Array:
+    """A vector of `count` readings, or one for each matrix of a stack of this `depth`."""
+    values, shape = as_array(name, readings, finite=finite and not depth), (depth, count)[not depth :]
+    if values.shape != shape:
+        each = f" of each of the stack's {depth} matrices" if depth else ""
         raise ValueError(
-            f"{name} has shape {values.shape}, but the map makes {count} readings: give ({count},)."
+            f"{name} has shape {values.shape}, but the map makes {count} readings{each}: give {shape}."
         )
+    if finite and depth:
+        check_subcarriers(name, values)
+        check_finite(name, values, advise=False)
     return values
+
+
+def as_any_readings(name: str, readings: Any, count: int, *, finite: bool = True) -> Array:
+    """Those of a matrix, or of a stack of any depth. A column is not taken for a stack."""
+    shape = as_array(name, readings, finite=False).shape
+    is_stack = len(shape) == 2 and (shape[1] > 1 or count == 1)
+    return as_readings(name, readings, count, shape[0] if is_stack else None, finite=finite)
 
 
 def require_dense(shape: Shape, count: int, dtype: np.dtype) -> None:

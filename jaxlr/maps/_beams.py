@@ -116,7 +116,8 @@ def with_white_noise(sensing: Map, readings: Array, hardware: PhaseShifters | No
     if hardware is None or not hardware.noise_before_combiner:
         return sensing, readings
     receive, send = sensing.beams()
-    return Beams(hardware._whitened(receive), send), hardware._whiten(receive, readings[:, None])[:, 0]
+    white = hardware._whiten(receive, jnp.atleast_2d(readings).T).T.reshape(readings.shape)
+    return Beams(hardware._whitened(receive), send), white
 
 
 def _check_uses(send: Array, chains: int) -> None:

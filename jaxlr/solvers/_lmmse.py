@@ -15,7 +15,7 @@ from jaxlr._core.status import Status, first_fault, spoil, warn_unless_ok
 from jaxlr._linalg import epsilon, magnitude, real_dtype, sqrt, squared_norm
 from jaxlr._prior.posterior import as_beams, by_square_roots
 from jaxlr._prior.prior import Prior, as_prior, opaque
-from jaxlr.maps._base import Map, as_readings, check_map
+from jaxlr.maps._base import Map, as_any_readings, check_map
 from jaxlr.maps._beams import hardware_of, spent_by, with_white_noise
 from jaxlr.solvers._matrix_free import by_conjugate_gradients
 from jaxlr.solvers._verdict import is_poor_fit
@@ -53,18 +53,26 @@ def lmmse(sensing: Map, y: ArrayLike, prior: Prior, noise: ArrayLike) -> BayesEs
 
     Args:
         sensing: Any map. Beams that name their hardware have the noise where that has it.
-        y: (p,) measurements.
+        y: (p,) measurements; or (K, p) of a stack, whose matrices are then estimated one by one.
         prior: A `jaxlr.Prior`.
         noise: A variance, p variances or a covariance.
     """
     check_map(sensing)
-    y, prior = as_readings("y", y, sensing.count), as_prior(prior, sensing.shape)
+    y, prior = as_any_readings("y", y, sensing.count), as_prior(prior, sensing.shape)
     checked, hardware = as_noise(noise, sensing.count), hardware_of(sensing)
     if checked.ndim and hardware is not None and hardware.noise_before_combiner:
         raise ValueError(f"noise before the combiner must be one variance, got shape {checked.shape}.")
-    estimate = posterior_mean(sensing, y, prior, checked)
+    estimate = (posterior_mean if y.ndim == 1 else _of_a_stack)(sensing, y, prior, checked)
     warn_unless_ok(estimate, stacklevel=2)
     return estimate
+
+
+@jax.jit
+def _of_a_stack(sensing: Map, y: Array, prior: Prior, noise: Array) -> BayesEstimate:
+    each = jax.vmap(posterior_mean, (None, 0, None, None))(sensing, y, prior, noise)
+    worst = jnp.argmax(each.code != 0)
+    shared = {name: getattr(each, name)[worst] for name in ("rank", "count", "power", "code")}
+    return each._replace(**shared, predicted_mse=each.predicted_mse.sum())
 
 
 @jax.jit

@@ -1,0 +1,62 @@
+"""The LMMSE estimate of a stack's components, under a Kronecker covariance that is pooled over them."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlr._core import random
+from jaxlr._inference.components import Components, covariances, spread
+from jaxlr._linalg import (
+    cholesky,
+    cholesky_solve,
+    diagonal,
+    divide,
+    eigh,
+    epsilon,
+    hermitian,
+    matmul,
+    squared,
+)
+
+_UNSEEN = 0.01  # the share of a side's variance that is spread over all its directions
+_CONTRAST = 0.8  # the power of the eigenvalues: aimed beams overstate the strong directions
+_PROBES = 4
+
+
+def pooled_sides(data: Components) -> tuple[Array, Array]:
+    """Covariances of unit trace for both sides, from the components that stand above the noise."""
+
+    def side(covariance: Array) -> Array:
+        values, vectors = eigh(covariance)
+        values = jnp.maximum(values, 0) ** _CONTRAST
+        values = (1 - _UNSEEN) * divide(values, values.sum()) + _UNSEEN / len(values)
+        return matmul(vectors * values[None, :], hermitian(vectors))
+
+    values = data.values * (data.excess(data.values) > 0)[None, :]
+    rows, columns = map(side, covariances(spread(data.receive, data.send, values)))
+    return rows, columns
+
+
+def posterior_mean(data: Components, values: Array, sides: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The (J, M, N) matrices behind (p, J) `values`, and the error that the noise leaves in them.
+
+    Each band has the variance that its values show.
+    """
+    receive, send, (rows, columns) = data.receive, data.send, sides
+    kernel = matmul(hermitian(receive), rows, receive) * jnp.conj(matmul(hermitian(send), columns, send))
+    size, energies = diagonal(kernel).real.sum(), data.by_band(data.excess(values))
+    # Rounding is a noise too, which keeps repeated measurements apart.
+    noises = data.noise + 8 * epsilon(size) * energies
+    ratios = divide(energies, noises * size)
+    probes = random.normal(random.fixed_key(), (len(values), _PROBES), values.dtype)
+
+    def through(weights: Array) -> Array:
+        return matmul(rows, spread(receive, send, weights), columns)
+
+    def solve(ratio: Array) -> tuple[Array, Array]:
+        factor = cholesky(ratio * kernel + jnp.eye(len(kernel), dtype=size.dtype))
+        weights = ratio * cholesky_solve(factor, jnp.hstack([probes, values]))
+        return weights[:, _PROBES:], jnp.sum(squared(through(weights[:, :_PROBES]))) / _PROBES
+
+    weights, gains = lax.map(solve, ratios)
+    weights = jnp.sum(weights * data.bands[:, None, :], axis=0)
+    return through(weights), data.noise * jnp.sum(gains * data.bands.sum(axis=1).astype(gains.dtype))
