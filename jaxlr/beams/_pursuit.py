@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxlr._core import random
-from jaxlr._core.antennas import Arrays, Layout, layouts_for, steering
-from jaxlr._core.checks import Scalar, all_finite, as_count, as_positive
+from jaxlr._core.antennas import Arrays, Layout, grid_of, layouts_for, on_grid, sides_of, steering
+from jaxlr._core.checks import Scalar, Shape, all_finite, as_count, as_positive
 from jaxlr._core.covariance import is_valid
 from jaxlr._core.estimate import Estimate, Factored
 from jaxlr._core.memory import require_device_memory
@@ -25,13 +25,14 @@ from jaxlr._linalg import (
     magnitude,
     matmul,
     norm,
+    qr,
     solve_triangular,
     sqrt,
     squared,
     squared_norm,
 )
 from jaxlr.maps import Beams, Map
-from jaxlr.maps._base import as_readings, check_map
+from jaxlr.maps._base import as_any_readings, check_map, over_stack
 from jaxlr.maps._beams import hardware_of, spent_by, with_white_noise
 
 _MOST_ATOMS = 128
@@ -67,14 +68,19 @@ def matching_pursuit(
 
     It stops when no pair stands out of the residual. It needs no rank, but relies on calibrated arrays. The
     status is `POOR_FIT` if the paths leave far more than the noise, and `UNDERDETERMINED` if the beams are
-    too few or too alike to pin them down. Either also gives a warning, outside a trace.
+    too few or too alike to pin them down. Either also gives a warning, outside a trace. Its derivatives are
+    those with the angles held fixed.
+
+    On a stack all the subcarriers share the angles, and each has its own gains. With the noise whitened, as
+    it is where the beams name their hardware, that is the SW-OMP of J. Rodriguez-Fernandez and others (2018).
 
     Args:
         sensing: Any map that has beams, as from `random`.
-        y: Its readings.
+        y: Its (p,) readings, or (K, p) of a stack.
         noise: Their variance.
-        arrays: (receiver, sender), each a number of antennas in a line or the (rows, columns) of a plane,
-            half a wavelength apart. By default both are lines.
+        arrays: (receiver, sender), each a number of antennas in a line or the (rows, columns) of a plane
+            that is numbered row by row. For MATLAB's and Sionna's numbering, give
+            (rows, columns, "by columns"). By default both are lines.
         oversampling: Grid points for each antenna along each axis. By default 8 for two lines, 4 for a line
             and a plane, and 3 for two planes.
         max_atoms: By default 128, or a fifth of the readings if that is less.
@@ -82,7 +88,7 @@ def matching_pursuit(
     check_map(sensing)
     layouts = layouts_for(sensing.shape, arrays)
     count = as_count("the number of readings", sensing.count, 1)
-    readings, axes = as_readings("y", y, count), sum(size > 1 for size in sum(layouts, ()))
+    readings, axes = as_any_readings("y", y, count), sum(size > 1 for own in layouts for size in own[:2])
     finer = as_count("oversampling", {3: 4, 4: 3}.get(axes, 8) if oversampling is None else oversampling, 1)
     most = max(min(_MOST_ATOMS, count // 5), 1) if max_atoms is None else max_atoms
     points = math.prod(sensing.shape) * finer**axes
@@ -102,122 +108,191 @@ def matching_pursuit(
     return found
 
 
+class _Grid(NamedTuple):
+    """Pairs of angles, `finer` to an antenna along each axis, and the `powers` that the beams put in each."""
+
+    sensing: Beams
+    layouts: tuple[Layout, Layout]
+    finer: int
+    powers: Array
+
+    @classmethod
+    def of(cls, sensing: Beams, layouts: tuple[Layout, Layout], finer: int) -> Self:
+        receive, send = (
+            on_grid(layouts[0], finer, sensing.receive),
+            on_grid(layouts[1], finer, sensing.send.conj()),
+        )
+        return cls(sensing, layouts, finer, matmul(squared(receive).T, squared(send)))
+
+    def matches(self, values: Array) -> Array:
+        """The inner products of (p,) values with what the beams measure of each pair."""
+        by_receiver = on_grid(self.layouts[0], self.finer, self.sensing._adjoint(values))
+        return on_grid(self.layouts[1], self.finer, by_receiver)
+
+    def responses(self, points: Array) -> Factored:
+        sides = grid_of(self.layouts[0], self.finer) + grid_of(self.layouts[1], self.finer)
+        places = zip(jnp.unravel_index(points, sides), sides, strict=True)
+        cosines = [2 * place.astype(self.powers.dtype) / size for place, size in places]
+        receiver, sender = map(sides_of, self.layouts)
+        return Factored(steering(receiver, *cosines[:2]), steering(sender, *cosines[2:]).T)
+
+
 class _State(NamedTuple):
-    """The atoms' readings are `basis` `triangle`; `points` are their places on the grid."""
+    """The atoms at these `points` of the grid span `basis`. Each pair has its `energies` in the residual."""
 
     residual: Array
+    energies: Array
     basis: Array
-    triangle: Array
     points: Array
     atoms: Array
     is_done: Array
+
+
+def _threshold(shape: Shape, residual: Array) -> Array:
+    """How many times the mean energy a pair must have to stand out of a (p, J) residual.
+
+    That of J independent columns varies less than that of one. Under twice the mean, it would add more noise
+    than it takes away.
+    """
+    alone = math.log(math.prod(shape)) + _SURE
+    gram = matmul(hermitian(residual), residual)
+    share = squared_norm(divide(gram, jnp.trace(gram).real))
+    return jnp.maximum(1 + (alone - 1) * share + (1 - share) * jnp.sqrt(2 * alone * share), 2)
+
+
+def _search(grid: _Grid, y: Array, noise: Array, most: int) -> _State:
+    """The support that all the columns of y share. `noise` is the sum of their variances."""
+    (count, width), powers = y.shape, grid.powers
+    weights = divide(1.0, jnp.where(powers > epsilon(y) ** 0.5 * jnp.mean(powers), powers, 0))
+
+    def energies_of(residual: Array) -> Array:
+        return lax.scan(lambda sums, own: (sums + squared(grid.matches(own)), None), 0 * powers, residual.T)[
+            0
+        ]
+
+    def take(state: _State) -> _State:
+        scores = (state.energies * weights).ravel()
+        point, index = jnp.argmax(scores).astype(jnp.int32), state.atoms
+        new = grid.sensing._apply_factored(grid.responses(point[None]))
+        for _ in range(2):  # once is not enough for neighbours on a fine grid
+            new -= matmul(state.basis, matmul(hermitian(state.basis), new))
+        new = divide(new, norm(new))
+        amounts = matmul(jnp.conj(new), state.residual)
+        residual = state.residual - jnp.outer(new, amounts)
+        if width == 1:
+            energies = squared(grid.matches(residual[:, 0]))
+        else:  # two transforms, however many columns there are
+            mean = matmul(state.residual + residual, jnp.conj(amounts))
+            energies = state.energies - (grid.matches(new) * jnp.conj(grid.matches(mean))).real
+        basis, points = state.basis.at[:, index].set(new), state.points.at[index].set(point)
+        taken = _State(residual, energies, basis, points, index + 1, state.is_done)
+        level = jnp.maximum(noise, squared_norm(state.residual) / count)
+        is_done = ~(scores[point] > _threshold(grid.sensing.shape, state.residual) * level)
+        return jax.tree.map(functools.partial(jnp.where, is_done), state._replace(is_done=is_done), taken)
+
+    def goes_on(state: _State) -> Array:
+        return ~state.is_done & (state.atoms < most)
+
+    def afresh(state: _State) -> _State:
+        """Subtracting loses digits, so the energies are summed anew once half of those are gone."""
+        least = epsilon(y) ** 0.5 * squared_norm(state.residual)
+        state = state._replace(energies=energies_of(state.residual))
+        return lax.while_loop(lambda own: goes_on(own) & ~(squared_norm(own.residual) < least), take, state)
+
+    empty = 0 * powers, jnp.zeros((count, most), y.dtype), jnp.zeros(most, jnp.int32)
+    return lax.while_loop(goes_on, afresh, _State(y, *empty, jnp.int32(0), jnp.asarray(False)))
 
 
 @functools.partial(jax.jit, static_argnames=("layouts", "finer", "most"))
 def _pursue(
     sensing: Beams, y: Array, noise: Array, layouts: tuple[Layout, Layout], finer: int, most: int
 ) -> Pursuit:
-    count, dtype = sensing.count, jnp.result_type(y, 1j)
+    count, dtype, depth = sensing.count, jnp.result_type(y, 1j), y.size // sensing.count
     code = first_fault((~all_finite(sensing, y), Status.NOT_FINITE), (~is_valid(noise), Status.BAD_NOISE))
     # In units of the largest reading, through beams of about unit norm.
     scale, gains = magnitude(y), [norm(part) / count**0.5 for part in sensing.beams()]
     unit = Beams(
         *(divide(part, gain).astype(dtype) for part, gain in zip(sensing.beams(), gains, strict=True))
     )
-    y, noise = (
-        (y / scale).astype(dtype),
-        (sqrt(at_precision(noise, dtype)) / scale) ** 2 + (4 * epsilon(y)) ** 2,
+    values = (jnp.atleast_2d(y).T / scale).astype(dtype)
+    noise = depth * ((sqrt(at_precision(noise, dtype)) / scale) ** 2 + (4 * epsilon(values)) ** 2)
+
+    # The search sees only the values' Gram matrix, which p columns can hold.
+    fixed, held = lax.stop_gradient((unit, values))
+    grid, held = (
+        _Grid.of(fixed, layouts, finer),
+        held if depth <= count else hermitian(qr(hermitian(held))[1]),
     )
-    grids = [tuple(size * finer if size > 1 else 1 for size in layout) for layout in layouts]
-
-    def transform(columns: Array, side: int) -> Array:
-        """Each column's inner products with all the responses of one array."""
-        shaped = columns.T.reshape(-1, *layouts[side])
-        return jnp.fft.fft2(shaped, grids[side]).reshape(len(shaped), -1)
-
-    def responses(points: Array) -> Factored:
-        places = jnp.unravel_index(points, grids[0] + grids[1])
-        cosines = [
-            2 * place.astype(noise.dtype) / size
-            for place, size in zip(places, grids[0] + grids[1], strict=True)
-        ]
-        return Factored(steering(layouts[0], *cosines[:2]), steering(layouts[1], *cosines[2:]).T)
-
-    powers = matmul(squared(transform(unit.receive, 0)).T, squared(transform(jnp.conj(unit.send), 1)))
-    weights = divide(1.0, jnp.where(powers > epsilon(y) ** 0.5 * jnp.mean(powers), powers, 0))
-    threshold = math.log(math.prod(sensing.shape)) + _SURE
-
-    def take(state: _State) -> _State:
-        matches = squared(transform(transform(unit._adjoint(state.residual), 0), 1)) * weights
-        point, index = jnp.argmax(matches).astype(jnp.int32), state.atoms
-        level = jnp.maximum(noise, squared_norm(state.residual) / count)
-        new, column = unit._apply_factored(responses(point[None])), jnp.zeros(most, dtype)
-        for _ in range(2):  # once is not enough for neighbours on a fine grid
-            overlap = matmul(hermitian(state.basis), new)
-            new, column = new - matmul(state.basis, overlap), column + overlap
-        size = norm(new)
-        new = divide(new, size)
-        taken = _State(
-            state.residual - new * jnp.vdot(new, state.residual, precision="highest"),
-            state.basis.at[:, index].set(new),
-            state.triangle.at[:, index].set(column.at[index].set(size)),
-            state.points.at[index].set(point),
-            index + 1,
-            state.is_done,
-        )
-        is_done = ~(matches.ravel()[point] > threshold * level)
-        return jax.tree.map(functools.partial(jnp.where, is_done), state._replace(is_done=is_done), taken)
-
-    empty = jnp.zeros((count, most), dtype), jnp.eye(most, dtype=dtype), jnp.zeros(most, jnp.int32)
-    start = _State(y, *empty, jnp.int32(0), jnp.asarray(False))
-    state = lax.while_loop(lambda state: ~state.is_done & (state.atoms < most), take, start)
-    paths, amounts = responses(state.points), matmul(hermitian(state.basis), y)
-    matrix = matmul(paths.left * solve_triangular(state.triangle, amounts, lower=False)[None, :], paths.right)
+    state = _search(grid, held, lax.stop_gradient(noise), most)
+    paths, is_used = grid.responses(state.points), jnp.arange(most) < state.atoms
+    atoms = matmul(hermitian(unit.receive), paths.left) * matmul(paths.right, unit.send).T * is_used[None, :]
+    amounts = _least_squares(atoms, state.basis, values, is_used)
 
     # An atom that is the best of many takes more of the noise than one unknown would.
+    threshold = _threshold(sensing.shape, state.residual)
     spent = state.atoms.astype(noise.dtype) * threshold / 2
     variance = jnp.maximum(squared_norm(state.residual) / jnp.maximum(count - spent, count / 10), noise)
-    unseen = count * (variance - noise) + variance * (spent + threshold + count**0.5)
+    unseen = count * (variance - noise) + variance * (spent + threshold + (count / depth) ** 0.5)
     to_channel = divide(scale, gains[0] * gains[1])
-    is_blind = _is_short_of_beams(unit, powers, matrix, layouts, state.atoms)
+    is_blind = _is_short_of_beams(grid, paths, lax.stop_gradient(amounts), state.atoms)
     code = first_fault(
         (code != 0, code), (is_blind, Status.UNDERDETERMINED), (variance > _POOR * noise, Status.POOR_FIT)
     )
-    left = left_singular(matrix)[0][:, :most]
-    rank = jnp.minimum(state.atoms, left.shape[1])
-    left = jnp.where(jnp.arange(left.shape[1])[None, :] < rank, left, 0)
+    left, right = _factors(paths, amounts * to_channel, is_used)
     return Pursuit(
-        left=spoil(code, left),
-        right=matmul(hermitian(left), matrix) * to_channel,
-        rank=rank,
+        left=spoil(code, left if y.ndim == 2 else left[0]),
+        right=right if y.ndim == 2 else right[0],
+        rank=jnp.minimum(state.atoms, min(sensing.shape)),
         count=jnp.asarray(count),
         power=sensing.power,
         code=code,
         atoms=state.atoms,
-        predicted_mse=spoil(code, unseen * math.prod(sensing.shape) / jnp.mean(powers) * to_channel**2),
+        predicted_mse=spoil(code, unseen * math.prod(sensing.shape) / jnp.mean(grid.powers) * to_channel**2),
     )
 
 
-def _is_short_of_beams(
-    sensing: Beams, powers: Array, found: Array, layouts: tuple[Layout, Layout], atoms: Array
-) -> Array:
-    """Whether the beams are too alike to pin down a sparse channel. A small residual cannot tell.
+def _least_squares(atoms: Array, basis: Array, values: Array, is_used: Array) -> Array:
+    """The amounts of the atoms, given a constant orthonormal `basis` that is their Q factor.
 
-    `powers` reach each pair of angles, and `found` is the channel that these many `atoms` make.
+    The term in the residual is zero, but has the derivative that the basis lacks.
     """
-    faults = [_is_blind(powers)]
-    for own, other, layout, lines in (
-        (sensing.receive, sensing.send, layouts[0], found),
-        (sensing.send, sensing.receive, layouts[1], found.T),
+    triangle = matmul(hermitian(basis), atoms) + jnp.diag(~is_used).astype(atoms.dtype)
+    fixed = lax.stop_gradient(triangle)
+    amounts = lax.stop_gradient(solve_triangular(fixed, matmul(hermitian(basis), values), lower=False))
+    residual = values - matmul(atoms, amounts)
+    turn = matmul(hermitian(atoms - lax.stop_gradient(atoms)), lax.stop_gradient(residual))
+    change = matmul(hermitian(basis), residual) + solve_triangular(hermitian(fixed), turn, lower=True)
+    return amounts + solve_triangular(fixed, change, lower=False)
+
+
+def _factors(paths: Factored, amounts: Array, is_used: Array) -> tuple[Array, Array]:
+    """Those of a stack, with the span of the shorter side's responses in one of them."""
+    if paths.shape[0] > paths.shape[1]:
+        right, left = _factors(Factored(paths.right.T, paths.left.T), amounts, is_used)
+        return left.mT, right.mT
+    span = left_singular(paths.left * is_used[None, :])[0]
+    span *= is_used[None, : span.shape[1]]
+    within = matmul(hermitian(span), paths.left)
+    right = over_stack(lambda own: matmul(within * own[None, :], paths.right), amounts.T)
+    return jnp.broadcast_to(span, (len(right), *span.shape)), right
+
+
+def _is_short_of_beams(grid: _Grid, paths: Factored, amounts: Array, atoms: Array) -> Array:
+    """Whether the beams are too alike to pin down a sparse channel. A small residual cannot tell."""
+    sensing, faults, amounts = grid.sensing, [_is_blind(grid.powers)], amounts / magnitude(amounts)
+    for own, other, layout, near, far in (
+        (sensing.receive, sensing.send, grid.layouts[0], paths.left, paths.right),
+        (sensing.send, sensing.receive, grid.layouts[1], paths.right.T, paths.left.T),
     ):
         gram = matmul(own * jnp.sum(squared(other), axis=0)[None, :], hermitian(own))
-        spectrum = jnp.fft.fft2((lines / magnitude(lines)).T.reshape(-1, *layout))
-        by_angle = jnp.sum(squared(spectrum), axis=0)
+        spectra = on_grid(layout, 1, near).T
+        together = matmul(amounts, hermitian(amounts)) * matmul(far, hermitian(far))
+        by_angle = jnp.sum(matmul(spectra, together) * jnp.conj(spectra), axis=1).real
         # A fit to very few beams may look sparser than the channel is.
         angles = jnp.maximum(divide(jnp.sum(by_angle) ** 2, squared_norm(by_angle)), math.log2(len(own)) - 2)
         crowding = squared_norm(gram) / jnp.trace(gram).real ** 2
         faults += [_is_blind(jnp.diag(gram).real), _are_too_few(crowding, len(own), angles)]
-    probes = random.normal(random.fixed_key(), (_PROBES, sensing.count), found.dtype)
+    probes = random.normal(random.fixed_key(), (_PROBES, sensing.count), amounts.dtype)
     crowding = squared_norm(lax.map(sensing._gram, probes)) / _PROBES / sensing.power**2
     return jnp.stack([*faults, _are_too_few(crowding, math.prod(sensing.shape), atoms)]).any()
 
