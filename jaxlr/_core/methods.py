@@ -4,11 +4,11 @@ from typing import Literal, NamedTuple
 
 
 class Method(NamedTuple):
-    """A method works with `any` map, on `phases` or with `both`. `alias` is its name in the literature."""
+    """A method needs `any` map, or works on phase shifters too. `alias` is its name in the literature."""
 
     colour: str
     marker: str
-    needs: Literal["any", "phases", "both"] = "both"
+    needs: Literal["any", "both"] = "both"
     alias: str = ""
     is_solver: bool = False
 
@@ -27,7 +27,7 @@ METHODS = {
     "irls": Method("#e377c2", "2", is_solver=True),
     "variable-projection": Method("#9ecae1", "3", "any", is_solver=True),
     "staircase": Method("#2ca02c", "^", "any"),
-    "matching-pursuit": Method("#556b2f", "4", "phases", alias="omp"),
+    "matching-pursuit": Method("#556b2f", "4", alias="omp"),
     "lmmse": Method("#008080", "P"),
     "least-squares": Method("#daa520", "X", alias="ls"),
 }
@@ -43,6 +43,7 @@ DEFAULT_METHODS = (
 )
 DEFAULT_ON_HARDWARE = ("sense", "three-step", "two-step", "matching-pursuit", "nuclear-norm")
 DEFAULT_ON_A_SEQUENCE = ("track", "sense", "reuse")
+ON_A_STACK = ("sense", "matching-pursuit", "lmmse", "least-squares")
 WITH_A_PRIOR = ("lmmse", "least-squares")
 PILOTED = ("two-step", "three-step")  # in the order of their rounds
 PLANNED = (*PILOTED, "staircase")
@@ -62,6 +63,7 @@ def function_name(name: str) -> str:
     return name.replace("-", "_")
 
 
-def methods_for(*, on_hardware: bool) -> list[str]:
-    """The methods that work on phase shifters, or without them."""
-    return [name for name, method in METHODS.items() if method.needs != ("any" if on_hardware else "phases")]
+def methods_for(*, on_hardware: bool, on_a_stack: bool = False) -> list[str]:
+    """The methods that work there."""
+    names = ON_A_STACK if on_a_stack else METHODS
+    return [name for name in names if not (on_hardware and METHODS[name].needs == "any")]

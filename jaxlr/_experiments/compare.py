@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
@@ -14,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxlr import theory
-from jaxlr._core.antennas import Arrays
+from jaxlr._core.antennas import Arrays, layouts_for
 from jaxlr._core.checks import as_count, as_key, check_choice
 from jaxlr._core.environment import describe_devices
 from jaxlr._core.estimate import Factored
@@ -24,6 +25,7 @@ from jaxlr._core.methods import (
     DEFAULT_ON_A_SEQUENCE,
     DEFAULT_ON_HARDWARE,
     METHODS,
+    ON_A_STACK,
     WITH_A_PRIOR,
     canonical,
     methods_for,
@@ -70,20 +72,24 @@ def compare(
 
     Args:
         matrix: The truth, or a function that draws one from a key for each trial. None gives the paper's
-            setting: a new 20 x 50 matrix of rank 6 in each trial.
+            setting: a new 20 x 50 matrix of rank 6 in each trial. A (K, M, N) stack is seen through one map,
+            by sense, matching-pursuit, lmmse, least-squares or your own, by default on 2(M + N) measurements.
         rank: By default, suggested by the singular values.
         snr_db: 10 log10(mean |L_ij|^2 / sigma^2); by default 20, or sigma^2 = 0.1 in the paper's setting.
         budget: The most measurements; by default, what the planner would spend on three-step.
         power: By default 2MN, as in the paper.
         methods: Some of sense, three-step, two-step, subspace-pursuit, subspace-aware, gauss-newton,
             nuclear-norm, altmin, svp, niht, irls, variable-projection (which reads random entries),
-            staircase, lmmse, least-squares, and on hardware matching-pursuit. One of your own is a function
+            staircase, lmmse, least-squares, and matching-pursuit (OMP). One of your own is a function
             `(key, instrument, rank, budget, power)` that returns a matrix or an estimate; a dict gives it a
             name. It is refused if it overspends.
         trials: By default up to 1000, and fewer for the costly methods and your own.
         hardware: Keep every method to these phase shifters; the solvers get random beams. With no matrix,
             each trial draws a 32 x 128 channel of 4 paths, or of `rank`.
-        arrays: The antennas, as for `beams.matching_pursuit`. With no matrix, they set the size.
+        arrays: The antennas, as for `sense`: a plane is numbered row by row, unless it says "by columns".
+            With them sense fits angles, unless it follows a prior or a sequence, and matching-pursuit joins
+            the default methods. Without them that takes two lines. With no matrix, they set the size of a
+            channel as on hardware.
         watch: Called with the result so far, each time that a method has finished.
         prior: What sense, lmmse and least-squares know. The last two then join the default methods, and
             measure its strongest eigenmatrices. With no prior, or on hardware, they use a random map. With
@@ -95,10 +101,9 @@ def compare(
     """
     map_key, trial_key = jax.random.split(as_key(key))
     trials = None if trials is None else as_count("trials", trials, 1)
-    entrants = _entrants(methods, hardware, prior, sequence is not None)
-    if hardware is None and arrays is not None:
-        raise ValueError("arrays describes the antennas behind phase shifters; give the hardware too.")
     if sequence is not None:
+        defaults = DEFAULT_ON_A_SEQUENCE + WITH_A_PRIOR[:1] * (prior is not None)
+        entrants = _entrants(defaults if methods is None else methods, hardware, is_sequence=True)
         if matrix is not None or _is_list(snr_db) or _is_list(budget):
             raise ValueError("a sequence stands in place of the matrix, and takes one SNR and one budget.")
         terms: Any = [snr_db], [budget], power, hardware, arrays, prior
@@ -106,11 +111,13 @@ def compare(
         return _over_time(scene, entrants, methods is None, (map_key, trial_key), trials, watch)
     matrix = as_prior(prior).sample if matrix is None and prior is not None else matrix
     truth = _truth(matrix, rank, hardware, arrays, trial_key)
+    chosen = _defaults(truth, hardware, arrays, prior) if methods is None else methods
+    entrants = _entrants(chosen, hardware, is_stack=bool(truth.depth))
     grid = set_scenes(
         truth, rank, _listed("snr_db", snr_db), _listed("budget", budget), power, hardware, arrays, prior
     )
     fields = [_set_up(entrants, scenes[0], map_key) for scenes in grid]
-    if methods is None and all(set(contenders) <= {"sense"} for contenders, _ in fields):
+    if methods is None and "two-step" in fields[-1][1] and all(set(own) <= {"sense"} for own, _ in fields):
         raise ValueError(f"{fields[-1][1]['two-step']} Only the method sense needs no rank; name it alone.")
     for name in entrants if methods is not None else ():
         if all(name in skipped for _, skipped in fields):
@@ -187,20 +194,26 @@ def _truth(
     matrix: Any, rank: int | None, hardware: PhaseShifters | None, arrays: Arrays | None, key: Array
 ) -> truths.Truth:
     if matrix is None:
-        return truths.of_the_paper(rank) if hardware is None else truths.of_a_channel(rank, arrays)
+        return truths.of_the_paper(rank) if hardware is arrays is None else truths.of_a_channel(rank, arrays)
     if callable(matrix):
         return truths.of_a_function(matrix, jax.jit(lambda index: keys_of(jax.random.fold_in(key, index))[0]))
     return truths.of_a_matrix(matrix)
 
 
+def _defaults(
+    truth: truths.Truth, hardware: PhaseShifters | None, arrays: Arrays | None, prior: Prior | None
+) -> list[str]:
+    if truth.depth:
+        return list(ON_A_STACK)
+    by_angles = () if arrays is None else ("matching-pursuit",)
+    usual = DEFAULT_ON_HARDWARE if hardware else DEFAULT_METHODS + by_angles
+    return [*usual, *WITH_A_PRIOR * (prior is not None)]
+
+
 def _entrants(
-    methods: Any, hardware: PhaseShifters | None, prior: Prior | None, is_sequence: bool
+    methods: Any, hardware: PhaseShifters | None, *, is_sequence: bool = False, is_stack: bool = False
 ) -> dict[str, Prepare]:
     """How to set up each method, by the name that it has in the results."""
-    if methods is None and is_sequence:
-        methods = DEFAULT_ON_A_SEQUENCE + WITH_A_PRIOR[:1] * (prior is not None)
-    elif methods is None:
-        methods = (DEFAULT_ON_HARDWARE if hardware else DEFAULT_METHODS) + WITH_A_PRIOR * (prior is not None)
     given = list(_named(methods)) if _is_list(methods) else []
     if not given:
         raise TypeError(f"methods must be a list of one or more names or functions, got {brief(methods)}.")
@@ -211,8 +224,10 @@ def _entrants(
                 raise ValueError(f"{method} goes from one frame to the next; give a sequence.")
         elif not callable(method):
             check_choice("each of methods", method, [*METHODS, *(sequences.FOLLOWERS if is_sequence else ())])
-            if method not in (possible := methods_for(on_hardware=hardware is not None)):
-                why = "does not work on phase shifters" if hardware else "needs phase shifters"
+            if method not in (possible := methods_for(on_hardware=hardware is not None, on_a_stack=is_stack)):
+                why = "does not work on phase shifters"
+                if is_stack:
+                    why = "measures one matrix, but this is a stack (for frames in time, give a sequence)"
                 raise ValueError(f"{method} {why}; choose from {', '.join(possible)}.")
         if entrants.setdefault(name, method) != method:
             raise ValueError(
@@ -253,21 +268,26 @@ def _set_up(
 def _settings(scene: Scene) -> dict[str, Any]:
     settings = {name: getattr(scene, name) for name in ("shape", "rank", "noise", "power", "budget")}
     if scene.hardware is not None:
-        settings |= {"hardware": dataclasses.asdict(scene.hardware), "arrays": scene.arrays}
+        settings |= {"hardware": dataclasses.asdict(scene.hardware)}
+    if scene.hardware or scene.arrays:
+        settings |= {"arrays": layouts_for(scene.shape, scene.arrays)}
+    if scene.truth.depth:
+        settings |= {"subcarriers": scene.truth.depth}
     return settings | {"snr_db": scene.snr_db, "dtype": scene.dtype.name}
 
 
 def _blank(scene: Scene, contenders: dict[str, Contender], skipped: dict[str, str], key: Array) -> Comparison:
     """The comparison before any method has run."""
-    least = theory.count(scene.shape, scene.rank, scene.rank)  # matching pursuit can do with less
-    planned = plan(**scene.planning(), budget=max(scene.budget, least))
+    bounds: tuple[float, float, Any] = math.nan, math.nan, None  # those of one matrix do not hold for a stack
+    if not scene.truth.depth:
+        least = theory.count(scene.shape, scene.rank, scene.rank)  # matching pursuit can do with less
+        planned = plan(**scene.planning(), budget=max(scene.budget, least))
+        bounds = in_decibels(scene.truth.tail(scene.rank)), in_decibels(planned.floor_nmse), planned
     return Comparison(
         _settings(scene),
         [],
         skipped,
-        in_decibels(scene.truth.tail(scene.rank)),
-        in_decibels(planned.floor_nmse),
-        planned,
+        *bounds,
         describe_devices(),
         functools.partial(_first_trial, scene, contenders, key),
     )

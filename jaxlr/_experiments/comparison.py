@@ -29,7 +29,8 @@ class Comparison:
     """What `compare` found. It prints as the table of `jaxlr compare`.
 
     Attributes:
-        settings: The shape, rank, noise, power and budget, with the defaults filled in; and any hardware.
+        settings: The shape, rank, noise, power and budget, with the defaults filled in; and any hardware,
+            arrays and number of `subcarriers`.
         results: A row for each method: its `method`, `count`, `power`, `nmse_db` with the 95% interval
             `low_db` to `high_db`, `median_db`, `trials`, `seconds_per_trial`, the numbers of trials that
             were `flagged` and `nonfinite`, the commonest flag as `status`, and its `settings`. On
@@ -38,7 +39,7 @@ class Comparison:
         best_rank_db: The NMSE of the truncated SVD, which no estimate of this rank can beat.
         floor_db: `theory.floor`, as an NMSE.
         plan: What the planner would do within the budget, if the matrix were exactly of this rank and any
-            map could be applied.
+            map could be applied. A stack has None, and NaN for the two bounds.
         device: The devices that ran the trials.
     """
 
@@ -67,7 +68,7 @@ class Comparison:
         remarks = [f"{name} was skipped: {reason}" for name, reason in self.skipped.items()]
         remarks += caveats(self.results)
         most = max((row["count"] for row in self.results), default=0)
-        if unit == "count" and (plan := self.plan).count < 0.9 * most:
+        if unit == "count" and self.plan is not None and (plan := self.plan).count < 0.9 * most:
             remarks.append(
                 f"The planner would take {plan.count} measurements ({plan.method}, {plan.pilots} pilots): "
                 f"{in_decibels(plan.predicted_nmse):.1f} dB on a matrix of exactly this rank."
@@ -76,6 +77,8 @@ class Comparison:
         return as_text(rows, remarks, [NAME_WIDTH, len(str(self.settings["budget"])), power, 0, 14])
 
     def _bounds(self) -> dict[str, str]:
+        if self.plan is None:
+            return {}
         is_rounding = self.best_rank_db < in_decibels((100 * np.finfo(self.settings["dtype"]).eps) ** 2)
         best = "exact" if is_rounding else f"{self.best_rank_db:.1f}"
         return {f"best rank {self.settings['rank']}": best, "noise floor": f"{self.floor_db:.1f}"}
@@ -128,6 +131,8 @@ class Curves:
             curves.append(drawing.Curve(traits, places, scores, _shortfall(rows)))
         xlabel = "SNR (dB)" if x == "snr_db" else "channel uses" if unit == "uses" else "measurements"
         ax = drawing.draw(curves, xlabel, "mean NMSE (dB)", ax)
+        if self.points[0].plan is None:
+            return drawing.figure_of(ax)
         floors = sorted({(point.settings["snr_db"], point.floor_db) for point in self.points})
         best = self.points[0].best_rank_db
         if x == "snr_db":

@@ -23,6 +23,7 @@ from jaxlr.maps._beams import spent_by, with_white_noise
 from jaxlr.maps._fast import random_map_for
 
 _ADAPTIVE_WORK, _ITERATIVE_WORK = 5e8, 1e5  # trials times entries that take a few seconds
+_POOLED_TRIALS = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +48,8 @@ Prepare = Callable[[Scene, Array], Contender]
 
 
 def default_trials(scene: Scene, is_iterative: bool) -> int:
+    if scene.truth.depth:
+        return _POOLED_TRIALS
     entries = scene.shape[0] * scene.shape[1]
     if is_iterative:
         return int(np.clip(_ITERATIVE_WORK // entries, 2, 100))
@@ -67,12 +70,16 @@ def _adaptive(
 
 def _sense(scene: Scene, key: Array) -> Contender:
     options: dict[str, Any] = {"budget": scene.count, "power": scene.power, "hardware": scene.hardware}
-    options |= {} if scene.prior is None else {"prior": scene.prior}
-    begin(
-        Spec(scene.shape, jnp.ones(()), scene.dtype, True), key, "sense", options
-    )  # raises if it cannot run
-    settings = {"budget": scene.count} | ({"prior": True} if "prior" in options else {})
-    return Contender(functools.partial(adaptive.sense, **options), settings, _quarter(scene))
+    known: dict[str, Any] = {}
+    if scene.prior is not None and not scene.truth.depth:
+        known["prior"] = scene.prior
+    elif scene.arrays is not None and not scene.truth.length:
+        known["arrays"] = scene.arrays
+    spec = Spec(scene.shape, jnp.ones(()), scene.dtype, True, depth=scene.truth.depth)
+    pools = begin(spec, key, "sense", options | known).pools  # raises if it cannot run
+    settings = {"budget": scene.count} | dict.fromkeys(known, True)
+    trials = _POOLED_TRIALS if pools else _quarter(scene)
+    return Contender(functools.partial(adaptive.sense, **options, **known), settings, trials)
 
 
 def _two_step(scene: Scene, key: Array) -> Contender:
@@ -142,7 +149,9 @@ def _random_map(scene: Scene, key: Array, *, on_mask: bool = False) -> tuple[str
 
 
 def _matching_pursuit(scene: Scene, key: Array) -> Contender:
-    sensing = _random_map(scene, key)[1]
+    """With no hardware its beams have any phase, or for a real matrix either sign."""
+    hardware = scene.hardware or beams.PhaseShifters(None if scene.dtype.kind == "c" else 1)
+    sensing = _random_map(dataclasses.replace(scene, hardware=hardware, budget=scene.count), key)[1]
 
     def recover(key: Array, instrument: adaptive.Instrument) -> Estimate:
         noise: Any = instrument.noise
@@ -150,7 +159,9 @@ def _matching_pursuit(scene: Scene, key: Array) -> Contender:
             sensing, instrument.measure(1, sensing), noise=noise, arrays=scene.arrays
         )
 
-    return Contender(recover, {"map": "beams"}, min(4 * default_trials(scene, True), 100))
+    return Contender(
+        recover, {"map": "beams"}, min(default_trials(scene, True) * (1 if scene.truth.depth else 4), 100)
+    )
 
 
 def _lmmse(scene: Scene, key: Array) -> Contender:

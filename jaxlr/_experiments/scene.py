@@ -23,7 +23,7 @@ from jaxlr.metrics import in_decibels
 
 @dataclasses.dataclass(frozen=True)
 class Scene:
-    """One SNR and one budget."""
+    """One SNR and one budget. The `arrays` are those that the caller gave."""
 
     truth: Truth
     rank: int
@@ -45,17 +45,17 @@ class Scene:
 
     @property
     def count(self) -> int:
-        """To what the methods are held: whole uses, or with no past what two-step can use of the budget."""
+        """To what the methods are held: whole uses, or for a bare matrix what two-step can use."""
         if self.hardware is not None:
             return self.budget - self.budget % self.hardware.chains
-        has_past = self.prior is not None or self.truth.length
-        if has_past or self.budget < theory.degrees_of_freedom(self.shape, self.rank):
+        knows_more = self.prior is not None or self.truth.length or self.truth.depth or self.arrays
+        if knows_more or self.budget < theory.degrees_of_freedom(self.shape, self.rank):
             return self.budget
         return theory.count(self.shape, self.rank, self.most_pilots("two-step", self.budget))
 
     def require_rank(self) -> None:
         """Raise if the budget is too small for a method that is told the rank."""
-        if self.hardware is None:
+        if self.hardware is None and not self.truth.depth:
             self.most_pilots("two-step", self.budget)
 
     def most_pilots(self, method: str, budget: int) -> int:
@@ -89,7 +89,7 @@ def set_scenes(
 ) -> list[list[Scene]]:
     """For each budget, the checked scene at each SNR. They share one rank, and by default one budget."""
     given, shape = [as_count("budget", each, 1) for each in budgets if each is not None], truth.shape
-    if truth.length and not given:
+    if (truth.length or truth.depth) and not given:
         given = [min(2 * sum(shape), math.prod(shape))]
     if rank is None:
         is_guess = truth.shares is not None
@@ -99,7 +99,7 @@ def set_scenes(
     if hardware is not None:
         check_hardware(hardware, shape)
     prior = None if prior is None else as_prior(prior, shape, "the matrix")
-    layouts = None if hardware is None else layouts_for(shape, arrays)
+    layouts = None if arrays is None else layouts_for(shape, arrays)
     scenes = [Scene(truth, rank, *_noise(truth, snr), power, 0, hardware, layouts, prior) for snr in snrs_db]
     if given and hardware is not None and min(given) < hardware.chains:
         raise ValueError(f"a budget of {min(given)} is under one channel use of {hardware.chains} chains.")

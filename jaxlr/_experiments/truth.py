@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxlr import synthetic
-from jaxlr._core.antennas import Arrays, as_layouts
+from jaxlr._core.antennas import Arrays, as_layouts, shape_of
 from jaxlr._core.checks import Shape, as_array, as_count, as_rank
 from jaxlr._core.defaults import PAPER_NOISE, PAPER_RANK, PAPER_SHAPE
-from jaxlr._core.estimate import Factored, as_matrix
+from jaxlr._core.estimate import Factored, as_dense, as_matrices
 from jaxlr._core.precision import float_dtype
 from jaxlr._experiments.spectrum import suggest_rank
 from jaxlr.montecarlo._jaxprs import fingerprint
@@ -38,6 +38,7 @@ class Truth:
         shares: The mean share of the energy in each singular value.
         noise: The variance that goes with this setting, if there is one.
         frames: The sequence that they come from, if there is one.
+        depth: K, if each draw is a stack of matrices of this shape.
     """
 
     draw: Draw
@@ -49,6 +50,7 @@ class Truth:
     noise: float | None = None
     is_traceable: bool = True
     frames: Array | None = None
+    depth: int | None = None
 
     @property
     def length(self) -> int:
@@ -67,8 +69,8 @@ def of_the_paper(rank: int | None) -> Truth:
 
 
 def of_a_channel(paths: int | None, arrays: Arrays | None) -> Truth:
-    layouts = receiver, sender = as_layouts("arrays", _CHANNEL_SHAPE if arrays is None else arrays)
-    shape = math.prod(receiver), math.prod(sender)
+    layouts = as_layouts("arrays", _CHANNEL_SHAPE if arrays is None else arrays)
+    shape = shape_of(layouts)
     paths = checked_rank(min(_CHANNEL_PATHS, *shape) if paths is None else paths, shape)
 
     def draw(key: Array) -> Array:
@@ -78,11 +80,7 @@ def of_a_channel(paths: int | None, arrays: Arrays | None) -> Truth:
 
 
 def of_a_matrix(matrix: Any) -> Truth:
-    if getattr(matrix, "ndim", 2) == 3:
-        raise ValueError(
-            f"matrix must be a matrix, got shape {matrix.shape}; for frames in time, use sequence=."
-        )
-    checked = as_array("matrix", matrix, 2)
+    checked = as_dense(as_matrices("matrix", matrix))
     return _surveyed("matrix", lambda key: checked, checked, ())
 
 
@@ -105,7 +103,7 @@ def of_a_function(function: Draw, key_of_trial: Callable[[int], Array]) -> Truth
     name = "the matrix that the function drew"
 
     def draw(key: Array) -> Array | Factored:
-        return as_matrix(name, function(key))
+        return as_matrices(name, function(key))
 
     first, again = draw(key_of_trial(0)), draw(key_of_trial(0))
     if not all(map(np.array_equal, jax.tree.leaves(first), jax.tree.leaves(again))):
@@ -117,7 +115,7 @@ def of_a_function(function: Draw, key_of_trial: Callable[[int], Array]) -> Truth
     is_traceable = can_trace(draw, key_of_trial(0))
     quick = jax.jit(draw) if is_traceable else draw
     count = int(np.clip(_SURVEYED_ENTRIES // max(math.prod(first.shape), 1), _FEWEST_DRAWS, _MOST_DRAWS))
-    others = (as_matrix(name, quick(key_of_trial(index))) for index in range(1, count))
+    others = (as_matrices(name, quick(key_of_trial(index))) for index in range(1, count))
     return dataclasses.replace(_surveyed(name, draw, first, others), is_traceable=is_traceable)
 
 
@@ -138,7 +136,7 @@ def checked_rank(rank: Any, shape: Shape) -> int:
 
 
 def _surveyed(name: str, draw: Draw, first: Array | Factored, others: Iterable[Array | Factored]) -> Truth:
-    shape = first.shape[0], first.shape[1]
+    depth, shape = first.shape[0] if len(first.shape) == 3 else None, (first.shape[-2], first.shape[-1])
     energies, shares = [], np.zeros(min(shape))
     ranks: list[int] = []
     for matrix in itertools.chain([first], others):
@@ -157,12 +155,14 @@ def _surveyed(name: str, draw: Draw, first: Array | Factored, others: Iterable[A
         if len(ranks) < _FEWEST_DRAWS:
             ranks.append(len(values) if isinstance(matrix, Factored) else suggest_rank(core, values))
     signal, rank = float(np.mean(energies)) / math.prod(first.shape), int(np.median(ranks))
-    return Truth(draw, shape, first.dtype, signal, rank, shares / len(energies))
+    return Truth(draw, shape, first.dtype, signal, rank, shares / len(energies), depth=depth)
 
 
 def _core(matrix: Array | Factored) -> np.ndarray:
-    """An array with the same singular values."""
+    """An array with the same singular values: for a stack, those that are pooled along its shorter side."""
     if not isinstance(matrix, Factored):
-        return np.asarray(matrix)
+        host = np.asarray(matrix)
+        tall = host if host.shape[-2] >= host.shape[-1] else host.swapaxes(-1, -2)
+        return host if host.ndim == 2 else tall.reshape(-1, tall.shape[-1])
     left, right = (np.linalg.qr(np.asarray(factor), mode="r") for factor in (matrix.left, matrix.right.T))
     return np.asarray(left) @ np.transpose(right)

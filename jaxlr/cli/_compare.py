@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from jaxlr._core.atomic import check_writable
-from jaxlr._core.checks import Shape
 from jaxlr._core.methods import DEFAULT_ON_A_SEQUENCE, methods_for
 from jaxlr._core.printing import table
 from jaxlr._experiments.compare import compare
@@ -31,14 +30,19 @@ Found = Comparison | Curves | Timeline
 
 def run(options: argparse.Namespace) -> Report:
     files = _options.Files(options)
-    if options.file and options.sequence:
-        raise ValueError("--sequence stands in place of FILE; give one of them.")
+    if sum(map(bool, (options.file, options.stack, options.sequence))) > 1:
+        raise ValueError("--stack or --sequence stands in place of FILE; give one of the three.")
     matrix = None if options.file is None else _matrix(options.file, files)
+    if options.stack:
+        matrix = files.stack(options.stack, options.stack_axis, flag="stack")
     frames = options.sequence and files.stack(options.sequence, options.sequence_axis, flag="sequence")
     if options.out is not None:
         _check_outputs(options.out, options.force)
     hardware, (truth, prior) = _options.hardware_of(options), _with_past(matrix, frames, options, files)
-    every = [*(DEFAULT_ON_A_SEQUENCE if options.sequence else ()), *methods_for(on_hardware=bool(hardware))]
+    every = methods_for(on_hardware=bool(hardware), on_a_stack=bool(options.stack))
+    if not (hardware or options.arrays or options.stack):  # nothing says that it is a channel
+        every.remove("matching-pursuit")
+    every = [*(DEFAULT_ON_A_SEQUENCE if options.sequence else ()), *every]
     methods = every if options.methods == ["all"] else options.methods
     choices = {name: getattr(options, name) for name in ("rank", "budget", "power", "trials", "arrays")}
     printer = Printer(is_on=not options.json, outlasts_reader=options.out is not None)
@@ -61,7 +65,7 @@ def run(options: argparse.Namespace) -> Report:
         **choices,
     )
     settings = {"file": options.file, **files.flags, **found.settings, "trials": options.trials}
-    settings |= {name: path for name in ("past", "sequence") if (path := getattr(options, name))}
+    settings |= {name: path for name in ("past", "stack", "sequence") if (path := getattr(options, name))}
     lines = str(found).splitlines()[len(_rows(found)) :]
     report = Report(
         settings, _findings(found), lines, files.notes, device=_device(found), notes_are_shown=True
@@ -78,7 +82,9 @@ def _matrix(name: str, files: _options.Files) -> np.ndarray:
     except ValueError as error:
         if "--row-axes" not in str(error):
             raise
-        raise ValueError(f"{error} For frames in time, use --sequence {name}.") from None
+        raise ValueError(
+            f"{error} For subcarriers, use --stack {name}. For frames in time, use --sequence {name}."
+        ) from None
 
 
 def _with_past(
@@ -101,7 +107,8 @@ def _with_past(
 
 def _rows(found: Found) -> list[str]:
     """The table, less the two bounds that close it."""
-    return str(found).split("\n\n")[0].splitlines()[: None if isinstance(found, Timeline) else -2]
+    has_bounds = not isinstance(found, Timeline) and "subcarriers" not in found.settings
+    return str(found).split("\n\n")[0].splitlines()[: -2 if has_bounds else None]
 
 
 def _device(found: Found) -> str:
@@ -109,7 +116,7 @@ def _device(found: Found) -> str:
 
 
 def _rank_notes(matrix: np.ndarray | None, found: Found, options: argparse.Namespace) -> list[str]:
-    if matrix is None or options.rank is not None or options.budget is None:
+    if matrix is None or options.stack or options.rank is not None or options.budget is None:
         return []
     suggested = suggest_rank(matrix, np.linalg.svd(matrix, compute_uv=False))
     if suggested <= found.settings["rank"]:
@@ -137,15 +144,18 @@ def _findings(found: Found) -> dict[str, Any]:
 def _heading(found: Found, options: argparse.Namespace) -> list[str]:
     settings = found.settings
     (rows, columns), hardware = settings["shape"], settings.get("hardware")
-    drawn = f"a channel of {settings['rank']} paths" if hardware else "the paper's setting"
-    if not hardware and options.rank is not None:
+    drawn = f"a channel of {settings['rank']} paths" if "arrays" in settings else "the paper's setting"
+    if "arrays" not in settings and options.rank is not None:
         drawn += f" at rank {options.rank}"
     if options.past:
         drawn = f"from the last quarter of {options.past}"
     source = options.file or f"{drawn}, drawn anew for each trial"
     if options.sequence:
         source = f"{settings['frames']} frames of {options.sequence}"
-    fitted = f"fitted to {options.past if options.file or options.sequence else 'the matrices before those'}"
+    if options.stack:
+        source = f"{settings['subcarriers']} subcarriers of {options.stack}"
+    is_given = options.file or options.stack or options.sequence
+    fitted = f"fitted to {options.past if is_given else 'the matrices before those'}"
 
     def default(name: str) -> str:
         return f"(default; --{name})" if getattr(options, name) is None else ""
@@ -159,9 +169,10 @@ def _heading(found: Found, options: argparse.Namespace) -> list[str]:
     return table(
         [
             ("matrix", f"{rows} x {columns} {settings['dtype']}, {source}"),
-            *([("hardware", _describe(settings["arrays"], **hardware))] if hardware else []),
+            *([("hardware", _describe(**hardware))] if hardware else []),
+            *([("arrays", _options.describe_arrays(settings["arrays"]))] if "arrays" in settings else []),
             *([("prior", fitted)] if options.past else []),
-            ("rank", f"{settings['rank']} {default('rank')}"),
+            *([] if options.stack else [("rank", f"{settings['rank']} {default('rank')}")]),
             ("SNR", f"{snr} dB{level} {default('snr')}"),
             ("budget", f"{budget} {default('budget')}"),
             ("power", f"{settings['power']:g} {default('power')}"),
@@ -170,13 +181,10 @@ def _heading(found: Found, options: argparse.Namespace) -> list[str]:
     )
 
 
-def _describe(arrays: list[Shape], bits: int | None, chains: int, noise_before_combiner: bool) -> str:
-    receiver, sender = (
-        f"a line of {wide}" if high == 1 else f"a plane of {high} x {wide}" for high, wide in arrays
-    )
+def _describe(bits: int | None, chains: int, noise_before_combiner: bool) -> str:
     return (
         f"{'any phase' if bits is None else f'{bits}-bit phases'}, {chains} chain{'s' * (chains > 1)}, noise "
-        f"{'before' if noise_before_combiner else 'after'} the combiner; {receiver} receives from {sender}"
+        f"{'before' if noise_before_combiner else 'after'} the combiner"
     )
 
 
@@ -206,4 +214,7 @@ def _example(found: Comparison) -> Any:
     title = (
         f"{best['method']}: one trial of {best['count']} measurements (mean NMSE {best['nmse_db']:.1f} dB)"
     )
+    if depth := found.settings.get("subcarriers"):
+        title += f", at subcarrier {depth // 2 + 1}"
+        return plot.reconstruction(truth[depth // 2], estimate.matrix[depth // 2], title=title)
     return plot.reconstruction(truth, estimate.matrix, title=title)

@@ -16,6 +16,7 @@ from jaxlr._core.methods import (
     DEFAULT_ON_HARDWARE,
     FITS,
     METHODS,
+    ON_A_STACK,
     PLANNED,
     UNIT_CHOICES,
     WITH_A_PRIOR,
@@ -76,9 +77,14 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         strays = [word for word in (options.file, *unknown) if word in METHODS and not Path(word).is_file()]
         if strays:
             command.error(f"join the methods with commas: --methods {','.join(options.methods + strays)}")
-    for stack in ("past", "sequence"):
+    for stack in ("past", "stack", "sequence"):
         if getattr(options, f"{stack}_axis", None) and not getattr(options, stack):
             command.error(f"--{stack}-axis describes the file of --{stack}; give that too")
+    if getattr(options, "array_order", None):
+        if not options.arrays:
+            command.error("--array-order describes the planes of --arrays; give those too")
+        order = f"by {options.array_order}"
+        options.arrays = [own if isinstance(own, int) else (*own, order) for own in options.arrays]
     if unknown:
         flags = re.findall(r"--[\w-]+", command.format_usage())
         near = difflib.get_close_matches(unknown[0].split("=")[0], flags, n=1)
@@ -118,6 +124,9 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")
     _add_past(parser, "for sense, lmmse and least-squares; with no FILE, its last quarter is sensed")
+    _add_stack(
+        parser, "stack", "in place of FILE, a 3-D array of subcarriers, all seen through the same beams"
+    )
     _add_stack(parser, "sequence", "in place of FILE, a 3-D array of frames: compare the error against time")
     parser.add_argument(
         "--methods",
@@ -125,7 +134,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
         metavar="A,B",
         help=f"all, or some of {', '.join(METHODS)} (default: {', '.join(DEFAULT_METHODS)}; on phase "
         f"shifters, {', '.join(DEFAULT_ON_HARDWARE)}; with --past, {' and '.join(WITH_A_PRIOR)} too; "
-        f"with --sequence, {', '.join(DEFAULT_ON_A_SEQUENCE)})",
+        f"with --sequence, {', '.join(DEFAULT_ON_A_SEQUENCE)}; with --stack, {', '.join(ON_A_STACK)})",
     )
     parser.add_argument(
         "--trials", type=int, metavar="T", help="default: up to 1000, fewer for costly methods"
@@ -133,12 +142,8 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", help=f"write {', '.join(COMPARE_OUTPUTS)} here")
     _add_seed(parser)
     _add_force(parser)
-    _add_hardware(parser).add_argument(
-        "--arrays",
-        type=_arrays,
-        metavar="RX,TX",
-        help="antennas in a line or a plane, such as 16,8x8 (default: lines; with no FILE, 32,128)",
-    )
+    _add_arrays(parser, "for sense and matching-pursuit; with no FILE they set the size (default 32,128)")
+    _add_hardware(parser)
     _add_file_flags(parser)
 
 
@@ -267,7 +272,7 @@ def _sense(parser: argparse.ArgumentParser) -> None:
     """Step an adaptive method through a folder: take the last readings, and write the next map."""
     parser.add_argument("folder", type=Path, metavar="DIR", help="holds the run, its maps and its estimate")
     first = parser.add_argument_group("to start a run; later calls may repeat them")
-    first.add_argument("--shape", type=_shape, metavar="MxN")
+    first.add_argument("--shape", type=_stack_shape, metavar="MxN", help="or KxMxN, for K subcarriers")
     first.add_argument(
         "--method",
         choices=("sense", "track", *PLANNED[::-1]),
@@ -286,6 +291,7 @@ def _sense(parser: argparse.ArgumentParser) -> None:
     first.add_argument("--rounds", type=int, metavar="K", help="the same three: the most rounds")
     first.add_argument("--checks", type=int, metavar="COUNT", help="sense and track: for the final test")
     _add_past(first, "for sense or track")
+    _add_arrays(first, "for sense to fit angles")
     first.add_argument("--pilots", type=int, metavar="COUNT", help="two-step and three-step: pilot columns")
     first.add_argument("--split", type=float, metavar="SHARE", help="of the power, for the first round")
     first.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")
@@ -294,7 +300,11 @@ def _sense(parser: argparse.ArgumentParser) -> None:
     first.add_argument("--seed", type=int, help="for the random numbers (default 0)")
     _add_hardware(parser)
     later = parser.add_argument_group("to go on")
-    later.add_argument("--readings", metavar="FILE", help="of the last map: a vector, or left' * L * right")
+    later.add_argument(
+        "--readings",
+        metavar="FILE",
+        help="of the last map: a vector, left' * L * right, or a row for each subcarrier",
+    )
     later.add_argument("--step", type=int, metavar="K", help="the map that they belong to, as a check")
     later.add_argument(
         "--applied", nargs=2, metavar=("LEFT", "RIGHT"), help="the factors that the device really applied"
@@ -318,8 +328,8 @@ def _add_file_flags(parser: argparse.ArgumentParser) -> None:
         group.add_argument("--" + name.replace("_", "-"), **settings)
 
 
-def _add_hardware(parser: argparse.ArgumentParser) -> Any:
-    """The flags that describe phase shifters, and their group."""
+def _add_hardware(parser: argparse.ArgumentParser) -> None:
+    """The flags that describe phase shifters."""
 
     def bits(text: str) -> int | str:
         return text if text == "any" else int(text)
@@ -333,7 +343,20 @@ def _add_hardware(parser: argparse.ArgumentParser) -> Any:
         default=None,
         help="the noise enters at the antennas, and only the sender's power counts",
     )
-    return group
+
+
+def _add_arrays(parser: Any, use: str) -> None:
+    parser.add_argument(
+        "--arrays",
+        type=_arrays,
+        metavar="RX,TX",
+        help=f"antennas in a line or a plane, such as 16,4x8, {use}",
+    )
+    parser.add_argument(
+        "--array-order",
+        choices=["rows", "columns"],
+        help="by which a plane's antennas are numbered (default rows; MATLAB's and Sionna's is columns)",
+    )
 
 
 def _add_past(parser: Any, use: str) -> None:
@@ -362,6 +385,12 @@ def _shape(text: str) -> tuple[int, int]:
     if not (match := re.fullmatch(r"\s*(\d+)\s*[x,X]\s*(\d+)\s*", text)):
         raise argparse.ArgumentTypeError(f"expected rows and columns, such as 20x50, got {text!r}")
     return int(match[1]), int(match[2])
+
+
+def _stack_shape(text: str) -> tuple[int, ...]:
+    """Parse 20x50 or 64x20x50."""
+    match = re.fullmatch(r"\s*(\d+)\s*[x,X](.+[x,X].+)", text)
+    return (int(match[1]), *_shape(match[2])) if match else _shape(text)
 
 
 def _methods(text: str) -> list[str]:

@@ -2,13 +2,14 @@
 
 import argparse
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxlr._core.antennas import BY_ROWS, Layout
 from jaxlr._core.atomic import check_writable
 from jaxlr._core.checks import Shape, as_count
 from jaxlr._prior.prior import Prior
@@ -26,6 +27,13 @@ def hardware_of(options: argparse.Namespace) -> PhaseShifters | None:
     return PhaseShifters(
         None if bits == "any" else bits, 1 if chains is None else chains, noise_before_combiner=bool(before)
     )
+
+
+def describe_arrays(layouts: Sequence[Layout]) -> str:
+    def describe(rows: int, columns: int, order: str = BY_ROWS) -> str:
+        return f"a line of {columns}" if rows == 1 else f"a plane of {rows} x {columns}, numbered {order},"
+
+    return " receives from ".join(describe(*layout) for layout in layouts).rstrip(",")
 
 
 def seed_of(options: argparse.Namespace) -> int:

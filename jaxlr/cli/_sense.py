@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from jaxlr import io, maps
-from jaxlr._core.checks import as_count
+from jaxlr._core.checks import as_count, as_shape
 from jaxlr._core.defaults import default_power
-from jaxlr._core.estimate import frobenius_norm
+from jaxlr._core.estimate import Estimate, frobenius_norm
 from jaxlr._core.printing import table
 from jaxlr.adaptive import Run, Tracker, start
 from jaxlr.adaptive._applied import is_same
@@ -23,14 +23,14 @@ from jaxlr.io._factors import bilinear_of, factors_of, is_dense, is_paired, writ
 from jaxlr.maps._beams import hardware_of, spent_by
 from jaxlr.metrics import in_decibels
 
-_KEYWORDS = ("rank", "budget", "pilots", "power", "rounds", "checks", "split", "mixed")
+_KEYWORDS = ("rank", "budget", "pilots", "power", "rounds", "checks", "split", "mixed", "arrays")
 # For each method, the flags that it needs and those that it does not take.
 _FLAGS = {
     "sense": (("budget",), ("rank", "pilots", "split", "mixed")),
-    "track": (("budget",), ("rank", "pilots", "split", "mixed")),
-    "staircase": (("rank", "budget"), ("pilots", "checks")),
+    "track": (("budget",), ("rank", "pilots", "split", "mixed", "arrays")),
+    "staircase": (("rank", "budget"), ("pilots", "checks", "arrays")),
 }
-_PILOTED_FLAGS = ("pilots",), ("budget", "rounds", "checks")
+_PILOTED_FLAGS = ("pilots",), ("budget", "rounds", "checks", "arrays")
 _TRACKER_SETTINGS = ("shape", "past", *_KEYWORDS, *HARDWARE_FLAGS)
 _SETTINGS = ("method", "noise", "seed", "after", *_TRACKER_SETTINGS)
 _TRACKER = "tracker.npz"
@@ -55,7 +55,9 @@ def run(options: argparse.Namespace) -> Report:
     suffix = "." + (options.format or next(iter(written), "mat"))
     findings, rows, trusted = (_conclude if sensed.done else _ask)(sensed, options, suffix)
     settings = {"folder": str(folder), "method": sensed.method, "shape": sensed.shape, "format": suffix[1:]}
-    settings |= {name: np.asarray(value).tolist() for name, value in _keywords(sensed).items()}
+    settings |= jax.tree.map(lambda value: np.asarray(value).tolist(), _keywords(sensed))
+    if "arrays" in settings:
+        rows.insert(0, ("arrays", _options.describe_arrays(_keywords(sensed)["arrays"])))
     findings |= {
         "done": sensed.done,
         "rounds": len(sensed.rounds),
@@ -113,12 +115,14 @@ def _begin(options: argparse.Namespace, files: _options.Files) -> Run:
             )
             raise ValueError(f"{method}{which} {'needs' if name in needed else 'does not take'} --{name}.")
     shape = options.shape
+    if shape and len(shape) == 3 and (method != "sense" or options.past):
+        raise ValueError("a stack is measured by --method sense alone, with no --past, --rank or --pilots.")
     if options.past is not None:
         if method not in ("sense", "track"):
             raise ValueError(f"{method} does not take --past; only sense and track use a prior.")
         past = files.stack(options.past, options.past_axis, shape)
         shape, keywords["prior"] = past.shape[1:], _options.prior_of(options.past, past)
-    keywords = {"power": default_power(shape), "hardware": hardware} | keywords
+    keywords = {"power": default_power(shape[-2:]), "hardware": hardware} | keywords
     if method == "track":
         return Tracker(shape, **keywords).start(key, noise)
     return start(key, method, shape, noise, **keywords)
@@ -180,9 +184,17 @@ def _tell(sensed: Run, options: argparse.Namespace, files: _options.Files) -> Ru
     applied = None
     if options.applied:
         left, right = map(files.complete, options.applied)
-        applied = maps.Bilinear(sensed.shape, left=left, right=right)
+        is_pooled = sensed._machine.pools
+        applied = (
+            maps.Beams(left, right)
+            if is_pooled
+            else maps.Bilinear(as_shape(sensed.shape), left=left, right=right)
+        )
     for past in sensed.rounds:
-        if np.array_equal(past.readings, _asked_of(values, past._measured)) and step in (None, past.step):
+        if np.array_equal(past.readings, _asked_of(values, past._measured, sensed)) and step in (
+            None,
+            past.step,
+        ):
             if applied is not None and not is_same(past._measured, applied):
                 raise ValueError(
                     f"the run holds these readings for map {past.step}, but not with this --applied, and "
@@ -198,7 +210,9 @@ def _tell(sensed: Run, options: argparse.Namespace, files: _options.Files) -> Ru
         raise ValueError(f"the run {state}, and {name} is none of those that it holds. It is left as it is.")
 
     measured = sensed.ask() if applied is None else applied
-    readings = _asked_of(values, measured)
+    readings = _asked_of(values, measured, sensed)
+    if len(sensed.shape) == 3:
+        return _tell_stack(sensed, name, readings, measured.count, applied, files)
     if is_dense(measured):
         block = measured.count, 1
     elif is_paired(measured):
@@ -218,8 +232,25 @@ def _tell(sensed: Run, options: argparse.Namespace, files: _options.Files) -> Ru
     return sensed.tell(readings, applied=applied)
 
 
-def _asked_of(values: np.ndarray, sensing: maps.Map) -> np.ndarray:
-    """The measurements as a vector. Pairs of beams make the diagonal of left' * L * right."""
+def _tell_stack(
+    sensed: Run, name: str, values: np.ndarray, count: int, applied: maps.Map | None, files: _options.Files
+) -> Run:
+    depth = sensed.shape[0]
+    if values.shape != (depth, count):
+        raise ValueError(
+            f"{name} holds {values.shape[0]} x {values.shape[1]} readings, but map {sensed.step} makes "
+            f"{depth} x {count}: give a row for each subcarrier, and a column for each pair of beams. The "
+            "run is unchanged."
+        )
+    if depth == count:
+        files.notes.append(f"{name} is square, and is read with a row for each subcarrier.")
+    return sensed.tell(values, applied=applied)
+
+
+def _asked_of(values: np.ndarray, sensing: maps.Map, sensed: Run) -> np.ndarray:
+    """The measurements as the run takes them. Pairs of beams make the diagonal of left' * L * right."""
+    if len(sensed.shape) == 3:
+        return values
     is_square = is_paired(sensing) and values.shape == (sensing.count, sensing.count)
     return np.diag(values) if is_square else values.ravel(order="F")
 
@@ -258,11 +289,12 @@ def _readings(findings: dict[str, Any]) -> str:
 
 def _conclude(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
     found = sensed._estimate()  # the report gives its status
-    arrays = {"matrix": found.matrix} if found.shape[0] * found.shape[1] <= _LARGEST_MATRIX else {}
-    arrays |= {"left": found.left, "right": found.right} if found.left.size else {}
+    arrays = _arrays_of(found, suffix)
     paths = write_missing(options.folder / "estimate", suffix, jax.tree.map(np.asarray, arrays))
     # A shrunk estimate and its error are orthogonal parts of the matrix.
-    energy = frobenius_norm(found) ** 2 + found.predicted_mse * (sensed.method in ("sense", "track"))
+    energy = frobenius_norm(found if len(found.shape) == 2 else found.matrix) ** 2 + found.predicted_mse * (
+        sensed.method in ("sense", "track")
+    )
     predicted = in_decibels(float(found.predicted_mse / energy))
     findings = {
         name: getattr(found, name).item()
@@ -274,7 +306,7 @@ def _conclude(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
             "done",
             f"{_readings(findings)} in {len(sensed.rounds)} rounds, at power {findings['power']:.4g}",
         ),
-        ("rank", findings["rank"]),
+        *([] if sensed._machine.pools else [("rank", findings["rank"])]),
         *(
             [
                 (
@@ -289,6 +321,11 @@ def _conclude(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
         ("status", found.status),
     ]
     findings |= {"explored": bool(found.explored)} if hasattr(found, "explored") else {}
+    if "arrays" in _keywords(sensed):
+        findings |= {name: getattr(found, name).item() for name in ("angular", "paths")}
+        rows.insert(
+            1, ("angles", f"{findings['paths']} plane waves, at a weight of {findings['angular']:.2f}")
+        )
     if sensed.method == "track":
         paths.append(options.folder / _TRACKER)
         learned, row = _learned(sensed, paths[-1])
@@ -296,6 +333,14 @@ def _conclude(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
         rows.insert(-1, row)
     findings |= {"step": None, "status": str(found.status), "predicted_nmse_db": predicted, "files": paths}
     return findings, rows, findings["ok"]
+
+
+def _arrays_of(found: Estimate, suffix: str) -> dict[str, jax.Array]:
+    """What is written of an estimate. In a table, the matrices of a stack stand one under another."""
+    if len(found.shape) == 3:
+        return {"matrix": found.matrix.reshape(-1, found.shape[2]) if suffix == ".csv" else found.matrix}
+    arrays = {"matrix": found.matrix} if found.shape[0] * found.shape[1] <= _LARGEST_MATRIX else {}
+    return arrays | ({"left": found.left, "right": found.right} if found.left.size else {})
 
 
 def _learned(sensed: Run, path: Path) -> tuple[dict[str, Any], tuple[str, str]]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlr._core.atomic import atomic_write
 from jaxlr._core.memory import require_memory
-from jaxlr.io._read import read_matrix
+from jaxlr.io._read import read_matrix, read_stack
 from jaxlr.io._write import write_matrix
 from jaxlr.maps import Beams, Bilinear, Dense, Map, Mixed, Stack, Weighted
 from jaxlr.maps._frames import Frame, Selection
@@ -83,6 +83,8 @@ def _holds(path: Path, name: str, array: Any) -> bool:
     try:
         if path.suffix == ".mat":
             stored = scipy.io.loadmat(path, variable_names=[name])[name]
+        elif array.ndim == 3:
+            stored = read_stack(path)
         else:
             stored = read_matrix(path, **(layout if path.suffix == ".csv" else {}))
     except Exception:  # a foreign file fails in a dozen ways
@@ -111,7 +113,10 @@ def write_missing(stem: Path, suffix: str, arrays: dict[str, Any]) -> list[Path]
             scipy.io.savemat(file, arrays)
     # The first file comes last, so that whoever waits for it finds the others.
     for path, array in reversed(list(zip(paths, arrays.values(), strict=False))):
-        if not path.exists():
+        if not path.exists() and array.ndim == 3:
+            with atomic_write(path) as file:
+                np.save(file, array)
+        elif not path.exists():
             _require_room(array.shape)
             write_matrix(path, array.toarray() if hasattr(array, "toarray") else array)
     return paths

@@ -53,7 +53,7 @@ def test_the_suggested_rank_fits_the_default_budget():
         ({"sequence": FRAMES, "snr_db": [0, 10]}, "one SNR"),
         ({"sequence": FRAMES, "matrix": FRAMES[0]}, "in place of the matrix"),
         ({"sequence": FRAMES, "budget": 8, "methods": ["reuse"]}, "under the 12 that reuse needs"),
-        ({"matrix": FRAMES}, "use sequence="),
+        ({"matrix": FRAMES, "methods": ["two-step"]}, "for frames in time, give a sequence"),
         ({"methods": ["track"]}, "give a sequence"),
     ],
 )
