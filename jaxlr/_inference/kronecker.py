@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlr._core import random
-from jaxlr._inference.components import Components, covariances, spread
+from jaxlr._inference.components import Components, spread
 from jaxlr._linalg import (
     cholesky,
     cholesky_solve,
@@ -17,23 +17,17 @@ from jaxlr._linalg import (
     squared,
 )
 
-_UNSEEN = 0.01  # the share of a side's variance that is spread over all its directions
+_UNSEEN = 0.003  # the share of a side's variance that is spread over all its directions
 _CONTRAST = 0.8  # the power of the eigenvalues: aimed beams overstate the strong directions
 _PROBES = 4
 
 
-def pooled_sides(data: Components) -> tuple[Array, Array]:
-    """Covariances of unit trace for both sides, from the components that stand above the noise."""
-
-    def side(covariance: Array) -> Array:
-        values, vectors = eigh(covariance)
-        values = jnp.maximum(values, 0) ** _CONTRAST
-        values = (1 - _UNSEEN) * divide(values, values.sum()) + _UNSEEN / len(values)
-        return matmul(vectors * values[None, :], hermitian(vectors))
-
-    values = data.values * (data.excess(data.values) > 0)[None, :]
-    rows, columns = map(side, covariances(spread(data.receive, data.send, values)))
-    return rows, columns
+def as_side(covariance: Array) -> Array:
+    """A prior of unit trace for one side, from what the measurements showed of it. It is a constant."""
+    values, vectors = eigh(covariance)
+    values = jnp.maximum(values, 0) ** _CONTRAST
+    values = (1 - _UNSEEN) * divide(values, values.sum()) + _UNSEEN / len(values)
+    return matmul(vectors * values[None, :], hermitian(vectors))
 
 
 def posterior_mean(data: Components, values: Array, sides: tuple[Array, Array]) -> tuple[Array, Array]:

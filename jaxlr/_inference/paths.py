@@ -270,6 +270,7 @@ def fit_waves(data: Components, start: Waves, passes: Array | int) -> Fit:
 
 def posterior_mean(data: Components, fit: Fit) -> tuple[Array, Array]:
     """The (J, M, N) matrices, and the error that the noise leaves in them."""
+    fit = fit._replace(waves=_turned(data, fit).waves)  # through this last step, derivatives reach the slopes
     amounts, roots = _posterior(data, jnp.multiply(*_seen(data, fit.waves)), fit.ratios)
     matrices = fit.waves.matrices(amounts)
     overlaps = jnp.multiply(*(matmul(hermitian(own), own) for own in map(fit.waves.responses, (0, 1))))

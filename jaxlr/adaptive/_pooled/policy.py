@@ -1,6 +1,7 @@
 """The rounds of `sense` on a stack, or with arrays."""
 
 import math
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -94,7 +95,7 @@ class Pooled(Policy):
             progress = _swept(progress, step % 2, step - 2, sensing, readings)
         else:
             progress = _told(progress, self._end(step - 1), sensing, readings)
-        if self.layouts and sweep in (0, 2 * self.schedule.early):
+        if self.layouts and sweep in (0, self.schedule.aiming):
             progress = _with_angles(progress, sweep)
         if step < self.steps:
             progress = _aimed(progress, sweep % 2, sweep)
@@ -107,30 +108,24 @@ class Pooled(Policy):
             plan, gain, self.spec.noise, self.layouts, sensing, simulation._read(1, sensing, None)
         )
 
-        def with_angles(progress: Progress, sweep: Any) -> Progress:
-            if not self.layouts:
-                return progress
-            is_due = (sweep == 0) | (sweep == 2 * schedule.early)
-            return lax.cond(is_due, progress.with_angles, lambda _: progress, sweep)
+        def swept(side: int, progress: Progress, sweep: Array) -> Progress:
+            sensing = progress.plan.as_map(schedule.start(sweep), schedule.sizes[side], progress.gain)
+            return progress.swept(side, sweep, sensing, simulation._read(sweep + 2, sensing, None))
 
-        def one_step(progress: Progress, step: Array) -> tuple[Progress, None]:
-            progress = with_angles(progress, 2 * step).aimed(0, 2 * step)
+        def one_round(progress: Progress, sweep: Array) -> tuple[Progress, None]:
+            """The last one is only planned."""
+            if self.layouts:
+                is_due = (sweep == 0) | (sweep == schedule.aiming)
+                progress = lax.cond(is_due, progress.with_angles, lambda _: progress, sweep)
+            if schedule.steps:
+                progress = lax.switch(sweep % 2, [partial(progress.aimed, side) for side in (0, 1)], sweep)
+                sides: list[Any] = [partial(swept, 0), partial(swept, 1), lambda same, _: same]
+                progress = lax.switch(
+                    jnp.where(sweep < 2 * schedule.steps, sweep % 2, 2), sides, progress, sweep
+                )
+            return progress, None
 
-            def sweeps(progress: Progress) -> Progress:
-                for side in (0, 1):
-                    sweep = 2 * step + side
-                    progress = progress.aimed(1, sweep) if side else progress
-                    sensing = progress.plan.as_map(schedule.start(sweep), schedule.sizes[side], progress.gain)
-                    progress = progress.swept(
-                        side, sweep, sensing, simulation._read(sweep + 2, sensing, None)
-                    )
-                return progress
-
-            return lax.cond(
-                step < schedule.steps, sweeps, lambda same: same, progress
-            ) if schedule.steps else progress, None
-
-        progress = lax.scan(one_step, progress, jnp.arange(schedule.steps + 1, dtype=jnp.int32))[0]
+        progress = lax.scan(one_round, progress, jnp.arange(2 * schedule.steps + 1, dtype=jnp.int32))[0]
         start = self._end(self.steps - 1)
         sensing = progress.plan.as_map(start, schedule.count - start, progress.gain)
         progress = progress.told(start, sensing, simulation._read(self.steps, sensing, None))

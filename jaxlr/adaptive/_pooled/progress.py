@@ -9,13 +9,14 @@ from jax import Array, lax
 from jaxlr._core.antennas import Layout
 from jaxlr._core.precision import at_precision
 from jaxlr._core.pytree import Pytree
-from jaxlr._inference import paths, thresholds
+from jaxlr._inference import kronecker, paths, thresholds
 from jaxlr._inference.checks import Evidence
-from jaxlr._inference.components import Components, covariances, measured
+from jaxlr._inference.components import Components, covariances, measured, spread
 from jaxlr._inference.repeats import Repeats
 from jaxlr._linalg import magnitude, matmul, sqrt, squared, svd
 from jaxlr.adaptive._pooled.schedule import Schedule
-from jaxlr.adaptive._pooled.sounding import Plan, Search, chosen
+from jaxlr.adaptive._pooled.search import Search
+from jaxlr.adaptive._pooled.sounding import Plan, chosen
 from jaxlr.maps import Map
 
 _PASSES = 10
@@ -88,12 +89,14 @@ class Progress(Pytree):
 
     def aimed(self, side: int, sweep: Any) -> Self:
         """With the beams of this sweep, or of the last round, settled."""
+        if not self.schedule.steps:
+            return self
         noise = lax.stop_gradient(self.repeats(False).noise(self.stated))
-        search, plan = self.search.aim(lax.stop_gradient(self.plan), side, sweep, noise, self.values.shape[1])
+        search, plan = self.search.aim(lax.stop_gradient(self.plan), side, sweep, noise)
         return self._replace(search=search, plan=plan)
 
     def with_angles(self, sweep: Any) -> Self:
-        """Before the first sweep, choose between angles and sweeps. After the early ones, aim at angles."""
+        """Before the first sweep, choose between angles and sweeps. Later, aim at the angles."""
         schedule, start = self.schedule, self.schedule.start(sweep)
         data = lax.stop_gradient(
             self.components(jnp.where(sweep == 0, schedule.checks + schedule.repeats, 0), start)
@@ -101,10 +104,10 @@ class Progress(Pytree):
         fit = paths.fit_waves(data, self.waves, _PASSES)
         matrices = paths.posterior_mean(data, fit)[0]
         trusts = jnp.asarray(True)
-        if schedule.early:  # there is room for sweeps
+        if schedule.steps:
             trusts = jnp.where(sweep == 0, self._favours_angles(matrices, data.basis), self.trusts)
         sides = [self.plan.eigenvectors(own) for own in covariances(matrices)]
-        plan = chosen(trusts & (sweep == 2 * schedule.early), self.plan.with_pairs(start, sides), self.plan)
+        plan = chosen(trusts & (sweep == schedule.aiming), self.plan.with_pairs(start, sides), self.plan)
         search = self.search._replace(is_on=self.search.is_on & ~trusts)
         return self._replace(plan=plan, search=search, waves=fit.waves, trusts=trusts)
 
@@ -145,12 +148,18 @@ class Progress(Pytree):
         )
         return Components.of(receive, send, values, noise, is_used)
 
-    def at_checks(self, matrices: Array, basis: Array) -> Array:
-        """(checks, K) what the checks would measure of this estimate."""
-        return matmul(measured(*self.plan.part(0, self.schedule.checks), matrices), basis)
+    def sides(self, data: Components) -> tuple[Array, Array]:
+        """The covariances of both sides: from the sweeps, or with none from all the pairs."""
+        shown = self.search.signals(data.noise)
+        if self.waves is not None:
+            values = data.values * (data.excess(data.values) > 0)[None, :]
+            shown = chosen(self.trusts, covariances(spread(data.receive, data.send, values)), shown)
+        return kronecker.as_side(shown[0]), kronecker.as_side(shown[1])
 
     def unexplained(self, matrices: Array, basis: Array) -> Array:
-        return self.values[: self.schedule.checks] - self.at_checks(matrices, basis)
+        """(checks, K) what the checks measured beyond this estimate."""
+        checks = self.schedule.checks
+        return self.values[:checks] - matmul(measured(*self.plan.part(0, checks), matrices), basis)
 
     def evidence(self, residual: Array, is_done: bool) -> Evidence:
         """What this residual of the checks says of the error."""

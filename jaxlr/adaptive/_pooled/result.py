@@ -41,9 +41,7 @@ def conclude(progress: Progress, spec: Spec, power: Array, stop: Any, is_done: b
     held_out = schedule.checks + schedule.repeats
     if progress.waves is None:
         data = progress.components(held_out, stop, is_done)
-        found = _Candidate(
-            *kronecker.posterior_mean(data, data.values, kronecker.pooled_sides(data))
-        ).purified(data)
+        found = _Candidate(*kronecker.posterior_mean(data, data.values, progress.sides(data))).purified(data)
         basis, residual = data.basis, progress.unexplained(found.matrices, data.basis)
         weight, count = zero, jnp.asarray(0)
     else:
@@ -51,7 +49,7 @@ def conclude(progress: Progress, spec: Spec, power: Array, stop: Any, is_done: b
         def both(waves: paths.Waves, terms: tuple[Array, Array]) -> tuple[paths.Waves, Any]:
             data = progress.components(terms[0], stop, is_done)
             fit = paths.fit_waves(data, waves, terms[1])
-            return fit.waves, (*_candidates(data, fit), data.basis)
+            return fit.waves, (*_candidates(data, fit, progress.sides(data)), data.basis)
 
         terms = jnp.array([held_out, 0]), jnp.array(_PASSES)
         waves, fits = lax.scan(both, progress.waves, terms)
@@ -96,10 +94,12 @@ def conclude(progress: Progress, spec: Spec, power: Array, stop: Any, is_done: b
     )
 
 
-def _candidates(data: Components, fit: paths.Fit) -> tuple[_Candidate, _Candidate]:
+def _candidates(
+    data: Components, fit: paths.Fit, sides: tuple[Array, Array]
+) -> tuple[_Candidate, _Candidate]:
     """The posterior means about the waves, and about zero."""
     waves, error = paths.posterior_mean(data, fit)
-    sides, residual = kronecker.pooled_sides(data), data.values - measured(data.receive, data.send, waves)
+    residual = data.values - measured(data.receive, data.send, waves)
     rests, errors = lax.map(
         lambda values: kronecker.posterior_mean(data, values, sides),
         jnp.stack([residual, data.values]),

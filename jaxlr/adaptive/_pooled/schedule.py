@@ -8,8 +8,12 @@ from jaxlr.adaptive._krylov.schedule import as_checks, default_checks
 from jaxlr.adaptive._policy import Spec
 
 _FEWEST_USES = 12
+_CHECKED = 0.04  # the least share of the budget for the checks
 _REPEATED = 16  # values, which give the noise to a quarter
-_OPENING, _AIMED = 0.2, (0.2, 0.3)  # shares of the budget, with arrays; the last is a least and a most
+_OPENING, _BLIND = (
+    0.2,
+    0.7,
+)  # shares of the budget: before the angles are tested, and before they are aimed at
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,7 +26,6 @@ class Schedule:
     Attributes:
         lengths: The measurements of a sweep of the receiver, and of the sender, along one beam.
         widths: The beams along which each of the two is swept.
-        early: The steps after which the angles, if they hold, are aimed at.
     """
 
     chains: int
@@ -31,7 +34,6 @@ class Schedule:
     repeats: int
     opening: int
     steps: int
-    early: int
     lengths: tuple[int, int]
     widths: tuple[int, int]
 
@@ -43,9 +45,20 @@ class Schedule:
     def rounds(self) -> int:
         return 2 * self.steps + 2
 
+    @property
+    def aiming(self) -> int:
+        """The sweep from which the angles, if they hold, are aimed at. Till then their pairs are random."""
+        sweeps = range(1, 2 * self.steps + 1)
+        return min(sweeps, key=lambda sweep: abs(self.start(sweep) - _BLIND * self.count), default=0)
+
     def start(self, sweep: Any) -> Any:
         """Where a sweep begins, counted from 0. The one after the last is the last round."""
         return self.opening + sweep // 2 * sum(self.sizes) + sweep % 2 * self.sizes[0]
+
+
+def _default_checks(uses: int, chains: int) -> int:
+    """Uses. More chains tell the error in fewer, and on a large budget they need a share of the power."""
+    return max(-(-default_checks(uses) * (chains + 2) // (3 * chains)), int(_CHECKED * uses), 2)
 
 
 def as_schedule(spec: Spec, budget: Any, rounds: Any, checks: Any, has_arrays: bool) -> Schedule:
@@ -56,7 +69,7 @@ def as_schedule(spec: Spec, budget: Any, rounds: Any, checks: Any, has_arrays: b
     if rounds is not None:
         why = "random beams, then aimed ones" if has_arrays else "the checks, a column, a row and the rest"
         rounds = as_count("rounds", rounds, 2 if has_arrays else 4, why=why)
-    checks = chains * default_checks(count // chains) if checks is None else checks
+    checks = chains * _default_checks(count // chains, chains) if checks is None else checks
     as_count(
         "checks", checks, 2 * chains, why="on a stack or with arrays, the error is known from them alone"
     )
@@ -74,10 +87,7 @@ def as_schedule(spec: Spec, budget: Any, rounds: Any, checks: Any, has_arrays: b
     if not has_arrays and lengths[0] + chains * columns > room:  # equal parts of a column and a row, then
         first = min(lengths[0], max(uses(room / 2), room - chains * columns))
         lengths, widths = (first, min((room - first) // chains, columns)), (1, chains)
-    step, early = lengths[0] * widths[0] + lengths[1] * widths[1], 0
-    if has_arrays:
-        early = min(max(uses((1 - _AIMED[0]) * count) - opening, 0) // step, most)
-        early -= early > 1 and opening + early * step > (1 - _AIMED[1]) * count
-        opening = max(opening, uses((1 - _AIMED[1]) * count) - early * step)
-    steps = min((count - opening - repeats) // step, most)
-    return Schedule(chains, count, checks, repeats, opening, steps, early, lengths, widths)
+    steps = min(room // (lengths[0] * widths[0] + lengths[1] * widths[1]), most)
+    if not steps:  # only with arrays
+        opening = max(opening, uses(_BLIND * count))
+    return Schedule(chains, count, checks, repeats, opening, steps, lengths, widths)

@@ -10,14 +10,13 @@ from jax import Array, lax
 from jaxlr._core import random
 from jaxlr._core.hardware import PhaseShifters
 from jaxlr._core.pytree import Pytree, static
-from jaxlr._linalg import divide, epsilon, hermitian, matmul, qr, semidefinite_eigh
+from jaxlr._linalg import epsilon, hermitian, matmul, semidefinite_eigh
 from jaxlr.adaptive._phased.sweeps import Codebooks
 from jaxlr.adaptive._policy import Spec
 from jaxlr.adaptive._pooled.schedule import Schedule
 from jaxlr.maps import Beams
 
-_MIXING = 0.25  # the power of its energy by which a direction enters the next probe
-_ROUNDING = 100  # rounding units of a covariance
+ROUNDING = 100  # rounding units of a covariance
 
 
 class Plan(Pytree):
@@ -98,7 +97,7 @@ class Plan(Pytree):
         """
         size, trace = len(covariance), jnp.trace(covariance).real
         draws = random.normal(self.key, (size, size), covariance.dtype, random.Stream.MATRIX)
-        least = _ROUNDING * epsilon(trace) * (trace + (trace == 0))
+        least = ROUNDING * epsilon(trace) * (trace + (trace == 0))
         lifted = covariance + least * matmul(draws, hermitian(draws)) / size
         return semidefinite_eigh(lifted if free is None else matmul(free, lifted, free))
 
@@ -108,75 +107,6 @@ def sweep_order(schedule: Schedule, side: int) -> tuple[np.ndarray, np.ndarray]:
     together = schedule.chains if side else 1
     group, own, chain = np.indices((schedule.widths[side] // together, schedule.lengths[side], together))
     return own.ravel(), (group * together + chain).ravel()
-
-
-class Search(Pytree):
-    """Golub-Kahan steps on a stack: a sweep's probe mixes what the sweeps of the other side have shown.
-
-    Attributes:
-        covariances: The sums over the measured columns c, and over the rows, of c c^H.
-        free: Projectors on the directions of each side that no probe has had.
-        silent: How many sweeps in a row have shown nothing new.
-        is_on: Whether it still sweeps.
-    """
-
-    covariances: tuple[Array, Array]
-    free: tuple[Array, Array]
-    silent: Array
-    is_on: Array
-
-    @classmethod
-    def start(cls, plan: Plan, is_on: Array) -> Self:
-        rows, columns = (jnp.eye(len(own), dtype=own.dtype) for own in plan.beams)
-        return cls((0 * rows, 0 * columns), (rows, columns), jnp.int32(0), is_on)
-
-    def aim(self, plan: Plan, side: int, sweep: Any, noise: Array, depth: int) -> tuple[Self, Plan]:
-        """Plan this sweep; or pairs for all the rest, once enough directions are known to fill it."""
-        schedule, start = plan.schedule, plan.schedule.start(sweep)
-        # With nothing left to find, what was found is measured again.
-        rooms = jnp.stack([jnp.trace(own).real + 0.5 for own in self.free])
-        is_over = (self.silent >= 2) | jnp.any(rooms < np.array(schedule.widths[::-1]))
-        free = [jnp.where(is_over, jnp.eye(len(own), dtype=own.dtype), own) for own in self.free]
-        sides, known = [], []
-        for own in (0, 1):
-            values, vectors = plan.eigenvectors(self.covariances[own], free[own])
-            vectors_seen = jnp.asarray((sweep + 1 - own) // 2 * schedule.widths[own] * depth, noise.dtype)
-            rounding = 5 * _ROUNDING * epsilon(noise) * jnp.trace(self.covariances[own]).real
-            edge = noise * (len(values) ** 0.5 + jnp.sqrt(vectors_seen)) ** 2 + rounding
-            known.append(jnp.sum(values > edge) * (vectors_seen > 0))
-            above = jnp.maximum(values - jnp.where(known[-1] > 0, edge, noise * vectors_seen + rounding), 0)
-            sides.append((above, vectors, values))
-        # The first probe was blind, so sweeps have half of the budget even if they know enough by then.
-        is_rich = (known[0] * known[1] >= schedule.count - schedule.repeats - start) & (
-            2 * start >= schedule.count
-        )
-        is_rich |= sweep == 2 * schedule.steps
-
-        above, vectors, values = sides[1 - side]
-        weights = divide(above, above[0]) ** _MIXING + epsilon(noise) ** 0.5 * (values > 0)
-        draws = random.normal(
-            jax.random.fold_in(plan.key, sweep), (len(values), schedule.widths[side]), vectors.dtype
-        )
-        mixed = matmul(vectors, weights[:, None] * divide(draws, abs(draws)))
-        basis = qr(mixed[:, : len(mixed)])[0]
-        probes = plan.formed(basis[:, np.arange(mixed.shape[1]) % basis.shape[1]])
-        free[1 - side] -= matmul(basis, hermitian(basis))
-
-        swept = plan.with_sweep(start, side, probes)
-        paired = plan.with_pairs(start, [(divide(a + 1e-3 * v, v[0]), u) for a, u, v in sides])
-        silent = jnp.where(is_over | (known[1 - side] > 0) | (sweep == 0), 0, self.silent + 1)
-        search = self._replace(free=(free[0], free[1]), silent=silent, is_on=self.is_on & ~is_rich)
-        return search, chosen(self.is_on, chosen(is_rich, paired, swept), plan)
-
-    def absorb(self, schedule: Schedule, side: int, beams: Array, values: Array) -> Self:
-        """With a sweep of these `beams` on its side, and its (p, K) values."""
-        by_probe = np.argsort(sweep_order(schedule, side)[1], kind="stable").reshape(
-            schedule.widths[side], -1
-        )
-        values = jnp.conj(values) if side else values
-        seen = jnp.hstack(matmul(jnp.moveaxis(beams[:, by_probe], 1, 0), values[by_probe]))
-        own = self.covariances[side] + matmul(seen, hermitian(seen))
-        return self._replace(covariances=(self.covariances[0], own) if side else (own, self.covariances[1]))
 
 
 def chosen(condition: Array, first: Any, second: Any) -> Any:
