@@ -54,8 +54,8 @@ def test_python_examples_run(run_at_defaults, tmp_path):
 @pytest.mark.long
 def test_tutorials_run_and_leave_their_pictures(run_at_defaults, tmp_path):
     scripts = sorted((ROOT / "docs" / "tutorials").glob("*.py"))
-    assert len(scripts) == 7
-    few_trials = "import sys; sys.argv[1:] = ['4']\n"  # for the one that takes a number
+    assert len(scripts) == 8
+    few_trials = "import sys; sys.argv[1:] = ['4']\n"  # for those that take a number
     run_at_defaults({script.stem: few_trials + script.read_text(encoding="utf-8") for script in scripts})
     for script in scripts:
         assert (tmp_path / script.stem / f"{script.stem}.png").read_bytes().startswith(b"\x89PNG")

@@ -38,6 +38,10 @@ def sense(key: Array, instrument: jaxlr.Instrument, rank: int, power: float) -> 
     return jaxlr.sense(key, instrument, budget=400, power=power)
 
 
+def with_arrays(key: Array, instrument: jaxlr.Instrument, rank: int, power: float) -> Any:
+    return jaxlr.sense(key, instrument, budget=120, power=power, arrays=SHAPE)
+
+
 def with_a_prior(key: Array, instrument: jaxlr.Instrument, rank: int, power: float) -> Any:
     prior = jaxlr.Prior.fit(jax.random.normal(jax.random.key(1), (8, *SHAPE)))
     return jaxlr.sense(key, instrument, budget=400, power=power, prior=prior)
@@ -72,6 +76,8 @@ def matching_pursuit(key: Array, instrument: jaxlr.Instrument, rank: int, power:
 METHODS: dict[str, tuple[Callable[..., Any], int]] = {
     "sense": (sense, 32),
     "sense, with a prior": (with_a_prior, 32),
+    "sense, on a stack": (sense, 4),
+    "sense, with arrays": (with_arrays, 4),
     "track": (track, 16),
     "lmmse": (lmmse, 128),
     "two-step": (partial(jaxlr.two_step, pilots=6), 128),
@@ -95,10 +101,12 @@ WIDER = 32
 
 def trial(name: str, key: Array) -> Array:
     truth_key, noise_key, method_key = jax.random.split(key, 3)
-    is_channel = "bits" in name or name == "matching-pursuit"
+    is_channel = "bits" in name or "arrays" in name or name == "matching-pursuit"
     truth = (jaxlr.synthetic.mmwave_channel if is_channel else jaxlr.synthetic.low_rank)(
         truth_key, SHAPE, RANK
     )
+    if "stack" in name:
+        truth = jaxlr.synthetic.cdl(truth_key, "D", SHAPE, 16, spacing=1e6)
     found = METHODS[name][0](method_key, jaxlr.simulate(noise_key, truth, NOISE), RANK, power=POWER)
     return jaxlr.nmse(found, truth)
 

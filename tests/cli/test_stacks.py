@@ -31,7 +31,7 @@ def test_your_own_method_is_metered_and_scored_on_a_stack():
     )
     assert [row["count"] for row in curves.results] == [96, 96]
     np.testing.assert_allclose([row["nmse_db"] for row in curves.results], [-3, -13], atol=1)
-    assert [line.get_label() for line in curves.plot().axes[0].lines] == ["every_entry"]
+    assert curves.plot().axes[0].get_legend_handles_labels()[1] == ["every_entry"]
     assert "floor" not in repr(curves)
 
 

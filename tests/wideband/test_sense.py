@@ -178,7 +178,7 @@ def test_nothing_is_found_in_noise_and_a_small_budget_owns_up(arrays):
 
 @pytest.mark.parametrize("arrays", [None, PLANE])
 def test_it_maps_has_a_gradient_and_lowers_for_accelerators(arrays):
-    stack = plane_waves(1, 2, 3, PLANE).astype(np.complex64)
+    stack = plane_waves(1, 2, 1 if arrays else 3, PLANE).squeeze().astype(np.complex64)
 
     def loss(key, deviation):
         return jaxlr.nmse(sensed(key, stack, deviation**2, budget=60, arrays=arrays), stack)
