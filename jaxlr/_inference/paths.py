@@ -248,17 +248,24 @@ def fit_waves(data: Components, start: Waves, passes: Array | int) -> Fit:
     """The waves in these measurements. Derivatives see them as constants."""
     data, start = lax.stop_gradient((data, start))
     levels = jnp.maximum(jnp.sum(squared(data.values), axis=0) / data.used, _least_levels(data))
-    ratios = _first_ratios(data, start, data.values, levels) * start.are_used[:, None]
+    # A few known waves start near least squares. A crowd starts shrunk, which thins out the false ones.
+    crowding = jnp.minimum(2 * start.are_used.sum() / data.used, 1) ** 2
+    assumed = jnp.maximum(crowding * levels, _least_levels(data))
+    ratios = _first_ratios(data, start, data.values, assumed) * start.are_used[:, None]
     amounts = jnp.zeros((len(ratios), len(levels)), data.values.dtype)
     fit = Fit(start, ratios, levels, amounts, jnp.zeros((), levels.dtype))
+
+    def calibrated(fit: Fit) -> Fit:
+        return _calibrated(data, _calibrated(data, fit, 0), 1)
 
     def improve(state: tuple[Fit, Array, Array]) -> tuple[Fit, Array, Array]:
         last, number, idle = state
         residual = data.values - matmul(jnp.multiply(*_seen(data, last.waves)), last.amounts)
-        may_add = (number < passes) & ((number > 1) | ~start.are_used.any())
+        # Until the known waves' amounts settle, new waves and the gains would be fitted to their shrinkage.
+        is_settled = (number > 1) | ~start.are_used.any()
+        may_add = (number < passes) & is_settled
         fit = _turned(data, _reweighted(data, _with_more(data, last, residual * may_add)))
-        for side in (0, 1):
-            fit = _calibrated(data, fit, side)
+        fit = lax.cond(is_settled, calibrated, lambda same: same, fit)
         is_idle = may_add & (fit.levels.sum() > _PROGRESS * last.levels.sum())
         return fit, number + 1, jnp.where(is_idle, idle + 1, 0)
 

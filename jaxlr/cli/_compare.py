@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlr._core.antennas import as_layouts, shape_of
 from jaxlr._core.atomic import check_writable
 from jaxlr._core.methods import DEFAULT_ON_A_SEQUENCE, methods_for
 from jaxlr._core.printing import table
@@ -34,7 +35,8 @@ def run(options: argparse.Namespace) -> Report:
         raise ValueError("--stack or --sequence stands in place of FILE; give one of the three.")
     matrix = None if options.file is None else _matrix(options.file, files)
     if options.stack:
-        matrix = files.stack(options.stack, options.stack_axis, flag="stack")
+        shape = options.arrays and shape_of(as_layouts("--arrays", options.arrays))
+        matrix = files.stack(options.stack, options.stack_axis, shape, flag="stack")
     frames = options.sequence and files.stack(options.sequence, options.sequence_axis, flag="sequence")
     if options.out is not None:
         _check_outputs(options.out, options.force)

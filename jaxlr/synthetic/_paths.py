@@ -58,6 +58,10 @@ def from_paths(
     stretch = jnp.zeros((), real) if carrier is None else 1 / as_positive("carrier", carrier).astype(real)
     if is_concrete(frequencies, stretch) and np.min(np.asarray(frequencies)) * np.asarray(stretch) > 0.5:
         raise ValueError("frequencies must be offsets from the carrier, so subtract the carrier from them.")
+    if is_concrete(frequencies, stretch) and np.max(abs(np.asarray(frequencies))) * np.asarray(stretch) >= 1:
+        raise ValueError(
+            f"carrier must be in Hz and above the offsets, got {carrier}; for 28 GHz, give 28e9."
+        )
     size = 4 * real.itemsize * frequencies.size * math.prod(shape_of(layouts))
     require_device_memory(size, f"A stack of {frequencies.size} subcarriers", "Give fewer frequencies.")
     stack = _summed(

@@ -149,7 +149,6 @@ def test_the_defaults_ignore_zero_rows_and_stay_within_the_entries():
         ("--phase-bits 2 --methods staircase", "does not work on phase shifters"),
         ("--chains 33", "only 32 antennas"),
         ("--chains 4 --budget 700 --methods three-step", "minimum of 752"),
-        ("--arrays 4", "--arrays"),
         ("--trials 0", "at least 1"),
         ("--snr nan", "finite"),
         ("--snr 0,nan", "finite"),

@@ -46,6 +46,7 @@ def test_omp_stands_beside_a_method_that_needs_any_map():
 def test_the_command_compares_on_a_stack(jaxlr_command):
     scipy.io.savemat("wide.mat", {"H": np.moveaxis(STACK, 0, 2)})
     assert "use --stack wide.mat" in jaxlr_command("compare wide.mat", status=2)
+    assert "add --stack-axis last" in jaxlr_command("compare --stack wide.mat --arrays 8,3x4", status=2)
     line = "compare --stack wide.mat --stack-axis last --arrays 8,3x4 --array-order columns --chains 2"
     text = jaxlr_command(f"{line} --noise-before-combiner --budget 60 --trials 2 --out found")
     assert f"{DEPTH} subcarriers" in text

@@ -109,6 +109,7 @@ def test_each_antenna_has_one_error_on_every_subcarrier():
         (lambda: synthetic.cdl(KEY, "F", (4, 4)), "model"),
         (lambda: synthetic.cdl(KEY, "A", (4, 4), delay_spread=100), "in seconds"),
         (lambda: synthetic.cdl(KEY, "A", (4, 4), 0), "subcarriers"),
+        (lambda: synthetic.cdl(KEY, "A", (4, 4), 8, carrier=28), "in Hz"),
         (lambda: synthetic.from_paths((4, 4), [1, 1], [0], [0, 0], [0, 0]), "delays must be real, and for 2"),
         (lambda: synthetic.from_paths((4, 4), [1], [30], [0], [0]), "in seconds"),
         (

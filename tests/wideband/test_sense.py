@@ -154,6 +154,62 @@ def test_the_fit_is_to_the_beams_that_were_applied():
     assert decibels(jaxlr.nmse(run.estimate(), stack)) < -25  # the beams are off by -13 dB
 
 
+def misses(stated, distort=lambda clean, places: clean, noise=0.02):
+    """Of the runs that are `ok`: the error over its prediction in dB, and the noise over the true one."""
+    found = []
+    for seed in range(12):
+        stack, run = plane_waves(seed, 4), [0]
+
+        def measure(step, sensing, stack=stack, run=run, seed=seed):
+            clean = distort(through(sensing, stack), run[0] + np.arange(sensing.count))
+            run[0] += sensing.count
+            return clean + noise**0.5 * normal(100 * seed + step, clean.shape, complex)
+
+        instrument = jaxlr.Instrument(measure, stack.shape, stated and stated * noise)
+        own = jaxlr.sense(jax.random.key(seed), instrument, budget=60, power=POWER)
+        if own.ok:
+            found.append((decibels(energy(own.matrix - stack) / own.predicted_mse), own.noise / noise))
+    return np.transpose(found)
+
+
+@pytest.mark.parametrize("stated", [4, 100])
+def test_an_overstated_noise_is_overruled_and_hides_no_error(stated):
+    gaps, noises = misses(stated)
+    assert len(gaps) == 12
+    assert abs(np.median(gaps)) < 2
+    assert np.median(noises) == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.filterwarnings("ignore:jaxlr")
+def test_a_step_in_the_gain_is_not_taken_for_noise():
+    gaps, _ = misses(None, lambda clean, places: clean * np.where(places > 8, 1.3, 1))
+    assert len(gaps) >= 6
+    assert gaps.max() < 6
+
+
+def test_zeros_for_null_subcarriers_do_not_pass_for_a_quiet_device():
+    stack, is_used = plane_waves(0, 2) * (np.arange(DEPTH) > 0)[:, None, None], np.arange(DEPTH)[:, None] > 0
+
+    def measure(step, sensing):
+        clean = through(sensing, stack)
+        return clean + is_used * NOISE**0.5 * normal(step, clean.shape, complex)
+
+    found = jaxlr.sense(KEY, jaxlr.Instrument(measure, stack.shape, NOISE), budget=60, power=POWER)
+    assert found.ok
+    assert found.noise == pytest.approx(NOISE, rel=1e-3)
+
+
+def test_the_refit_with_the_checks_keeps_what_the_first_fit_found():
+    def matrix(seed):
+        """Of waves that differ much in strength."""
+        return sum(0.4**index * plane_waves(4 * seed + index, 1, depth=1)[0] for index in range(4))
+
+    found = [sensed(jax.random.key(seed), matrix(seed), 1e-5, 48, SHAPE) for seed in range(60)]
+    errors = np.array([energy(own.matrix - matrix(seed)) for seed, own in enumerate(found)])
+    assert decibels(np.median(errors) / 96) < -55
+    assert np.sum(errors > 4 * np.array([own.predicted_mse for own in found])) <= 1
+
+
 @pytest.mark.parametrize(("drift", "noise"), [(0.2, NOISE), (0.0, 100 * NOISE)])
 def test_a_drift_or_an_understated_noise_is_flagged(drift, noise):
     stack = plane_waves(1, 2)

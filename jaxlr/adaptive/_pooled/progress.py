@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxlr._core.antennas import Layout
 from jaxlr._core.precision import at_precision
 from jaxlr._core.pytree import Pytree
-from jaxlr._inference import kronecker, paths, thresholds
+from jaxlr._inference import kronecker, paths, spectrum, thresholds
 from jaxlr._inference.checks import Evidence
 from jaxlr._inference.components import Components, covariances, measured, spread
 from jaxlr._inference.repeats import Repeats
@@ -27,6 +27,7 @@ _MARGIN = 4.0  # by which the rest of the budget should lower that fit's error
 class Progress(Pytree):
     """The (p, K) `values` are measurements at a gain of one, in this `unit`, as is the `stated` noise.
 
+    The `floor` is the energy and the number of the values that their low rank along K leaves.
     With arrays, `waves` are the latest fit's, and the run `trusts` them if the checks bore out the first.
     """
 
@@ -36,6 +37,7 @@ class Progress(Pytree):
     gain: Array
     unit: Array
     stated: Array | None
+    floor: tuple[Array, Array]
     waves: Any
     trusts: Array
 
@@ -58,9 +60,8 @@ class Progress(Pytree):
         stated = None if noise is None else (sqrt(at_precision(noise, dtype)) / gain / unit) ** 2
         waves = layouts and paths.Waves.none(layouts, schedule.count, depth, gain.dtype)
         values, no = jnp.zeros((schedule.count, depth), dtype), jnp.asarray(False)
-        return cls(plan, Search.start(plan, ~no), values, gain, unit, stated, waves, no).told(
-            0, sensing, readings
-        )
+        progress = cls(plan, Search.start(plan, ~no), values, gain, unit, stated, (unit, unit), waves, no)
+        return progress.told(0, sensing, readings).with_floor(schedule.opening)
 
     @property
     def schedule(self) -> Schedule:
@@ -74,6 +75,14 @@ class Progress(Pytree):
             plan=self.plan.written(start, (receive, send / self.gain)),
             values=lax.dynamic_update_slice_in_dim(self.values, values, start, axis=0),
         )
+
+    def with_floor(self, count: int) -> Self:
+        """With that of the first `count` measurements."""
+        values = lax.stop_gradient(self._whitened()[1][:count])
+        shape, is_complex, sizes = (count, values.shape[1]), jnp.iscomplexobj(values), svd(values)[1]
+        rank = spectrum.rank_without_noise(sizes, shape, is_complex, thresholds.FALSE_ALARM)
+        left = spectrum.first_round(sizes, rank, None, shape, is_complex)
+        return self._replace(floor=(left.residual * left.freedom, left.freedom))
 
     def swept(self, side: int, sweep: Any, sensing: Map, readings: Array) -> Self:
         """`told`, for a sweep."""
@@ -123,7 +132,15 @@ class Progress(Pytree):
         return explains & ((reach < 2) | (checks.lower(thresholds.QUIET) <= _MARGIN * tail))
 
     def repeats(self, is_done: bool) -> Repeats:
-        """Of the first round, and if the run `is_done` of the last."""
+        """Of the first round, and if the run `is_done` of the last, with the floor as a bound on the noise.
+
+        Noise that is alike along K lies above the floor, so the first repeats may overrule it.
+        """
+        found = self._repeats(is_done)
+        bounded = found.bounded(*self.floor)
+        return chosen(self._repeats(False).exceed(bounded.ceiling, 1.0), found, bounded)
+
+    def _repeats(self, is_done: bool) -> Repeats:
         schedule, found = self.schedule, Repeats.none(2, self.values.dtype)
         for number, start in enumerate((schedule.checks, schedule.count - schedule.repeats)[: 1 + is_done]):
             gaps = squared(
@@ -136,9 +153,7 @@ class Progress(Pytree):
 
     def components(self, start: Any, stop: Any, is_done: bool = False) -> Components:
         """Of the measurements between these places."""
-        (receive, send), values, hardware = self.plan.beams, self.values, self.plan.hardware
-        if hardware is not None:
-            receive, values = hardware._whitened(receive), hardware._whiten(receive, values)
+        (receive, values), send = self._whitened(), self.plan.beams[1]
         places, noise = jnp.arange(len(values)), self.repeats(is_done).noise(self.stated)
         # The last repeats are of the checks, and are held out with them.
         is_used = (
@@ -147,6 +162,13 @@ class Progress(Pytree):
             & ((places < len(values) - self.schedule.repeats) | (start == 0))
         )
         return Components.of(receive, send, values, noise, is_used)
+
+    def _whitened(self) -> tuple[Array, Array]:
+        """The combiners and the values, as if in white noise."""
+        receive, hardware = self.plan.beams[0], self.plan.hardware
+        if hardware is None:
+            return receive, self.values
+        return hardware._whitened(receive), hardware._whiten(receive, self.values)
 
     def sides(self, data: Components) -> tuple[Array, Array]:
         """The covariances of both sides: from the sweeps, or with none from all the pairs."""
@@ -163,7 +185,8 @@ class Progress(Pytree):
 
     def evidence(self, residual: Array, is_done: bool) -> Evidence:
         """What this residual of the checks says of the error."""
-        sensing, repeats = self.plan.as_map(0, len(residual), jnp.ones_like(self.gain)), self.repeats(is_done)
+        sensing = self.plan.as_map(0, len(residual), jnp.ones_like(self.gain))
+        repeats = self._repeats(is_done).bounded(*self.floor)  # what is above the floor may be a drift
         each = sensing.power / sensing.count
         energy, noise = jnp.mean(squared(residual)) / each, repeats.noise(self.stated) / each
         return Evidence.of_checks(

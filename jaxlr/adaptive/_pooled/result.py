@@ -39,6 +39,7 @@ def conclude(progress: Progress, spec: Spec, power: Array, stop: Any, is_done: b
     """The estimate from the first `stop` measurements."""
     schedule, zero = progress.schedule, jnp.zeros_like(progress.gain)
     held_out = schedule.checks + schedule.repeats
+    progress = progress.with_floor(schedule.count) if is_done else progress
     if progress.waves is None:
         data = progress.components(held_out, stop, is_done)
         found = _Candidate(*kronecker.posterior_mean(data, data.values, progress.sides(data))).purified(data)
