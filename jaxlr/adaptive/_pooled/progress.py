@@ -13,7 +13,7 @@ from jaxlr._inference import kronecker, paths, spectrum, thresholds
 from jaxlr._inference.checks import Evidence
 from jaxlr._inference.components import Components, covariances, measured, spread
 from jaxlr._inference.repeats import Repeats
-from jaxlr._linalg import magnitude, matmul, sqrt, squared, svd
+from jaxlr._linalg import epsilon, magnitude, matmul, sqrt, squared, svd
 from jaxlr.adaptive._pooled.schedule import Schedule
 from jaxlr.adaptive._pooled.search import Search
 from jaxlr.adaptive._pooled.sounding import Plan, chosen
@@ -115,7 +115,8 @@ class Progress(Pytree):
         trusts = jnp.asarray(True)
         if schedule.steps:
             trusts = jnp.where(sweep == 0, self._favours_angles(matrices, data.basis), self.trusts)
-        sides = [self.plan.eigenvectors(own) for own in covariances(matrices)]
+        # A few waves leave most eigenvalues at zero, so the tie is far above rounding.
+        sides = [self.plan.eigenvectors(own, epsilon(own) ** 0.5) for own in covariances(matrices)]
         plan = chosen(trusts & (sweep == schedule.aiming), self.plan.with_pairs(start, sides), self.plan)
         search = self.search._replace(is_on=self.search.is_on & ~trusts)
         return self._replace(plan=plan, search=search, waves=fit.waves, trusts=trusts)

@@ -11,9 +11,10 @@ from jaxlr._core import random
 from jaxlr._core.pytree import Pytree
 from jaxlr._linalg import cholesky, cholesky_solve, divide, eigh, epsilon, hermitian, matmul, qr
 from jaxlr.adaptive._pooled.schedule import Schedule
-from jaxlr.adaptive._pooled.sounding import ROUNDING, Plan, chosen, sweep_order
+from jaxlr.adaptive._pooled.sounding import Plan, chosen, sweep_order
 
 _MIXING = 0.25  # the power of its energy by which a direction enters the next probe
+_ROUNDING = 100  # rounding units of a covariance
 
 
 class Search(Pytree):
@@ -47,9 +48,9 @@ class Search(Pytree):
         free = [jnp.where(is_over, jnp.eye(len(own), dtype=own.dtype), own) for own in self.free]
         sides, known = [], []
         for own in (0, 1):
-            values, vectors = plan.eigenvectors(self.covariances[own], free[own])
+            values, vectors = plan.eigenvectors(self.covariances[own], _ROUNDING * epsilon(noise), free[own])
             vectors_seen = self.seen[own].astype(noise.dtype)
-            rounding = 5 * ROUNDING * epsilon(noise) * jnp.trace(self.covariances[own]).real
+            rounding = 5 * _ROUNDING * epsilon(noise) * jnp.trace(self.covariances[own]).real
             edge = noise * (len(values) ** 0.5 + jnp.sqrt(vectors_seen)) ** 2 + rounding
             known.append(jnp.sum(values > edge) * (vectors_seen > 0))
             above = jnp.maximum(values - jnp.where(known[-1] > 0, edge, noise * vectors_seen + rounding), 0)

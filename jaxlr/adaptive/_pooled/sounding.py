@@ -10,13 +10,11 @@ from jax import Array, lax
 from jaxlr._core import random
 from jaxlr._core.hardware import PhaseShifters
 from jaxlr._core.pytree import Pytree, static
-from jaxlr._linalg import epsilon, hermitian, matmul, semidefinite_eigh
+from jaxlr._linalg import hermitian, matmul, semidefinite_eigh
 from jaxlr.adaptive._phased.sweeps import Codebooks
 from jaxlr.adaptive._policy import Spec
 from jaxlr.adaptive._pooled.schedule import Schedule
 from jaxlr.maps import Beams
-
-ROUNDING = 100  # rounding units of a covariance
 
 
 class Plan(Pytree):
@@ -90,14 +88,15 @@ class Plan(Pytree):
         receive, send = (jnp.where(is_new, new, old) for new, old in zip(beams, self.beams, strict=True))
         return self._replace(beams=(receive, send))
 
-    def eigenvectors(self, covariance: Array, free: Array | None = None) -> tuple[Array, Array]:
+    def eigenvectors(self, covariance: Array, tie: float, free: Array | None = None) -> tuple[Array, Array]:
         """The eigenvalues, largest first, and vectors of what the projector `free` leaves of a covariance.
 
-        Ties are broken at random and not by rounding, and the directions that are not free come last.
+        Those within a `tie`, a share of the trace, are mixed at random and not by rounding. The directions
+        that are not free come last.
         """
         size, trace = len(covariance), jnp.trace(covariance).real
         draws = random.normal(self.key, (size, size), covariance.dtype, random.Stream.MATRIX)
-        least = ROUNDING * epsilon(trace) * (trace + (trace == 0))
+        least = tie * (trace + (trace == 0))
         lifted = covariance + least * matmul(draws, hermitian(draws)) / size
         return semidefinite_eigh(lifted if free is None else matmul(free, lifted, free))
 
