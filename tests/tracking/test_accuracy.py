@@ -143,6 +143,14 @@ def test_a_matrix_that_stays_is_known_better_and_better(seed):
     assert not np.any(scores["ok"] & (scores["error"] > 10 * scores["predicted_mse"]))
 
 
+@pytest.mark.long
+def test_the_first_frames_do_not_forget_paths_that_lie_under_the_noise():
+    frames = (paths(1, 2, drift=0.001) + 30 * paths(2, 1, drift=0.001))[:16]
+    runs = [tracked(frames, AMPLE, 9.0, key=jax.random.key(seed))[1] for seed in range(200)]
+    assert all(scores["ok"].all() for scores in runs)
+    assert sum(np.any(scores["error"] > 10 * scores["predicted_mse"]) for scores in runs) <= 4
+
+
 @pytest.mark.parametrize("is_fresh", [True, False])
 @pytest.mark.parametrize("event", ["fade", "rise", "lost line of sight", "new site"])
 def test_an_abrupt_change_is_noticed_and_mended_in_a_few_frames(event, is_fresh):

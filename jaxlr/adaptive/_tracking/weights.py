@@ -11,6 +11,7 @@ from jaxlr.adaptive._tracking.outcome import Outcome
 
 _OLDEST = 0.02  # what the oldest frame of the record counts for
 _FORGOTTEN = 0.03  # and any frame from before a surprise
+_LINGERING = 0.7  # of the floor, from one frame to the next
 _STEPS = 15
 # For each table. A weight of zero could never grow again; some can lie anywhere, and so cost more.
 _LEAST = 1e-5, 1e-3, 1e-3, 1e-3, 1e-5, 1e-5
@@ -59,6 +60,10 @@ def likeliest(outcome: Outcome, record: Array) -> tuple[Array, Array]:
     weights = lax.fori_loop(0, _STEPS, step, _at_least(start))
     explained = parts(weights)[0].sum(axis=1)
     weights = jnp.where(weights > 0, weights, start)  # a table that no measurement has met keeps its own
+    # Few checks often show no floor by chance. Within its standard error, it falls only slowly.
+    information = jnp.sum(counts * divide(slopes[Table.FLOOR], matmul(weights, slopes) + others) ** 2)
+    kept = _LINGERING * outcome.last.memory.weights[Table.FLOOR] / outcome.energy
+    weights = weights.at[Table.FLOOR].max(jnp.minimum(kept, divide(1.0, jnp.sqrt(information))))
     opening = matmul(jnp.stack([1 - left, left]), jnp.asarray(_OPENING, left.dtype))
     opening = opening.at[Table.GIVEN].set(_LEAST[Table.GIVEN] * (start[Table.GIVEN] > 0))
     weights = _at_least(jnp.where(outcome.starts_over, opening, weights))
