@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxlr._core.checks import Shape, as_count, check_choice
+from jaxlr._linalg import divide, epsilon, matmul, squared
 
 BY_ROWS, BY_COLUMNS = "by rows", "by columns"
 
@@ -81,3 +82,20 @@ def on_grid(layout: Layout, finer: int, columns: Array) -> Array:
     """(k, points) the inner products of each of k columns with the responses to all of a grid."""
     shaped = columns.T.reshape(-1, *sides_of(layout))
     return jnp.fft.fft2(shaped, grid_of(layout, finer)).reshape(len(shaped), -1)
+
+
+def pair_powers(layouts: Sequence[Layout], finer: int, receive: Array, send: Array) -> Array:
+    """What these pairs of beams put in each pair of directions, from the receiver's grid and the sender's."""
+    return matmul(
+        squared(on_grid(layouts[0], finer, receive)).T, squared(on_grid(layouts[1], finer, send.conj()))
+    )
+
+
+def pair_weights(powers: Array) -> Array:
+    """One over the `pair_powers`, and zero where the beams are blind."""
+    return divide(1.0, jnp.where(powers > epsilon(powers) ** 0.5 * jnp.mean(powers), powers, 0))
+
+
+def pair_matches(layouts: Sequence[Layout], finer: int, matrix: Array) -> Array:
+    """The inner products of a matrix with the channel of each pair of directions."""
+    return on_grid(layouts[1], finer, on_grid(layouts[0], finer, matrix))

@@ -2,11 +2,19 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, Self, dataclass_transform
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 
 from jaxlr._core.printing import describe, public_fields
+
+Tree = TypeVar("Tree")
+
+
+def either(condition: jax.Array | bool, first: Tree, second: Tree) -> Tree:
+    """`jnp.where`, on whole pytrees."""
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
 
 
 def static(**options: Any) -> Any:

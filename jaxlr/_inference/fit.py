@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlr._core.estimate import Factored, unknowns
+from jaxlr._core.pytree import either
 from jaxlr._core.status import Status, first_fault
 from jaxlr._inference import thresholds
 from jaxlr._inference.blocks import Measurements, Noise, Values
@@ -13,7 +14,6 @@ from jaxlr._inference.chi_squared import is_too_large, margin_for, variance_rang
 from jaxlr._inference.posterior import Marginals, Point, Posterior, marginals_at
 from jaxlr._inference.spectrum import FirstRound
 from jaxlr._linalg import divide, hermitian, inner, left_singular, matmul, qr, squared_norm
-from jaxlr.solvers._loop import either
 
 _COLOURED = 5  # times as many inner steps: the preconditioner misses correlations, and uneven noise is stiff
 _NEWTON_STEPS = 4

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlr._core.antennas import Layout, grid_of, on_grid, sides_of
+from jaxlr._core.antennas import Layout, grid_of, pair_matches, pair_powers, pair_weights, sides_of
 from jaxlr._core.pytree import Pytree, static
 from jaxlr._inference.components import Components, spread
 from jaxlr._linalg import (
@@ -124,19 +124,17 @@ def _evidence(strengths: Array, sizes: Array | float = 1.0) -> Array:
 
 def _with_more(data: Components, fit: Fit, residual: Array) -> Fit:
     """With the highest peaks of the residual's angular spectrum in the free places."""
-    waves, (receiver, sender), finer = fit.waves, fit.waves.layouts, _FINER
+    waves = fit.waves
     receive, send = jnp.conj(waves.gains[0])[:, None] * data.receive, waves.gains[1][:, None] * data.send
-    powers = matmul(
-        squared(on_grid(receiver, finer, receive)).T, squared(on_grid(sender, finer, send.conj()))
-    )
-    weights = divide(1.0, jnp.where(powers > epsilon(powers) ** 0.5 * jnp.mean(powers), powers, 0))
+    powers = pair_powers(waves.layouts, _FINER, receive, send)
+    weights = pair_weights(powers)
     searched = (residual * lax.rsqrt(fit.levels)[None, :])[:, :_SEARCHED]
 
     def add(scores: Array, own: Array) -> tuple[Array, None]:
-        spectrum = on_grid(sender, finer, on_grid(receiver, finer, spread(receive, send, own[:, None])[0]))
+        spectrum = pair_matches(waves.layouts, _FINER, spread(receive, send, own[:, None])[0])
         return scores + _evidence(squared(spectrum) * weights), None
 
-    grid = tuple(size for layout in waves.layouts for size in grid_of(layout, finer) if size > 1)
+    grid = tuple(size for layout in waves.layouts for size in grid_of(layout, _FINER) if size > 1)
     scores = highest = lax.scan(add, jnp.zeros_like(powers), searched.T)[0].reshape(grid)
     for axis in range(len(grid)):
         highest = functools.reduce(jnp.maximum, (jnp.roll(highest, by, axis) for by in (-1, 0, 1)))

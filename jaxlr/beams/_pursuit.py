@@ -10,12 +10,24 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxlr._core import random
-from jaxlr._core.antennas import Arrays, Layout, grid_of, layouts_for, on_grid, sides_of, steering
+from jaxlr._core.antennas import (
+    Arrays,
+    Layout,
+    grid_of,
+    layouts_for,
+    on_grid,
+    pair_matches,
+    pair_powers,
+    pair_weights,
+    sides_of,
+    steering,
+)
 from jaxlr._core.checks import Scalar, Shape, all_finite, as_count, as_positive
 from jaxlr._core.covariance import is_valid
 from jaxlr._core.estimate import Estimate, Factored
 from jaxlr._core.memory import require_device_memory
 from jaxlr._core.precision import at_precision
+from jaxlr._core.pytree import either
 from jaxlr._core.status import Status, first_fault, spoil, warn_unless_ok
 from jaxlr._linalg import (
     divide,
@@ -118,16 +130,11 @@ class _Grid(NamedTuple):
 
     @classmethod
     def of(cls, sensing: Beams, layouts: tuple[Layout, Layout], finer: int) -> Self:
-        receive, send = (
-            on_grid(layouts[0], finer, sensing.receive),
-            on_grid(layouts[1], finer, sensing.send.conj()),
-        )
-        return cls(sensing, layouts, finer, matmul(squared(receive).T, squared(send)))
+        return cls(sensing, layouts, finer, pair_powers(layouts, finer, sensing.receive, sensing.send))
 
     def matches(self, values: Array) -> Array:
         """The inner products of (p,) values with what the beams measure of each pair."""
-        by_receiver = on_grid(self.layouts[0], self.finer, self.sensing._adjoint(values))
-        return on_grid(self.layouts[1], self.finer, by_receiver)
+        return pair_matches(self.layouts, self.finer, self.sensing._adjoint(values))
 
     def responses(self, points: Array) -> Factored:
         sides = grid_of(self.layouts[0], self.finer) + grid_of(self.layouts[1], self.finer)
@@ -163,7 +170,7 @@ def _threshold(shape: Shape, residual: Array) -> Array:
 def _search(grid: _Grid, y: Array, noise: Array, most: int) -> _State:
     """The support that all the columns of y share. `noise` is the sum of their variances."""
     (count, width), powers = y.shape, grid.powers
-    weights = divide(1.0, jnp.where(powers > epsilon(y) ** 0.5 * jnp.mean(powers), powers, 0))
+    weights = pair_weights(powers)
 
     def energies_of(residual: Array) -> Array:
         return lax.scan(lambda sums, own: (sums + squared(grid.matches(own)), None), 0 * powers, residual.T)[
@@ -188,7 +195,7 @@ def _search(grid: _Grid, y: Array, noise: Array, most: int) -> _State:
         taken = _State(residual, energies, basis, points, index + 1, state.is_done)
         level = jnp.maximum(noise, squared_norm(state.residual) / count)
         is_done = ~(scores[point] > _threshold(grid.sensing.shape, state.residual) * level)
-        return jax.tree.map(functools.partial(jnp.where, is_done), state._replace(is_done=is_done), taken)
+        return either(is_done, state._replace(is_done=is_done), taken)
 
     def goes_on(state: _State) -> Array:
         return ~state.is_done & (state.atoms < most)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlr._core.hardware import PhaseShifters, check_hardware
+from jaxlr._core.pytree import either
 from jaxlr._linalg import squared_norm
 from jaxlr._prior.modes import diagonalised
 from jaxlr.beams._aim import aim_receiver
@@ -113,7 +114,7 @@ def _annealed(
             lambda at: loss(at, False) + pull * off_grid(at), lambda _: last, key, brief
         ).parameters
         value = loss(moved)
-        best = jax.tree.map(lambda new, old: jnp.where(value < least, new, old), moved, best)
+        best = either(value < least, moved, best)
         return (moved, best, jnp.fmin(value, least)), least
 
     first = jnp.nan_to_num(loss(start), nan=jnp.inf, posinf=jnp.inf)

@@ -12,9 +12,10 @@ from jax import Array, lax
 
 from jaxlr._core.checks import Shape
 from jaxlr._core.estimate import Factored
+from jaxlr._core.pytree import either
 from jaxlr._linalg import divide, epsilon, inner
 from jaxlr.solvers._factors import balance, best_length, pack, pull, stiffness, strongest, unpack, values_of
-from jaxlr.solvers._loop import Limits, Progress, either, in_turn, iterate, probe, size
+from jaxlr.solvers._loop import Limits, Progress, in_turn, iterate, probe, size
 from jaxlr.solvers._problem import Problem
 
 _NARROWEST, _WIDENING = 12, 3

@@ -13,13 +13,14 @@ from jax.typing import ArrayLike
 
 from jaxlr._core.checks import Scalar
 from jaxlr._core.estimate import Factored
+from jaxlr._core.pytree import either
 from jaxlr._linalg import divide, epsilon, hermitian, matmul, squared
 from jaxlr.maps._base import Map
 from jaxlr.solvers._factors import leading, pack, pull, truncated, unpack
 from jaxlr.solvers._fixed_rank import has_settled, noise_ridge, solve_at_rank
 from jaxlr.solvers._gauss_newton import descend
 from jaxlr.solvers._linearised import shorter_rows, solve_linearised
-from jaxlr.solvers._loop import Limits, Progress, either, in_turn, iterate, probe, size
+from jaxlr.solvers._loop import Limits, Progress, in_turn, iterate, probe, size
 from jaxlr.solvers._problem import Problem, Request
 from jaxlr.solvers._solution import Solution
 

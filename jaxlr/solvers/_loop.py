@@ -72,11 +72,6 @@ def in_turn(method: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
-def either(condition: Array | bool, first: State, second: State) -> State:
-    """`jnp.where`, on whole pytrees."""
-    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
-
-
 def size(array: Array) -> Array:
     """The Frobenius norm. The solvers work near unit scale, where it needs no guard against overflow."""
     return jnp.sqrt(squared_norm(array))

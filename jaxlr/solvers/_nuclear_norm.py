@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxlr._core.checks import Scalar, Shape, as_count, check_choice, is_concrete
 from jaxlr._core.estimate import Factored, as_matrix, unknowns
+from jaxlr._core.pytree import either
 from jaxlr._core.status import Status, first_fault, warn_unless_ok
 from jaxlr._linalg import epsilon
 from jaxlr.maps._base import Map
@@ -19,7 +20,7 @@ from jaxlr.solvers._factors import balance, values_of
 from jaxlr.solvers._growing import default_width, growing_factors
 from jaxlr.solvers._implicit import stationary
 from jaxlr.solvers._levels import TOP, for_each_level, is_even, likeliest_level, sufficient_level
-from jaxlr.solvers._loop import Limits, Progress, either, size
+from jaxlr.solvers._loop import Limits, Progress, size
 from jaxlr.solvers._problem import Problem, Request, normalise
 from jaxlr.solvers._proximal import least_weight, proximal_gradient
 from jaxlr.solvers._rounds import Choice, Round, in_rounds, rise

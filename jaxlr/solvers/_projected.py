@@ -9,11 +9,12 @@ from jax.typing import ArrayLike
 
 from jaxlr._core.checks import Scalar
 from jaxlr._core.estimate import Factored
+from jaxlr._core.pytree import either
 from jaxlr._linalg import divide, epsilon, hermitian, matmul, qr, squared_norm
 from jaxlr.maps._base import Map
 from jaxlr.solvers._factors import balance
 from jaxlr.solvers._fixed_rank import has_settled, solve_at_rank
-from jaxlr.solvers._loop import Limits, Progress, either, iterate, size
+from jaxlr.solvers._loop import Limits, Progress, iterate, size
 from jaxlr.solvers._problem import Problem, Request
 from jaxlr.solvers._solution import Solution
 

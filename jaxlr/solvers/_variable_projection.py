@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxlr._core import random
 from jaxlr._core.checks import Scalar, as_count
 from jaxlr._core.estimate import Factored
+from jaxlr._core.pytree import either
 from jaxlr._linalg import divide, epsilon, hermitian, matmul, qr, squared, squared_norm, svd
 from jaxlr.maps._base import Map
 from jaxlr.solvers._elimination import Fit, elimination_for, factors_of
@@ -17,7 +18,7 @@ from jaxlr.solvers._factors import balance
 from jaxlr.solvers._fixed_rank import Method, has_settled, noise_ridge, solve_at_rank
 from jaxlr.solvers._gauss_newton import descend
 from jaxlr.solvers._linearised import shorter_first
-from jaxlr.solvers._loop import Limits, Progress, either, in_turn, iterate, size
+from jaxlr.solvers._loop import Limits, Progress, in_turn, iterate, size
 from jaxlr.solvers._problem import Problem, Request
 from jaxlr.solvers._solution import Solution
 from jaxlr.solvers._verdict import negligible

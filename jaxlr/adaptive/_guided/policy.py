@@ -14,7 +14,7 @@ from jaxlr._core.estimate import as_dense, as_factors
 from jaxlr._core.hardware import PhaseShifters
 from jaxlr._core.memory import require_device_memory
 from jaxlr._core.precision import at_precision
-from jaxlr._core.pytree import static
+from jaxlr._core.pytree import either, static
 from jaxlr._core.status import Status, first_fault, is_bad_input, spoil
 from jaxlr._inference.spectrum import largest_variance
 from jaxlr._prior.modes import require_modes
@@ -254,7 +254,7 @@ def _conclude(
             rank=jnp.where(choice.has_base, full, own.rank),
             subspace_mse=jnp.where(choice.has_base, 0, own.subspace_mse),
         )
-        found = jax.tree.map(lambda new, old: jnp.where(choice.explores, new, old), own, found)
+        found = either(choice.explores, own, found)
     fault = bad_input(power, None, spec.noise)
     code = first_fault((is_bad_input(fault), fault), (True, found.code))
     return found._replace(

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxlr._core.antennas import Layout
 from jaxlr._core.precision import at_precision
-from jaxlr._core.pytree import Pytree
+from jaxlr._core.pytree import Pytree, either
 from jaxlr._inference import kronecker, paths, spectrum, thresholds
 from jaxlr._inference.checks import Evidence
 from jaxlr._inference.components import Components, covariances, measured, spread
@@ -16,7 +16,7 @@ from jaxlr._inference.repeats import Repeats
 from jaxlr._linalg import epsilon, magnitude, matmul, sqrt, squared, svd
 from jaxlr.adaptive._pooled.schedule import Schedule
 from jaxlr.adaptive._pooled.search import Search
-from jaxlr.adaptive._pooled.sounding import Plan, chosen
+from jaxlr.adaptive._pooled.sounding import Plan
 from jaxlr.maps import Map
 
 _PASSES = 10
@@ -117,7 +117,7 @@ class Progress(Pytree):
             trusts = jnp.where(sweep == 0, self._favours_angles(matrices, data.basis), self.trusts)
         # A few waves leave most eigenvalues at zero, so the tie is far above rounding.
         sides = [self.plan.eigenvectors(own, epsilon(own) ** 0.5) for own in covariances(matrices)]
-        plan = chosen(trusts & (sweep == schedule.aiming), self.plan.with_pairs(start, sides), self.plan)
+        plan = either(trusts & (sweep == schedule.aiming), self.plan.with_pairs(start, sides), self.plan)
         search = self.search._replace(is_on=self.search.is_on & ~trusts)
         return self._replace(plan=plan, search=search, waves=fit.waves, trusts=trusts)
 
@@ -139,7 +139,7 @@ class Progress(Pytree):
         """
         found = self._repeats(is_done)
         bounded = found.bounded(*self.floor)
-        return chosen(self._repeats(False).exceed(bounded.ceiling, 1.0), found, bounded)
+        return either(self._repeats(False).exceed(bounded.ceiling, 1.0), found, bounded)
 
     def _repeats(self, is_done: bool) -> Repeats:
         schedule, found = self.schedule, Repeats.none(2, self.values.dtype)
@@ -176,7 +176,7 @@ class Progress(Pytree):
         shown = self.search.signals(data.noise)
         if self.waves is not None:
             values = data.values * (data.excess(data.values) > 0)[None, :]
-            shown = chosen(self.trusts, covariances(spread(data.receive, data.send, values)), shown)
+            shown = either(self.trusts, covariances(spread(data.receive, data.send, values)), shown)
         return kronecker.as_side(shown[0]), kronecker.as_side(shown[1])
 
     def unexplained(self, matrices: Array, basis: Array) -> Array:

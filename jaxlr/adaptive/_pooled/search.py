@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxlr._core import random
-from jaxlr._core.pytree import Pytree
+from jaxlr._core.pytree import Pytree, either
 from jaxlr._linalg import cholesky, cholesky_solve, divide, eigh, epsilon, hermitian, matmul, qr
 from jaxlr.adaptive._pooled.schedule import Schedule
-from jaxlr.adaptive._pooled.sounding import Plan, chosen, sweep_order
+from jaxlr.adaptive._pooled.sounding import Plan, sweep_order
 
 _MIXING = 0.25  # the power of its energy by which a direction enters the next probe
 _ROUNDING = 100  # rounding units of a covariance
@@ -73,7 +73,7 @@ class Search(Pytree):
         paired = plan.with_pairs(start, [(divide(a + 1e-3 * v, v[0]), u) for a, u, v in sides])
         silent = jnp.where(is_over | (known[1 - side] > 0) | (sweep == 0), 0, self.silent + 1)
         search = self._replace(free=(free[0], free[1]), silent=silent, is_on=self.is_on & ~is_rich)
-        return search, chosen(self.is_on, chosen(is_rich, paired, swept), plan)
+        return search, either(self.is_on, either(is_rich, paired, swept), plan)
 
     def absorb(self, schedule: Schedule, side: int, beams: Array, values: Array) -> Self:
         """With a sweep of these `beams` on its side, and its (p, K) values."""
@@ -91,7 +91,7 @@ class Search(Pytree):
         own = self.covariances[side] + matmul(found, hermitian(found))
         covariances = (self.covariances[0], own) if side else (own, self.covariances[1])
         search = self._replace(covariances=covariances, seen=self.seen.at[side].add(found.shape[1]))
-        return chosen(self.is_on, search, self)
+        return either(self.is_on, search, self)
 
     def signals(self, noise: Array) -> tuple[Array, Array]:
         """The covariances less the noise, or less their median eigenvalue should the noise be overstated."""

@@ -106,7 +106,3 @@ def sweep_order(schedule: Schedule, side: int) -> tuple[np.ndarray, np.ndarray]:
     together = schedule.chains if side else 1
     group, own, chain = np.indices((schedule.widths[side] // together, schedule.lengths[side], together))
     return own.ravel(), (group * together + chain).ravel()
-
-
-def chosen(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda *pair: jnp.where(condition, *pair), first, second)
