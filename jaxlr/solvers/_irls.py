@@ -31,6 +31,7 @@ _RELEASE = 50.0  # times the smoothing; a stronger component's shrinkage would o
 _SPIKE = 10.0  # times its mean square, from which an entry of a singular vector is damped further
 _COOLING, _WARMING = 0.97, 1.05  # the smoothing over the (r + 1)th value, and its greatest rise in a step
 _PATIENCE = 0.1  # of the tolerance: progress can be slow on the way past a saddle
+_WINDOW = 16  # steps over which the mean progress is taken
 
 
 def irls(
@@ -67,6 +68,8 @@ class _State(NamedTuple):
     smoothing: Array
     residual: Array  # of its low-rank part
     settled: Array
+    earlier: Array  # the residual, `age` steps ago
+    age: Array
 
 
 def _refit(problem: Problem, state: _State, power: Array) -> Factored:
@@ -108,13 +111,16 @@ def _approach(problem: Problem, rank: int, limits: Limits) -> tuple[Factored, Ar
         residual = problem.residual(fit)
         vectors, values = leading(sensing, residual / power, state.vectors.right, _POWER_STEPS, fit)
         smoothing = jnp.minimum(_WARMING * state.smoothing, _COOLING * values[rank])
-        moved = size(residual - state.residual)
+        # Components of noise can cross the smoothing to and fro for ever, which is no progress.
+        age = state.age + 1
+        moved = jnp.minimum(size(residual - state.residual), size(residual - state.earlier) / age)
         settled = has_settled(problem, moved, residual, _PATIENCE * limits.tolerance)
-        return _State(vectors, values, smoothing, residual, settled)
+        earlier = jnp.where(age == _WINDOW, residual, state.earlier)
+        return _State(vectors, values, smoothing, residual, settled, earlier, age % _WINDOW)
 
     right = probe((min(rank + _SPARE_VECTORS, *sensing.shape), sensing.shape[1]), y.dtype)
     vectors, values = leading(sensing, y / power, right, 4 * _POWER_STEPS)
-    first = _State(vectors, values, _COOLING * values[rank], y, jnp.bool_(False))
+    first = _State(vectors, values, _COOLING * values[rank], y, jnp.bool_(False), y, jnp.int32(0))
     last, progress = iterate(first, step, lambda state: state.settled, limits.max_steps)
     return truncated(last.vectors, last.values, rank), progress.steps
 

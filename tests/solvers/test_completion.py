@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.io
 
+import jaxlr
 from jaxlr import Factored, Status, maps, solvers
 from jaxlr._linalg import invert_stack, picked_dots
 from jaxlr.solvers._linearised import reduced
@@ -95,6 +96,26 @@ def test_irls_completes_most_matrices_from_half_as_many_entries_again_as_unknown
         right.append(relative_error(solution.matrix, truth) < 1e-4)
         assert right[-1] or not solution.ok
     assert np.median(right)
+
+
+@pytest.mark.long
+def test_irls_stops_while_components_of_noise_come_and_go():
+    """Most of these go round a cycle that no single step shows to be one, and would take 400 steps."""
+    shape, rank, noise, count = (60, 60), 4, 1e-3, 840
+
+    def trial(key):
+        truth_key, mask_key, noise_key = jax.random.split(key, 3)
+        truth, sensing = (
+            jaxlr.synthetic.low_rank(truth_key, shape, rank),
+            maps.entries(mask_key, shape, count),
+        )
+        y = sensing(truth) + noise**0.5 * jax.random.normal(noise_key, (count,))
+        solution = solvers.irls(sensing, y, rank)
+        return solution.steps, jaxlr.nmse(solution, truth)
+
+    steps, errors = jax.jit(jax.vmap(trial))(jax.random.split(jax.random.key(0), 8))
+    assert steps.max() < 100
+    assert np.median(errors) < 1e-3
 
 
 @pytest.mark.long
