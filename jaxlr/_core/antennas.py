@@ -86,9 +86,9 @@ def on_grid(layout: Layout, finer: int, columns: Array) -> Array:
 
 def pair_powers(layouts: Sequence[Layout], finer: int, receive: Array, send: Array) -> Array:
     """What these pairs of beams put in each pair of directions, from the receiver's grid and the sender's."""
-    return matmul(
-        squared(on_grid(layouts[0], finer, receive)).T, squared(on_grid(layouts[1], finer, send.conj()))
-    )
+    received = squared(on_grid(layouts[0], finer, receive))
+    # The second FFT waits for the first: side by side on two cores, they can hang jax 0.11 for ever.
+    return matmul(received.T, squared(on_grid(layouts[1], finer, send.conj() + 0 * received[0, 0])))
 
 
 def pair_weights(powers: Array) -> Array:

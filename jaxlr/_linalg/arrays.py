@@ -110,8 +110,8 @@ def _by_rows(array: Array) -> Array:
 
 def hartley(matrix: Array) -> Array:
     """The 2-D Hartley transform: real, orthonormal and its own inverse."""
-    if jnp.iscomplexobj(matrix):
-        return lax.complex(hartley(jnp.real(matrix)), hartley(jnp.imag(matrix)))
+    if jnp.iscomplexobj(matrix):  # in one FFT, since two side by side can hang jax 0.11 on two cores
+        return lax.complex(*jax.vmap(hartley)(jnp.stack([jnp.real(matrix), jnp.imag(matrix)])))
     half = _by_rows(jnp.fft.rfft2(_by_rows(matrix), norm="ortho"))
     mirrored = (jnp.real(half) + jnp.imag(half))[:, 1 : (matrix.shape[1] + 1) // 2]
     return jnp.concatenate(
