@@ -40,7 +40,7 @@ benchmarks: $(VENV)/installed-experiments
 	@for script in experiments/benchmarks/[a-z]*.py; do printf '\n%s\n\n' $$script; $(BIN)/python $$script || exit 1; done
 
 devices: $(VENV)/installed
-	$(BIN)/python experiments/benchmarks/devices.py
+	$(BIN)/python experiments/benchmarks/devices.py --jobs $(or $(JOBS),1)
 
 reference: $(VENV)/installed
 	$(BIN)/python docs/build_reference.py

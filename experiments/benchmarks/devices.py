@@ -2,12 +2,15 @@
 
 It is in single precision, which every device has. With no accelerator, it holds the CPU's batches to its
 trials taken one by one. The exit status is 1 if any method disagrees.
-Words on the command line choose methods: `devices.py step`.
 """
 
+import argparse
+import multiprocessing
+import os
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -17,6 +20,7 @@ from jax import Array
 
 import jaxlr
 from jaxlr import adaptive, beams, maps, solvers
+from jaxlr.montecarlo import Summary
 
 SHAPE, RANK, POWER, NOISE = (24, 48), 3, 2304.0, 0.01
 HARDWARE = beams.PhaseShifters(2, chains=2)
@@ -96,7 +100,7 @@ METHODS: dict[str, tuple[Callable[..., Any], int]] = {
     "irls": (on_random_map(solvers.irls, maps.entries), 16),
     "variable-projection": (on_random_map(solvers.variable_projection, maps.entries), 16),
 }
-WIDER = 32
+WIDER = 64
 
 
 def trial(name: str, key: Array) -> Array:
@@ -111,35 +115,67 @@ def trial(name: str, key: Array) -> Array:
     return jaxlr.nmse(found, truth)
 
 
-def run(name: str, device: Any, batch_size: int) -> tuple[np.ndarray, float]:
-    """The first trials' NMSE in dB, and the trials a second once it is compiled."""
-    with jax.default_device(device):
-        trials = max(batch_size * (4 if device.platform == "cpu" else 1), CHECKED)
-        once = partial(jaxlr.monte_carlo, partial(trial, name), jax.random.key(0), trials)
-        summary, seconds = once(batch_size=batch_size, devices=[device], progress=False), []
-        began = time.perf_counter()
-        while time.perf_counter() - began < SECONDS:
-            seconds.append(once(batch_size=batch_size, devices=[device], progress=False).seconds)
-    return 10 * np.log10(summary.values[:CHECKED]), summary.trials / min(seconds)
+def compiled(name: str, device: Any, batch_size: int) -> Callable[[], Summary]:
+    """A run of one batch on an accelerator, or of two for each core."""
+    trials = max(batch_size * (2 * (os.cpu_count() or 1) if device.platform == "cpu" else 1), CHECKED)
+
+    def run() -> Summary:
+        with jax.default_device(device):
+            options = {"batch_size": batch_size, "devices": [device], "progress": False}
+            return jaxlr.monte_carlo(partial(trial, name), jax.random.key(0), trials, **options)
+
+    run()
+    return run
+
+
+def timed(run: Callable[[], Summary]) -> tuple[np.ndarray, float]:
+    """The first trials' NMSE in dB, and the trials a second."""
+    runs, began = [run()], time.perf_counter()
+    while time.perf_counter() - began < SECONDS:
+        runs.append(run())
+    return 10 * np.log10(runs[0].values[:CHECKED]), runs[0].trials / min(each.seconds for each in runs)
+
+
+def measure(all_compiled: Any, turn: Any, name: str) -> tuple[str, bool, str]:
+    """A row of the table, whether the two agree, and the device. Nothing else runs while it is timed."""
+    cpu, device, batch_size = jax.devices("cpu")[0], jax.devices()[0], METHODS[name][1]
+    try:
+        runs = (
+            compiled(name, cpu, batch_size),
+            compiled(name, device, 1 if device == cpu else WIDER * batch_size),
+        )
+    finally:
+        all_compiled.wait()
+    with turn:
+        (expected, rate), (found, own) = map(timed, runs)
+    differences = abs(found - expected)
+    agrees = bool(np.mean(differences < MOST_DB) >= LEAST_SHARE)
+    cells = f"{rate:,.0f} | {own:,.0f} | {np.median(expected):.1f} | {np.median(differences):.1g}"
+    other = "the CPU, one by one" if device == cpu else device.device_kind
+    return f"| {name} | {cells} | {'yes' if agrees else 'NO'} |", agrees, other
 
 
 def main() -> int:
-    began, cpu, device = time.perf_counter(), jax.devices("cpu")[0], jax.devices()[0]
-    other = "CPU, one by one" if device == cpu else device.device_kind
-    print(f"| Trials a second | CPU | {other} | NMSE, dB | median difference, dB | agree |\n{'|---' * 6}|")
-    failed = []
-    for name, (_, batch_size) in METHODS.items():
-        if all(word in name for word in sys.argv[1:]):
-            expected, rate = run(name, cpu, batch_size)
-            found, own = run(name, device, 1 if device == cpu else WIDER * batch_size)
-            differences = abs(found - expected)
-            agrees = np.mean(differences < MOST_DB) >= LEAST_SHARE
-            failed += [] if agrees else [name]
-            cells = f"{rate:,.0f} | {own:,.0f} | {np.median(expected):.1f} | {np.median(differences):.1g}"
-            print(f"| {name} | {cells} | {'yes' if agrees else 'NO'} |", flush=True)
-            jax.clear_caches()
-    seconds = time.perf_counter() - began
-    print(f"\njax {jax.__version__}, {seconds:.0f} s. Disagree: {', '.join(failed) or 'none'}.")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*", help="only the methods whose names have these, such as `step`")
+    parser.add_argument("--jobs", type=int, default=1, help="processes that compile at once; a TPU takes one")
+    options, began, failed, device = parser.parse_args(), time.perf_counter(), [], "none"
+    names = [name for name in METHODS if all(word in name for word in options.words)]
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that they can share a GPU
+    print(f"| Trials a second | CPU | device | NMSE, dB | median difference, dB | agree |\n{'|---' * 6}|")
+    context = multiprocessing.get_context("spawn")
+    for start in range(0, len(names), options.jobs):
+        wave = names[start : start + options.jobs]
+        with context.Manager() as shared, ProcessPoolExecutor(len(wave), context) as pool:
+            rows = pool.map(partial(measure, shared.Barrier(len(wave)), shared.Lock()), wave)
+            for name in wave:
+                row, agrees, device = next(rows)
+                failed += [] if agrees else [name]
+                print(row, flush=True)
+    print(
+        f"\n{os.cpu_count()} cores beside {device}, jax {jax.__version__}, {time.perf_counter() - began:.0f} s."
+    )
+    print(f"Disagree: {', '.join(failed) or 'none'}.")
     return bool(failed)
 
 
