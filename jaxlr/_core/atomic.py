@@ -49,6 +49,17 @@ def atomic_write(path: PathLike, *, force: bool = False) -> Iterator[BinaryIO]:
             _publish_new(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+    _sync_folder(target.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Until then a power cut could undo the new name."""
+    with suppress(OSError):  # Windows and some network drives cannot
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
 
 
 def _publish_new(draft: Path, target: Path) -> None:

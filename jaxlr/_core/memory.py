@@ -38,7 +38,7 @@ def memory_limit(device: Any = None) -> int:
     """The most bytes one job may ask for: half of the memory, which leaves room to compute."""
     setting = os.environ.get(_VARIABLE)
     if not setting:
-        return (_device_memory(device) or min([_physical_memory(), *_cgroup_limits()])) // 2
+        return (_device_memory(device) or min([_physical_memory(), *_cgroup_limits(), *_address_limits()])) // 2
     with suppress(ValueError, OverflowError):
         if (limit := int(float(setting))) > 0:
             return limit
@@ -65,6 +65,16 @@ def _physical_memory() -> int:
         if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:
             return pages * os.sysconf("SC_PAGE_SIZE")
     return _ASSUMED_MEMORY
+
+
+def _address_limits() -> list[int]:
+    """That of `ulimit -v`, which some batch schedulers set."""
+    with suppress(ImportError):  # Windows has none
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            return [limit]
+    return []
 
 
 def _cgroup_limits() -> list[int]:

@@ -43,9 +43,9 @@ def brief(value: Any) -> str:
         parts = [f"{name}={text}" for name, text in shown.items()] or ["..."]
         return _clipped(f"{type(value).__name__}({', '.join(parts)})", _WIDTH)
     if isinstance(value, Mapping):
-        return "{" + _listed([f"{name!r}: {brief(part)}" for name, part in value.items()]) + "}"
+        return "{" + some_of([f"{name!r}: {brief(part)}" for name, part in value.items()]) + "}"
     if isinstance(value, tuple | list):
-        return f"({_listed([brief(part) for part in value])})"
+        return f"({some_of([brief(part) for part in value])})"
     if hasattr(value, "shape") and hasattr(value, "dtype"):
         if _is_known(value) and value.shape == ():
             return brief(np.asarray(value).item())
@@ -66,7 +66,7 @@ def in_words(kind: type[enum.IntEnum], code: Any) -> str:
         return brief(code)
     if np.ndim(code) == 0:
         return repr(str(names[int(code)]))
-    return f"[{_listed([f'{count} {names[each].name}' for each, count in counts.most_common()])}]"
+    return f"[{some_of([f'{count} {names[each].name}' for each, count in counts.most_common()])}]"
 
 
 def table(rows: Sequence[Sequence[Any]], right: Iterable[int] = (), least: Sequence[int] = ()) -> list[str]:
@@ -82,6 +82,13 @@ def table(rows: Sequence[Sequence[Any]], right: Iterable[int] = (), least: Seque
     ]
 
 
+def some_of(parts: Sequence[str], most: int = _MOST_PARTS) -> str:
+    """The parts with commas between; of too many, the first few and the last."""
+    if len(parts) > most:
+        parts = [*parts[: most - 2], f"... {len(parts) - most + 1} more", parts[-1]]
+    return ", ".join(parts)
+
+
 def duration(seconds: float) -> str:
     """A time in the unit that suits it."""
     if seconds < 1e-3:
@@ -93,12 +100,6 @@ def _is_known(value: Any) -> bool:
     is_array = isinstance(value, jax.Array | np.ndarray | np.generic)
     is_numbers = is_array and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
     return is_numbers and not isinstance(value, jax.core.Tracer)
-
-
-def _listed(parts: list[str]) -> str:
-    if len(parts) > _MOST_PARTS:
-        parts = [*parts[: _MOST_PARTS - 2], f"... {len(parts) - _MOST_PARTS + 1} more", parts[-1]]
-    return ", ".join(parts)
 
 
 def _clipped(text: str, length: int) -> str:

@@ -4,11 +4,14 @@ import atexit
 import gc
 import importlib
 import os
+import re
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from jaxlr.cli._flags import parse
 
@@ -16,7 +19,10 @@ __all__ = ["main"]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The exit status is 1 for a result that is not to be trusted, and 2 for bad input."""
+    """Run a command, and give its exit status.
+
+    That is 1 for a result that is not to be trusted, 2 for bad input or too little memory, and 3 for a crash.
+    """
     options = parse(arguments)
     atexit.register(gc.freeze)  # or Python spends a second on the way out, searching the traced programs
     try:
@@ -25,18 +31,42 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _configure_jax()
         command = importlib.import_module(f"jaxlr.cli._{options.command}")
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            warnings.showwarning = _show_warning
             report = command.run(options)
         show(report, options)
     except BrokenPipeError:  # the reader has gone, as `head` does
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
-    except (ValueError, TypeError, OSError, MemoryError) as error:
-        print(f"jaxlr {options.command}: error: {error}", file=sys.stderr)
-        return 2
+    except Exception as error:
+        return _fail(options.command, error)
     except KeyboardInterrupt:
         return 130
     return 0 if report.trusted else 1
+
+
+def _fail(command: str, error: Exception) -> int:
+    """Say why, and give the exit status. Python's own would be 1, on which a script carries on."""
+    cause = str(error)
+    if isinstance(error, MemoryError) or cause.startswith("RESOURCE_EXHAUSTED"):
+        cause = f"out of memory ({cause or 'no more was to be had'}). Take a smaller problem, or a larger machine."
+    elif not isinstance(error, ValueError | TypeError | OSError):
+        traceback.print_exception(error)
+        return 3
+    print(f"jaxlr {command}: error: {cause}", file=sys.stderr)
+    return 2
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """JAX leaves a half-written program in its cache and warns of it for ever, so that is deleted here."""
+    if fault := re.match(r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'", str(message)):
+        import jax
+
+        with suppress(OSError):
+            for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{fault[2]}-*cache"):
+                entry.unlink()
+            if fault[1] == "reading":  # it is compiled and stored afresh
+                return
+    print(f"warning: {message}", file=sys.stderr)
 
 
 def _configure_jax() -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,13 @@ def run(options: argparse.Namespace) -> Report:
         sensed = _tell(sensed, options, files)
     # The run is saved before anything else is written, and the rest follows from it.
     folder.mkdir(parents=True, exist_ok=True)
-    io.save(folder / "run.npz", sensed)
+    try:
+        io.save(folder / "run.npz", sensed)
+    except FileExistsError:
+        raise FileExistsError(
+            f"another call changed the run in {folder} while this one ran, and its work is kept. Nothing of "
+            f"this call was saved: see what the run now waits for with `jaxlr sense {folder}`."
+        ) from None
 
     folders = filter(None, (folder, options.after))
     written = [name for own in folders for name in MAP_FORMATS if any(own.glob(f"map-1*.{name}"))]
@@ -346,7 +353,7 @@ def _arrays_of(found: Estimate, suffix: str) -> dict[str, jax.Array]:
 def _learned(sensed: Run, path: Path) -> tuple[dict[str, Any], tuple[str, str]]:
     """Save the tracker after this frame, and say what it has learned."""
     tracker = _tracker_after(sensed)
-    if not path.exists():
+    with suppress(FileExistsError):  # an earlier call wrote it
         io.save(path, tracker)
     learned = {"frames": int(tracker.frames), "lasts": tracker.lasts, "changed": bool(tracker.changed)}
     text = f"frames learned from: {tracker.frames}; what lasts: {tracker.lasts}"

@@ -1,5 +1,6 @@
 """What the array formats share: choosing a variable, checking its size, and making it a matrix."""
 
+import difflib
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,10 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlr._core.memory import require_memory
+from jaxlr._core.printing import some_of
 from jaxlr.io._table import Table
 from jaxlr.maps._entries import RepeatedEntryError, is_sparse, known_entries
 
 NUMERIC_KINDS = "biufc"
+_MOST_NAMES = 20
 _OBJECT = "a MATLAB "
 _REPEATED = "an entry is listed more than once. With --absent missing, list each only once."
 
@@ -57,6 +60,8 @@ def decoding(kind: str) -> Iterator[None]:
             # SciPy announces a new sparse return type; either one will do here.
             warnings.simplefilter("ignore", DeprecationWarning)
             yield
+    except MemoryError:
+        raise
     except Exception as error:
         cause = str(error).strip(". \n") or type(error).__name__
         raise ValueError(
@@ -64,9 +69,16 @@ def decoding(kind: str) -> Iterator[None]:
         ) from error
 
 
+def offer(descriptions: Mapping[str, str], wanted: str | None) -> str:
+    """The descriptions of some names to choose from. Those that are like the `wanted` one come first."""
+    names = dict.fromkeys([*difflib.get_close_matches(wanted or "", descriptions), *descriptions])
+    return some_of([descriptions[name] for name in names], _MOST_NAMES) or "nothing"
+
+
 def choose(variables: Mapping[str, Variable], name: str | None) -> str:
     """The variable asked for or else the only numeric one, once it is known to fit in memory."""
-    listing = ", ".join(f"{key} ({variable})" for key, variable in variables.items()) or "nothing"
+    keys = sorted(variables, key=lambda key: not variables[key].numeric)
+    listing = offer({key: f"{key} ({variables[key]})" for key in keys}, name)
     if name is None:
         numeric = [key for key, variable in variables.items() if variable.numeric]
         if not numeric:
@@ -151,8 +163,10 @@ def with_two_axes(table: Table, row_axes: int | Sequence[int] | None) -> Table:
     matrix = np.ascontiguousarray(values.transpose(rows + columns).reshape(height, -1))
     if values.ndim == 2 and rows == [0]:
         return replace(table, values=matrix)
-    note = f"The {format_shape(values.shape)} array is read as {format_shape(matrix.shape)}"
-    notes = (*table.notes, f"{note}, with axes {rows} as rows.")
+    note = f"The {format_shape(values.shape)} array is read as {format_shape(matrix.shape)}, with axes {rows} as rows."
+    if values.ndim < 2:
+        note = f"The list of {values.size} is read as one {'column' if rows else 'row'}."
+    notes = (*table.notes, note)
     if values.ndim == 2 and rows == [1]:
         return Table(matrix, table.column_labels, table.row_labels, notes=notes)
     return Table(matrix, notes=notes)
@@ -166,6 +180,8 @@ def _default_row_axes(shape: tuple[int, ...]) -> list[int]:
         raise ValueError(
             f"the array is {format_shape(shape)}, not a matrix. Name the axes that form the rows, counting "
             "from 0, with --row-axes (such as --row-axes 0 or --row-axes 0,1). The rest form the columns."
+            + " If it is a stack of matrices, `jaxlr compare` takes it as --past, --sequence or --stack."
+            * (len(shape) == 3)
         )
     return long_axes[:1]
 

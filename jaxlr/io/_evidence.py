@@ -71,8 +71,12 @@ def stands_apart(line: Line, others: Sequence[Line], *, expected: bool) -> bool:
 
 
 def is_own_spelling(lines: Sequence[Line]) -> bool:
-    """Whether `write_matrix` could have written these numbers."""
-    return all(list(line.cells) == list(map(format_number, line.values.tolist())) for line in lines)
+    """Whether `write_matrix` could have written these numbers. Its first releases spelled 1+2i as (1+2j)."""
+    return all(
+        cell in (format_number(value), f"({value.real}{value.imag:+}j)")
+        for line in lines
+        for cell, value in zip(line.cells, map(np.generic.item, line.values), strict=True)
+    )
 
 
 def reads_back_as_data(lines: Sequence[Line], place: str, flag: str, count: int) -> bool:

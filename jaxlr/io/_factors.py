@@ -106,6 +106,14 @@ def write_missing(stem: Path, suffix: str, arrays: dict[str, Any]) -> list[Path]
                 f"{path} is not what this run gives. The run and its readings are saved: move that file "
                 "away, and repeat the call."
             )
+    try:
+        _write_absent(paths, suffix, arrays)
+    except FileExistsError:  # another call was quicker, so see that it wrote the same
+        return write_missing(stem, suffix, arrays)
+    return paths
+
+
+def _write_absent(paths: list[Path], suffix: str, arrays: dict[str, Any]) -> None:
     if suffix == ".mat" and not paths[0].exists():
         import scipy.io
 
@@ -119,4 +127,3 @@ def write_missing(stem: Path, suffix: str, arrays: dict[str, Any]) -> list[Path]
         elif not path.exists():
             _require_room(array.shape)
             write_matrix(path, array.toarray() if hasattr(array, "toarray") else array)
-    return paths

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxlr.io._arrays import Variable, decoding
+from jaxlr.io._numbers import without_fortran
 from jaxlr.io._table import Table
 
 _NUMBERS_PER_VALUE = {"pattern": 0, "complex": 2}
@@ -48,7 +49,7 @@ def _lines(path: Path) -> Iterator[tuple[int, list[str]]]:
     with path.open(encoding="utf-8-sig", errors="replace") as file:
         for number, line in enumerate(file, 1):
             if (words := line.split()) and (number == 1 or not words[0].startswith("%")):
-                yield number, words
+                yield number, without_fortran(line).split()
 
 
 def _checked_entries(path: Path, entries: int, layout: str, field: str) -> Iterator[bytes]:

@@ -1,4 +1,4 @@
-"""MATLAB files: versions 4 to 7 through SciPy, and version 7.3, which is HDF5, through h5py."""
+"""MATLAB files of versions 4 to 7, through SciPy. Version 7.3 is HDF5."""
 
 import os
 import struct
@@ -11,18 +11,16 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from jaxlr.io._arrays import Variable, as_floats, choose, decoding, named
-from jaxlr.io._netcdf import decode_dataset
+from jaxlr.io._arrays import Variable, choose, decoding, named
 from jaxlr.io._table import Table
 
 _LABELS = ("row_labels", "column_labels", "corner")
-_OPAQUE_OBJECT = 3  # as MATLAB_object_decode marks a string, table or date
 _LARGEST_VARIABLE = 2**31  # bytes that MATLAB loads from a version 5 file
 _MATRIX_TAG, _COMPRESSED_TAG = 14, 15
 _DATA_TAGS = {*range(1, 8), 9, 12, 13, _COMPRESSED_TAG, 16, 17, 18}
 _INTEGER_CLASSES = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
-_NUMERIC_CLASSES = {"double", "single", "logical", "sparse", *_INTEGER_CLASSES}
-_OBJECT_CLASS = 17
+NUMERIC_CLASSES = {"double", "single", "logical", "sparse", *_INTEGER_CLASSES}
+_SPARSE_CLASS, _OBJECT_CLASS = 5, 17
 _START_BYTES = 4096  # of a variable: ample for its flags, shape and name
 
 
@@ -86,69 +84,6 @@ def _with_labels(table: Table, contents: dict[str, Any]) -> Table:
     )
 
 
-def read_hdf5(path: Path, variable: str | None) -> Table:
-    """Read a MATLAB 7.3 file, or a dataset of any other HDF5 file."""
-    import h5py
-
-    variables = {}
-
-    def visit(name: str, node: Any) -> None:
-        is_array = isinstance(node, h5py.Dataset) or _is_composite(node)
-        is_part = name.startswith("#") or _is_composite(node.parent)  # cells keep their parts under #refs#
-        if is_array and not is_part:
-            variables[name] = _describe(node)
-
-    with decoding("HDF5"), h5py.File(path, "r") as file:
-        file.visititems(visit)
-    name = choose(variables, variable)
-    with decoding("HDF5"), h5py.File(path, "r") as file:
-        values = _load(file[name], variables[name].shape)
-        table = decode_dataset(values, file[name]) if isinstance(values, np.ndarray) else Table(values)
-    return named(table, name)
-
-
-def _is_composite(node: Any) -> bool:
-    """A sparse array or an object, which is one variable even if it is a group of datasets."""
-    return "MATLAB_sparse" in node.attrs or node.attrs.get("MATLAB_object_decode") == _OPAQUE_OBJECT
-
-
-def _describe(node: Any) -> Variable:
-    kind = np.asarray(node.attrs.get("MATLAB_class", "")).astype(str).item()
-    if "MATLAB_sparse" in node.attrs:
-        return Variable((int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1), "sparse", numeric=True)
-    if node.attrs.get("MATLAB_object_decode") == _OPAQUE_OBJECT:
-        return Variable.of_object(kind)
-    if node.attrs.get("MATLAB_empty") or node.shape is None:  # the dataset holds only the dimensions
-        return Variable((0, 0), kind, numeric=False)
-    stored = Variable.of(node.shape, _join_parts(np.empty(0, node.dtype)).dtype)
-    if not kind:
-        return stored
-    # MATLAB stores columns first, so HDF5 sees the axes reversed.
-    return Variable(stored.shape[::-1], kind, stored.numeric and kind in _NUMERIC_CLASSES, stored.itemsize)
-
-
-def _load(node: Any, shape: tuple[int, ...]) -> Any:
-    if "MATLAB_sparse" not in node.attrs:
-        values = _join_parts(np.asarray(node[()]))
-        return values.T if "MATLAB_class" in node.attrs else values
-
-    import scipy.sparse
-
-    if "data" not in node:  # all zeros
-        return scipy.sparse.csc_array(shape)
-    rows, starts = (node[part][()].astype(np.int64) for part in ("ir", "jc"))
-    return scipy.sparse.csc_array((_join_parts(node["data"][()]), rows, starts), shape=shape)
-
-
-def _join_parts(values: np.ndarray) -> np.ndarray:
-    """Make complex numbers of MATLAB's (real, imag) records."""
-    if values.dtype.names != ("real", "imag"):
-        return values
-    joined = values["real"].astype(np.result_type(as_floats(values["real"]), np.complex64))
-    joined.imag = values["imag"]
-    return joined
-
-
 def _byte_order(header: bytes) -> str | None:
     """The order that a file's first 128 bytes declare, or None for version 4, which has no such header."""
     if b"\0" in header[:4]:
@@ -167,7 +102,9 @@ def _list_variables(file: BinaryIO) -> dict[str, Variable]:
             name, _, kind = _names(start[24:], order)
             variables[name] = Variable.of_object(kind)
         else:
-            variables |= _listed_by_scipy(BytesIO(header + start))
+            for name, found in _listed_by_scipy(BytesIO(header + start)).items():
+                # SciPy calls a sparse array of truth values "logical", as it does a dense one.
+                variables[name] = found._replace(kind="sparse") if flags & 0xFF == _SPARSE_CLASS else found
     return variables
 
 
@@ -175,7 +112,7 @@ def _listed_by_scipy(file: BinaryIO) -> dict[str, Variable]:
     import scipy.io
 
     return {
-        name: Variable(shape, kind, kind in _NUMERIC_CLASSES, 4 if kind == "single" else 8)
+        name: Variable(shape, kind, kind in NUMERIC_CLASSES, 4 if kind == "single" else 8)
         for name, shape, kind in scipy.io.whosmat(file)
         if not name.startswith("__")  # MATLAB's own workspace
     }

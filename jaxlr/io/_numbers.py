@@ -30,6 +30,7 @@ _GROUPED = {
 _ALMOST_NUMBER = re.compile(
     r"[-+(<>~$€£¥ ]*\d+([.,]\d+)?([eE][-+]?\d+)?[-)%*$€£¥ ]*|[-($€£¥ ]+[\d.,]+[) ]*|#[A-Z/0]+[!?]|#{3,}"
 )
+_FORTRAN = re.compile(r"(\d(?=.[-+])|\d\.\d*|\.\d+)[dD](?=[-+]?\d)")
 
 
 class Kind(IntEnum):
@@ -56,11 +57,16 @@ def parse(cell: str, decimal: str) -> complex | None:
         if "." in cell or cell.endswith(","):
             return None
         cell = cell.replace(",", ".")
-    cell = re.sub(r"(?<=\d)[dD](?=[-+]\d)", "e", cell)  # Fortran's exponent
+    cell = without_fortran(cell)
     try:
         return float(cell)
     except ValueError:
         return _parse_complex(cell)
+
+
+def without_fortran(text: str) -> str:
+    """With exponents such as that of 1.5D+00 or 1.5d0 spelled as e. A bare 3D2 may be a name, and stays."""
+    return _FORTRAN.sub(r"\1e", text) if "d" in text or "D" in text else text
 
 
 def _parse_complex(cell: str) -> complex | None:
@@ -77,7 +83,7 @@ def _parse_complex(cell: str) -> complex | None:
 def format_number(value: complex) -> str:
     """The shortest text that reads back exactly."""
     if isinstance(value, complex):
-        return f"({value.real}{value.imag:+}j)"  # in brackets, or a spreadsheet takes -1+2j for a formula
+        return f"{value.real}{value.imag:+}i".replace("nan", "NaN")  # as MATLAB, Octave and R read it
     return "NaN" if math.isnan(value) else repr(value)
 
 

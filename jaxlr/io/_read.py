@@ -10,8 +10,10 @@ import numpy as np
 
 from jaxlr._core.atomic import PathLike
 from jaxlr.io._arrays import as_floats, densify, format_shape, with_two_axes
+from jaxlr.io._hdf5 import read_hdf5
 from jaxlr.io._market import read_market
-from jaxlr.io._matlab import read_hdf5, read_mat
+from jaxlr.io._matlab import read_mat
+from jaxlr.io._netcdf import read_netcdf
 from jaxlr.io._numpy import read_npy, read_npz
 from jaxlr.io._table import Table
 from jaxlr.io._text import read_text
@@ -28,6 +30,7 @@ _UNREADABLE: dict[bytes | tuple[bytes, ...], str] = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
         "this is a pickle, which can run code and is never opened. Save the matrix with numpy.save."
     ),
+    b"CDF\x05": "this is netCDF's CDF-5 format, which is not read. Convert it with `nccopy -k netCDF-4`.",
     b"# Created by Octave": "this is Octave's own text format. Save it again with `save -v7`.",
 }
 
@@ -63,7 +66,7 @@ def read_table(
     blank_rows: str | None = None,
     gap_words: Collection[str] | None = None,
 ) -> Table:
-    """Read .npy, .npz, .mat, HDF5, Matrix Market, .xlsx or delimited text, with its labels.
+    """Read .npy, .npz, .mat, HDF5, netCDF, Matrix Market, .xlsx or delimited text, with its labels.
 
     An option left at None is worked out from the file. Where the file leaves it in doubt, a `ValueError`
     names the command-line flag, which has the same name as the option.
@@ -162,6 +165,8 @@ def reader_for(path: Path) -> tuple[Any, tuple[str, ...]]:
         return read_npz, ("variable", "absent")
     if start.startswith(b"MATLAB 7.3 MAT-file") or _is_hdf5(path):
         return read_hdf5, ("variable", "absent")
+    if start.startswith((b"CDF\x01", b"CDF\x02")):
+        return read_netcdf, ("variable",)
     for signature, refusal in _UNREADABLE.items():
         if start.startswith(signature):
             raise ValueError(refusal)

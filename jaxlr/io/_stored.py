@@ -132,6 +132,8 @@ def _read(path: PathLike) -> tuple[Any, Arrays]:
             manifest = json.loads(str(arrays["header" if is_checkpoint else "manifest"]))
             version = manifest["version" if is_checkpoint else "format_version"]
             newest = _NEWEST[manifest["format"]]
+        except MemoryError:
+            raise
         except Exception as error:  # a damaged archive fails in a dozen ways
             raise ValueError(
                 f"{path} is no checkpoint and no file of jaxlr.io.save, or is damaged. For a matrix, use "
@@ -145,13 +147,18 @@ def _read(path: PathLike) -> tuple[Any, Arrays]:
 
 
 def _continues(stored: dict[str, Any], path: PathLike) -> bool:
-    """Whether the file holds this same run, and no round that it lacks."""
+    """Whether the file holds this same run. It must have no round that this one lacks."""
     try:
         new, old = stored["run"]["dict"], _read(path)[0]["value"]["run"]["dict"]
     except (KeyError, OSError, ValueError):
         return False
     is_same = all(new[name] == old[name] for name in ("method", "shape", "key"))
-    return is_same and new["rounds"][: len(old["rounds"])] == old["rounds"]
+    if is_same and new["rounds"][: len(old["rounds"])] != old["rounds"]:
+        raise FileExistsError(
+            f"{path} already exists, and holds measurements of this run that would be lost. Load it and go on "
+            "from there, or choose another name."
+        )
+    return is_same
 
 
 def _encode(value: Any, arrays: Arrays) -> Any:

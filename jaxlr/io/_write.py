@@ -1,6 +1,7 @@
 """Write a matrix so that it reads back the same, labels included."""
 
 import codecs
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,7 +15,7 @@ from jaxlr._core.status import Status
 from jaxlr.io._arrays import NUMERIC_KINDS, Variable, as_floats, format_shape
 from jaxlr.io._cells import csv_text
 from jaxlr.io._matlab import write_mat
-from jaxlr.io._numbers import format_number, parse
+from jaxlr.io._numbers import format_number
 from jaxlr.io._table import TEXT_MARK, Layout, Table, is_frame, protect, table_of_frame
 from jaxlr.io._text import parse_text
 
@@ -100,9 +101,11 @@ def _write_csv(file: BinaryIO, table: Table) -> None:
 
 def _write_laid_out(file: BinaryIO, values: np.ndarray, layout: Layout) -> None:
     """A row at a time, since the text of a large matrix would dwarf it."""
+    # To a spreadsheet, -inf is a formula.
+    number = re.compile(r"[-+]?(\d+#?\d*|#\d+)([eE][-+]?\d+)?".replace("#", re.escape(layout.decimal)), re.ASCII)
 
     def spell(label: str) -> str:
-        is_safe = label.startswith(TEXT_MARK) or isinstance(parse(label, layout.decimal), float)
+        is_safe = label.startswith(TEXT_MARK) or number.fullmatch(label)
         return label if is_safe else protect(label)
 
     if not all(cell.isascii() for cells in (*layout.above, *layout.labels.values()) for cell in cells):

@@ -166,6 +166,7 @@ def _refuse_unless_sound(errors: dict[str, float], tolerance: float, kind: str) 
         "readings.",
         "rotation": f"is not linear over the complex numbers: its readings of 1j * L are {{error}} off. "
         f"{AS_REAL}",
+        "real": f"is linear only over the real numbers: its adjoint drops the imaginary part. {AS_REAL}",
         "adjoint": "has a wrong adjoint: <y, A(L)> and <A^H(y), L> are {error} apart. Look for a missing "
         "conjugate or scale, a custom derivative, or an inverse in place of the adjoint.",
     }
@@ -204,6 +205,9 @@ def _survey(action: Action, captured: tuple[Array, ...]) -> tuple[Array, dict[st
     }
     try:
         powers = _row_powers(action, forward, backward)
+        back = backward(_draw(2, of_first.shape, of_first.dtype))
+        is_real = jnp.iscomplexobj(back) & jnp.all(back.imag == 0) & jnp.any(back != 0)
+        errors["real"] = jnp.where(is_real, jnp.inf, 0.0)
         return powers, errors | {"adjoint": _adjoint_error(backward, (first, second), (of_first, of_second))}
     except (ValueError, NotImplementedError) as error:
         raise ValueError(

@@ -139,6 +139,8 @@ class Checkpoint:
                 problem = self._take(json.loads(str(archive["header"])), archive)
         except OSError as error:
             raise self.refusal(f"cannot be read ({error})") from error
+        except MemoryError:
+            raise
         except Exception as error:  # a damaged archive fails in a dozen ways
             raise self.refusal("is damaged, or is not a jaxlr checkpoint") from error
         if problem is not None:
