@@ -38,7 +38,9 @@ def memory_limit(device: Any = None) -> int:
     """The most bytes one job may ask for: half of the memory, which leaves room to compute."""
     setting = os.environ.get(_VARIABLE)
     if not setting:
-        return (_device_memory(device) or min([_physical_memory(), *_cgroup_limits(), *_address_limits()])) // 2
+        return (
+            _device_memory(device) or min([_physical_memory(), *_cgroup_limits(), *_address_limits()])
+        ) // 2
     with suppress(ValueError, OverflowError):
         if (limit := int(float(setting))) > 0:
             return limit

@@ -48,7 +48,7 @@ def _fail(command: str, error: Exception) -> int:
     """Say why, and give the exit status. Python's own would be 1, on which a script carries on."""
     cause = str(error)
     if isinstance(error, MemoryError) or cause.startswith("RESOURCE_EXHAUSTED"):
-        cause = f"out of memory ({cause or 'no more was to be had'}). Take a smaller problem, or a larger machine."
+        cause = f"out of memory. Take a smaller problem, or a larger machine. {cause}"
     elif not isinstance(error, ValueError | TypeError | OSError):
         traceback.print_exception(error)
         return 3
@@ -58,7 +58,9 @@ def _fail(command: str, error: Exception) -> int:
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     """JAX leaves a half-written program in its cache and warns of it for ever, so that is deleted here."""
-    if fault := re.match(r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'", str(message)):
+    if fault := re.match(
+        r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'", str(message)
+    ):
         import jax
 
         with suppress(OSError):

@@ -188,6 +188,11 @@ def _recover(parser: argparse.ArgumentParser) -> None:
     add, either = parser.add_argument, argparse.BooleanOptionalAction
     add("file", nargs="?", metavar="FILE", help="a matrix whose gaps are empty or NaN")
     add("--triples", action=either, help="FILE lists a row, a column and a value on each line")
+    add(
+        "--columns",
+        metavar="ROW,COLUMN,VALUE",
+        help="those three columns of such a list, by their headings or their numbers from 1",
+    )
     add("--missing", action="append", metavar="VALUE", help="a code for a gap, such as -999; may be repeated")
     add("--map", metavar="FILE", help="in place of FILE: S, p x MN, acting on stacked columns")
     add("--readings", metavar="FILE", help="its p readings; FILE.mat:NAME picks a variable")

@@ -44,7 +44,7 @@ def run(options: argparse.Namespace) -> Report:
         name: getattr(found, name) for name in (*_FINDINGS, "validation_db", "means_db", "gain_db", "ok")
     }
     findings |= {"status": str(found.status), "output": _write(found, writers)}
-    names = ("file", "map", "readings", "noise", "out", "triples", "missing", "wanted", "factors")
+    names = ("file", "map", "readings", "noise", "out", "triples", "columns", "missing", "wanted", "factors")
     settings = {name: getattr(options, name) for name in names} | arguments | files.flags
     lines = table([*_describe(found), ("output", findings["output"])])
     return Report(
@@ -103,7 +103,8 @@ def _read(options: argparse.Namespace, files: _options.Files) -> tuple[dict[str,
             "(not --keep-observed or --missing)."
         )
     source = files.table(
-        options.file, functools.partial(read_entries, triples=options.triples, gap_words=codes)
+        options.file,
+        functools.partial(read_entries, triples=options.triples, columns=options.columns, gap_words=codes),
     )
     numbers = [number for code in codes if (number := parse(code, ".")) is not None]
     return {"matrix": source, "missing": numbers}, source

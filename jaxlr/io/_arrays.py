@@ -163,7 +163,8 @@ def with_two_axes(table: Table, row_axes: int | Sequence[int] | None) -> Table:
     matrix = np.ascontiguousarray(values.transpose(rows + columns).reshape(height, -1))
     if values.ndim == 2 and rows == [0]:
         return replace(table, values=matrix)
-    note = f"The {format_shape(values.shape)} array is read as {format_shape(matrix.shape)}, with axes {rows} as rows."
+    note = f"The {format_shape(values.shape)} array is read as {format_shape(matrix.shape)}"
+    note += f", with axes {rows} as rows."
     if values.ndim < 2:
         note = f"The list of {values.size} is read as one {'column' if rows else 'row'}."
     notes = (*table.notes, note)

@@ -24,7 +24,7 @@ _YEARS = (1800, 2100)
 class Line(NamedTuple):
     """Part of a row or column, as it is written and as numbers."""
 
-    cells: Sequence[str]
+    cells: np.ndarray
     values: np.ndarray
 
     @property
@@ -32,13 +32,13 @@ class Line(NamedTuple):
         return bool(len(self.values) and np.isfinite(_real(self.values)).all())
 
     @property
-    def bare(self) -> list[bool]:
+    def bare(self) -> np.ndarray:
         """For each cell that is not empty, whether it is digits alone."""
-        return [cell.removeprefix("-").isdigit() for cell in self.cells if cell]
+        return np.strings.isdigit(np.strings.lstrip(self.cells, "-"))[self.cells != ""]
 
     @property
     def is_bare(self) -> bool:
-        return any(self.cells) and all(self.bare)
+        return bool(len(bare := self.bare) and bare.all())
 
     @property
     def has_repeats(self) -> bool:
@@ -47,14 +47,14 @@ class Line(NamedTuple):
 
 def rows_of(grid: Grid, start: int, columns: np.ndarray) -> list[Line]:
     return [
-        Line([grid.rows[row].cells[column] for column in columns.tolist()], grid.values[row, columns])
-        for row in range(start, len(grid.rows))[:_COMPARED_LINES]
+        Line(grid.cells[row][columns], grid.values[row, columns])
+        for row in range(start, len(grid))[:_COMPARED_LINES]
     ]
 
 
 def columns_of(grid: Grid, start: int, columns: np.ndarray) -> list[Line]:
     return [
-        Line([row.cells[column] for row in grid.rows[start:]], grid.values[start:, column])
+        Line(grid.cells[start:, column], grid.values[start:, column])
         for column in columns[:_COMPARED_LINES].tolist()
     ]
 
@@ -102,8 +102,8 @@ def is_typed_apart(line: Line, others: Sequence[Line]) -> bool:
         return False
     if line.has_repeats and not (is_sorted(line.values) or _is_cycle(line.values)):
         return False
-    bare = [is_bare for other in others for is_bare in other.bare]
-    is_data_bare = 4 * sum(bare) >= len(bare) if len(line.cells) > 1 else any(bare)
+    bare = np.concatenate([np.zeros(0, bool), *(other.bare for other in others)])
+    is_data_bare = 4 * bare.sum() >= len(bare) if len(line.cells) > 1 else bare.any()
     return len(bare) > 2 and not is_data_bare and _is_rare([other.is_bare for other in others])
 
 

@@ -25,23 +25,23 @@ def count_header_rows(grid: Grid) -> int:
     """The rows of words at the top, and any rows of numbers that plainly name the columns."""
     is_text, is_number = grid.kinds == Kind.TEXT, grid.kinds == Kind.NUMBER
     first = int(is_number.any(axis=1).argmax())
-    below = slice(min(first + 1, len(grid.rows) - 1), None)
+    below = slice(min(first + 1, len(grid) - 1), None)
     holds_data = ~mostly_text(grid.kinds[below])
     if not holds_data.any():  # so the next row is a header too, or the file has one row of numbers
         holds_data = ~mostly_text(grid.kinds[-1:])
     has_names = is_text[:, holds_data].any(axis=1)
     count = next((index for index in range(first) if not has_names[index]), first)
-    if 0 < count < first and _is_units(grid.rows[count].cells):
+    if 0 < count < first and _is_units(grid.row(count).cells):
         count += 1
-    if count == 0 and len(grid.rows) > 1 and _is_plain_header(grid, holds_data):
+    if count == 0 and len(grid) > 1 and _is_plain_header(grid, holds_data):
         count = 1
     most = count
-    while most < len(grid.rows) - 1 and _may_be_header(grid, most, holds_data):
+    while most < len(grid) - 1 and _may_be_header(grid, most, holds_data):
         most += 1
     if most > count:
-        lines = span("line", grid.rows[count].line, grid.rows[most - 1].line)
+        lines = span("line", grid.lines[count], grid.lines[most - 1])
         raise ValueError(
-            f"{lines} may be a header or data: {excerpt(grid.rows[count])}. Give --header-rows "
+            f"{lines} may be a header or data: {excerpt(grid.row(count))}. Give --header-rows "
             f"{grid.titles + most} if it is a header, or --header-rows {grid.titles + count} if it is data."
         )
     return count
@@ -54,7 +54,7 @@ def _is_units(cells: list[str]) -> bool:
 
 def _is_plain_header(grid: Grid, holds_data: np.ndarray) -> bool:
     """Whether a first row with numbers in it is a header beyond doubt."""
-    corner = grid.rows[0].cells[0]
+    corner = grid.cells[0, 0]
     if corner or not holds_data[0]:
         return not corner or bool(INDEX_NAME.fullmatch(corner))
     # pandas numbers the columns of a frame that has no names, and leaves the corner empty.
@@ -67,7 +67,7 @@ def _is_plain_header(grid: Grid, holds_data: np.ndarray) -> bool:
 
 def _may_be_header(grid: Grid, row: int, holds_data: np.ndarray) -> bool:
     """Whether this row could name the columns, if those above it do."""
-    cells = grid.rows[row].cells
+    cells = grid.cells[row]
     if cells[0].startswith(TEXT_MARK):
         return False  # `write_matrix` marks the labels of data that could pass for a header
     in_corner = ~holds_data | (grid.kinds[0] == Kind.BLANK)
@@ -98,7 +98,7 @@ def _row_stands_apart(grid: Grid, row: int, columns: np.ndarray, *, expected: bo
     if grid.is_symmetric or not stands_apart(line, body, expected=expected):
         return False
     data = rows_of(grid, row, columns[columns > 0] if row else columns)  # column 0 may be an index
-    return not reads_back_as_data(data, f"line {grid.rows[row].line}", "--header-rows", grid.titles + row)
+    return not reads_back_as_data(data, f"line {grid.lines[row]}", "--header-rows", grid.titles + row)
 
 
 def _may_be_frame(grid: Grid, top: Line, body: list[Line], columns: np.ndarray) -> bool:
@@ -127,11 +127,11 @@ def _may_be_lower_header(grid: Grid, row: int, columns: np.ndarray) -> bool:
         return False
     kind, below = grid.kinds[row, 0], grid.kinds[row + 1 :, 0]
     lacks_label = kind == Kind.BLANK and (below != Kind.BLANK).all()
-    if lacks_label and not any(above.cells[0] for above in grid.rows[:row]):
+    if lacks_label and not any(grid.cells[:row, 0]):
         return _row_stands_apart(grid, row, columns, expected=True) or not is_own_spelling(
             rows_of(grid, row, columns)
         )
-    names = {tuple(above.cells[column] for above in grid.rows[:row]) for column in columns}
+    names = {tuple(grid.cells[:row, column]) for column in columns}
     is_expected = (
         lacks_label
         or len(names) < len(columns)
@@ -143,6 +143,6 @@ def _may_be_lower_header(grid: Grid, row: int, columns: np.ndarray) -> bool:
 
 def _may_name_the_index(grid: Grid, row: int, columns: np.ndarray) -> bool:
     """Words and then nothing, below several levels of header that are all named or all unnamed."""
-    is_named = {bool(above.cells[0]) for above in grid.rows[:row]}
+    is_named = set(map(bool, grid.cells[:row, 0]))
     is_empty = (grid.kinds[row, columns] == Kind.BLANK).all()
     return bool(row > 1 and len(is_named) == 1 and is_empty and grid.kinds[row, 0] == Kind.TEXT)

@@ -86,12 +86,12 @@ def _may_be_index(grid: Grid, header: int, columns: np.ndarray) -> bool:
     names = _names(grid, header, column)
     if header and (not names or any(map(INDEX_NAME.fullmatch, names)) or _counts_alone(grid, header, column)):
         return True
-    if header > 2 and grid.rows[header - 1].cells[column] and not grid.rows[header - 1].cells[-1]:
+    if header > 2 and grid.cells[header - 1, column] and not grid.cells[header - 1, -1]:
         return True  # pandas names the index in a row of its own, below the levels of the header
     line, *others = columns_of(grid, header, columns)
     if column > 0:
-        labels = [tuple(row.cells[:column]) for row in grid.rows[header:]]
-        could_be = len(set(labels)) < len(labels) and is_ordered_apart(line, others, expected=True)
+        labels = set(zip(*grid.cells[header:, :column].T, strict=True))
+        could_be = len(labels) < len(line.cells) and is_ordered_apart(line, others, expected=True)
     elif header:
         could_be = len(line.cells) > 2 and stands_apart(line, others, expected=True)
     else:
@@ -104,7 +104,7 @@ def _may_be_index(grid: Grid, header: int, columns: np.ndarray) -> bool:
 
 
 def _names(grid: Grid, header: int, column: int) -> list[str]:
-    return [row.cells[column] for row in grid.rows[:header] if row.cells[column]]
+    return list(filter(None, grid.cells[:header, column]))
 
 
 def _numbers(grid: Grid, header: int, column: int) -> np.ndarray:

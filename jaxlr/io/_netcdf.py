@@ -20,7 +20,9 @@ def read_netcdf(path: Path, variable: str | None) -> Table:
     import scipy.io
 
     with decoding("netCDF"):
-        warnings.simplefilter("ignore", RuntimeWarning)  # that the mapping outlives the file, as it is meant to
+        warnings.simplefilter(
+            "ignore", RuntimeWarning
+        )  # that the mapping outlives the file, as it is meant to
         with scipy.io.netcdf_file(path, mmap=True) as file:
             found = file.variables
     name = choose({key: Variable.of(own.shape, own.data.dtype) for key, own in found.items()}, variable)

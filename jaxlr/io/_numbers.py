@@ -1,10 +1,12 @@
 """What one cell of text holds: decimal commas, thousands separators, complex values and gaps."""
 
+import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
 from enum import IntEnum
+
+import numpy as np
 
 _GAPS = {
     "nan",
@@ -30,6 +32,7 @@ _GROUPED = {
 _ALMOST_NUMBER = re.compile(
     r"[-+(<>~$€£¥ ]*\d+([.,]\d+)?([eE][-+]?\d+)?[-)%*$€£¥ ]*|[-($€£¥ ]+[\d.,]+[) ]*|#[A-Z/0]+[!?]|#{3,}"
 )
+_TILE = 2**13  # cells at a time
 _FORTRAN = re.compile(r"(\d(?=.[-+])|\d\.\d*|\.\d+)[dD](?=[-+]?\d)")
 
 
@@ -102,15 +105,41 @@ def classify(cell: str, decimal: str) -> tuple[Kind, complex]:
     return Kind.MALFORMED if is_number(cell) or _ALMOST_NUMBER.fullmatch(cell) else Kind.TEXT, math.nan
 
 
-def guess_decimal(rows: Iterable[tuple[int, list[str]]], delimiter: str) -> str:
-    """The decimal mark, from each line's cells. 1,5 and 1.234,5 settle it, and 1,234 does not."""
+def classify_all(cells: np.ndarray, decimal: str) -> tuple[np.ndarray, np.ndarray]:
+    """`classify` for a 2-D array. It goes by columns, so that one of dates does not slow the others."""
+    kinds, values = np.full(cells.shape, Kind.BLANK, np.uint8), np.full(cells.shape, np.nan)
+    height = max(min(len(cells), _TILE), 1)
+    width = _TILE // height
+    for top, left in itertools.product(range(0, len(cells), height), range(0, cells.shape[1], width)):
+        tile = np.s_[top : top + height, left : left + width]
+        is_plain, numbers = _plain_numbers(cells[tile], decimal)
+        kinds[tile][is_plain], values[tile][is_plain] = Kind.NUMBER, numbers
+        if (rest := ~is_plain & (cells[tile] != "")).any():
+            own, found = zip(*(classify(cell, decimal) for cell in cells[tile][rest].tolist()), strict=True)
+            values = values.astype(np.result_type(values, np.array(found)), copy=False)
+            kinds[tile][rest], values[tile][rest] = own, found
+    return kinds, values
+
+
+def _plain_numbers(cells: np.ndarray, decimal: str) -> tuple[np.ndarray, np.ndarray]:
+    """Which cells NumPy can read in bulk, and their values."""
+    is_plain = np.strings.lstrip(cells, f"0123456789eE+-{decimal}") == ""
+    is_plain &= np.strings.rstrip(cells, "0123456789") != cells
+    plain = cells[is_plain] if decimal == "." else np.strings.replace(cells[is_plain], decimal, ".")
+    try:
+        with np.errstate(over="ignore"):
+            return is_plain, plain.astype(float)
+    except ValueError:  # such as 2024-05-01
+        return np.zeros_like(is_plain), np.zeros(0)
+
+
+def guess_decimal(cells: np.ndarray, lines: np.ndarray, delimiter: str) -> str:
+    """The decimal mark of a 2-D array of cells. 1,5 and 1.234,5 settle it, and 1,234 does not."""
     votes = {".": 0, ",": 0}
     doubtful: dict[str, tuple[int, str]] = {}
-    has_integers = False
-    for line, column, cell in ((line, *item) for line, cells in rows for item in enumerate(cells)):
-        if "," not in cell and "." not in cell:
-            has_integers |= column > 0 and cell.lstrip("-").isdigit()  # column 0 may be an index
-            continue
+    for place in np.flatnonzero((np.strings.find(cells, ",") >= 0) | (np.strings.find(cells, ".") >= 0)):
+        row, column = divmod(place, cells.shape[1])
+        line, cell = lines[row], cells[row, column]
         marks = [mark for mark in votes if parse(cell, mark) is not None]
         if len(marks) == 1:
             votes[marks[0]] += 1
@@ -123,6 +152,7 @@ def guess_decimal(rows: Iterable[tuple[int, list[str]]], delimiter: str) -> str:
     # Semicolons go with the locales that group thousands by points. There, three digits after the same mark
     # in every number are a fixed format; among whole numbers they may be thousands.
     mark = min(doubtful)  # the comma, if there is one
+    has_integers = np.strings.isdigit(np.strings.lstrip(cells[:, 1:], "-")).any()  # column 0 may be an index
     if len(doubtful) == 1 and (not has_integers if delimiter == ";" else mark == "."):
         return mark
     line, cell = doubtful[mark]

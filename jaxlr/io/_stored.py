@@ -155,8 +155,8 @@ def _continues(stored: dict[str, Any], path: PathLike) -> bool:
     is_same = all(new[name] == old[name] for name in ("method", "shape", "key"))
     if is_same and new["rounds"][: len(old["rounds"])] != old["rounds"]:
         raise FileExistsError(
-            f"{path} already exists, and holds measurements of this run that would be lost. Load it and go on "
-            "from there, or choose another name."
+            f"{path} already exists, and holds measurements of this run that would be lost. Load it and go "
+            "on from there, or choose another name."
         )
     return is_same
 

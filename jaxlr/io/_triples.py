@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxlr.io._cells import Row, split
-from jaxlr.io._numbers import Kind, classify, guess_decimal, parse
+from jaxlr.io._cells import Row, Rows, mark_gaps, split
+from jaxlr.io._columns import describe, first_three, named_places, plain
+from jaxlr.io._numbers import Kind, classify, classify_all, guess_decimal, is_number, parse
 from jaxlr.io._table import Layout, Table, unprotect
 
-_FEWEST, _REPEATED = 10, 0.6  # lines, and the most distinct names among them, for a list to be recognised
+_PARTS = ("rows' names", "columns' names", "values")
 
 
 def parse_triples(
     text: str,
     notes: list[str],
+    columns: Sequence[str | int] | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     header_rows: int | None = None,
@@ -23,63 +25,76 @@ def parse_triples(
     """A sparse table with one line for each name. Whole numbers are names too."""
     import scipy.sparse
 
-    rows, separator = _lines(text, delimiter, decimal, notes, "a row, a column and a value", 3, header_rows)
-    decimal = decimal or guess_decimal(((row.line, row.cells[2:3]) for row in rows), separator)
-    found = [classify("" if row.cells[2] in (gap_words or ()) else row.cells[2], decimal) for row in rows]
-    corner = ""
-    if header_rows is None and len(rows) > 1 and found[0][0] == Kind.TEXT:
-        notes.append(f"Line {rows[0].line} is a header.")
-        corner, rows, found = rows[0].cells[0], rows[1:], found[1:]
-    for row, (kind, _) in zip(rows, found, strict=True):
-        if kind > Kind.NUMBER or not all(row.cells[:2]):
-            raise ValueError(f"line {row.line} is not a row, a column and a number: {row.cells[:3]!r:.80}.")
-    if any(any(row.cells[3:]) for row in rows):
-        notes.append("Cells after the third are skipped.")
-    (down, row_labels), (across, column_labels) = (_numbered(rows, axis, notes) for axis in (0, 1))
+    rows, separator = split(text, delimiter, decimal, notes)
+    rows, header = _below_header(rows.where(rows.filled > 0), columns, header_rows, gap_words, notes)
+    _require_cells(rows, 3, "a row, a column and a value")
+    places = first_three(rows, header) if columns is None else named_places(columns, header)
+    _require_cells(rows, max(places) + 1, "those of --columns")
+    taken = (f"{what} are in {describe(k, header)}" for what, k in zip(_PARTS, places, strict=True))
+    notes.append(f"The {', the '.join(taken)}.")
+    if rows.filled.max() > 3:
+        notes.append("The other columns are skipped.")
+
+    *sides, cells = map(rows.column, places)
+    cells = cells[:, None]
+    mark_gaps(cells, gap_words)
+    kinds, values = classify_all(cells, decimal or guess_decimal(cells, rows.lines, separator))
+    for place in np.flatnonzero((kinds[:, 0] > Kind.NUMBER) | (sides[0] == "") | (sides[1] == ""))[:1]:
+        line, own = rows[place]
+        raise ValueError(
+            f"line {line} is not a row, a column and a number: {[own[k] for k in places]!r:.80}. Correct it, "
+            "or name other columns with --columns."
+        )
+    (down, row_labels), (across, column_labels) = (_numbered(sides[axis], axis, notes) for axis in (0, 1))
     flat = down * len(column_labels) + across
     order = np.argsort(flat, kind="stable")
     for place in np.flatnonzero(np.diff(flat[order]) == 0)[:1]:
-        first, second = rows[order[place]], rows[order[place + 1]]
-        raise ValueError(f"lines {first.line} and {second.line} list the same entry. Keep one value for it.")
-    shape, values = (len(row_labels), len(column_labels)), np.array([value for _, value in found])
+        first, second = rows.lines[order[place : place + 2]]
+        raise ValueError(
+            f"lines {first} and {second} list the same entry. Keep one value for it, or name other columns "
+            "with --columns."
+        )
+    corner = "".join(header[places[0] : places[0] + 1]) if header_rows is None or columns else ""
     layout = Layout(((corner, *column_labels),), {0: row_labels})
-    entries = scipy.sparse.coo_array((values, (down, across)), shape)
+    entries = scipy.sparse.coo_array((values[:, 0], (down, across)), (len(row_labels), len(column_labels)))
     return Table(entries, row_labels, column_labels, corner, tuple(notes), layout)
 
 
-def _lines(
-    text: str,
-    delimiter: str | None,
-    decimal: str | None,
-    notes: list[str],
-    what: str,
-    width: int,
-    skip: int | None,
-) -> tuple[list[Row], str]:
-    everything, separator = split(text, delimiter, decimal, notes)
-    rows = [row for row in everything if any(row.cells)][skip:]
+def _below_header(
+    rows: Rows, columns: Sequence[str | int] | None, count: int | None, gap_words: Any, notes: list[str]
+) -> tuple[Rows, list[str]]:
+    """The entries, and the headings of their columns, if there are any."""
+    if count is None and len(rows) > 1:
+        value = str(columns[-1]) if columns else "3"
+        cell = "".join(rows[0].cells[int(value) - 1 :][:1]) if value.isdecimal() else ""
+        is_word = classify(cell, ".")[0] == Kind.TEXT and cell not in (gap_words or ())
+        is_named = not all(str(column).isdecimal() for column in columns or ())
+        lacks_corner = rows.widths[0] == rows.widths[1] - 1 > 2 and not any(map(is_number, rows[0].cells))
+        if count := int(is_word or is_named or lacks_corner):
+            notes.append(f"Line {rows.lines[0]} is a header.")
+    if not count or count >= len(rows):
+        return rows.after(count or 0), []
+    header = unprotect(rows[count - 1].cells)
+    # Above row names, R leaves the corner out.
+    lacks_corner = len(header) == len(rows[count].cells) - 1 and all(rows[count].cells)
+    return rows.after(count), [""] * lacks_corner + header
+
+
+def _require_cells(rows: Rows, width: int, what: str) -> None:
     if not rows:
         raise ValueError("no entry is listed.")
-    for row in rows:
-        if len(row.cells) < width:
-            raise ValueError(
-                f"line {row.line} has {len(row.cells)} cells, where {what} are needed. "
-                "Skip lines above the list with --header-rows, or give --delimiter."
-            )
-    return rows, separator
+    for row in rows.where(rows.widths < width).first(1):
+        raise ValueError(
+            f"line {row.line} has {len(row.cells)} cells, where {what} are needed. "
+            "Skip lines above the list with --header-rows, or give --delimiter."
+        )
 
 
-def _plain(name: str) -> str:
-    """MATLAB and NumPy write the index 7 as 7.0 or 7.000e+00."""
-    value = None if name.isdigit() or name.count(".") != 1 else parse(name, ".")
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else name
-
-
-def _numbered(rows: list[Row], axis: int, notes: list[str]) -> tuple[np.ndarray, tuple[str, ...]]:
+def _numbered(cells: np.ndarray, axis: int, notes: list[str]) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each line's place along this axis, and the names: numbers by size, and words as they first appear."""
-    written = list(dict.fromkeys(row.cells[axis] for row in rows))
-    plain = dict(zip(written, map(_plain, unprotect(written)), strict=True))
-    names: list[Any] = list(dict.fromkeys(plain.values()))
+    written = list(dict.fromkeys(cells))
+    meant = dict(zip(written, map(plain, unprotect(written)), strict=True))
+    names: list[Any] = list(dict.fromkeys(meant.values()))
     if all(isinstance(parse(name, "."), float) for name in names):
         names.sort(key=lambda name: parse(name, "."))  # type: ignore[arg-type,return-value]
     skips = all(map(str.isdecimal, names)) and int(names[-1]) - int(names[0]) >= len(names)
@@ -88,36 +103,23 @@ def _numbered(rows: list[Row], axis: int, notes: list[str]) -> tuple[np.ndarray,
         + " Numbers that are never listed get no line, so go by the labels." * skips
     )
     places = {name: place for place, name in enumerate(names)}
-    return np.array([places[plain[row.cells[axis]]] for row in rows]), tuple(names)
-
-
-def looks_listed(text: str, delimiter: str | None, decimal: str | None) -> bool:
-    """Whether this is three full columns, the first two of names that repeat, but never together."""
-    rows = [row.cells for row in split(text, delimiter, decimal, [])[0] if any(row.cells)][1:]
-    if len(rows) < _FEWEST or not all(len(cells) == 3 and all(cells) for cells in rows):
-        return False
-    sides = [{cells[axis] for cells in rows} for axis in (0, 1)]
-    are_names = all(
-        _plain(name).isdigit() or classify(name, ".")[0] == Kind.TEXT for names in sides for name in names
-    )
-    is_repeated = all(1 < len(names) <= _REPEATED * len(rows) for names in sides)
-    return are_names and is_repeated and len({tuple(cells[:2]) for cells in rows}) == len(rows)
+    return np.fromiter((places[meant[cell]] for cell in cells), int), tuple(names)
 
 
 def parse_wanted(text: str, table: Table, notes: list[str]) -> tuple[Sequence[Sequence[str]], np.ndarray]:
     """The (row, column) pairs that are listed, and their (k, 2) positions. Unlabelled lines count from 1."""
-    rows, _ = _lines(
-        text, None if any(map(str.isdigit, text)) else ",", ".", [], "a row and a column", 2, None
-    )
+    listed = split(text, None if any(map(str.isdigit, text)) else ",", ".", [])[0]
+    _require_cells(listed := listed.where(listed.filled > 0), 2, "a row and a column")
+    rows = list(listed)
     labels, places = (table.row_labels, table.column_labels), []
     for names, size in zip(labels, table.values.shape, strict=True):
         known: dict[str, int | None] = {}
         for place, name in enumerate(names or map(str, range(1, size + 1))):
-            known[_plain(name)] = None if _plain(name) in known else place
+            known[plain(name)] = None if plain(name) in known else place
         places.append(known)
 
     def find(row: Row) -> list[int | None]:
-        return [known.get(_plain(*unprotect([name]))) for known, name in zip(places, row.cells, strict=False)]
+        return [known.get(plain(*unprotect([name]))) for known, name in zip(places, row.cells, strict=False)]
 
     if len(rows) > 1 and find(rows[0]) == [None, None] and not any(map(str.isdigit, rows[0].cells[:2])):
         notes.append(f"Line {rows.pop(0).line} is a header.")

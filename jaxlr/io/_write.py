@@ -102,7 +102,9 @@ def _write_csv(file: BinaryIO, table: Table) -> None:
 def _write_laid_out(file: BinaryIO, values: np.ndarray, layout: Layout) -> None:
     """A row at a time, since the text of a large matrix would dwarf it."""
     # To a spreadsheet, -inf is a formula.
-    number = re.compile(r"[-+]?(\d+#?\d*|#\d+)([eE][-+]?\d+)?".replace("#", re.escape(layout.decimal)), re.ASCII)
+    number = re.compile(
+        r"[-+]?(\d+#?\d*|#\d+)([eE][-+]?\d+)?".replace("#", re.escape(layout.decimal)), re.ASCII
+    )
 
     def spell(label: str) -> str:
         is_safe = label.startswith(TEXT_MARK) or number.fullmatch(label)
