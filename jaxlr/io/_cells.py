@@ -17,20 +17,18 @@ from jaxlr._core.memory import require_memory
 from jaxlr.io._numbers import is_number
 
 SPACES = " "
+AS_ARRAY = "Save the matrix as .npy or .mat."
 _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "semicolon": ";"}
 _DELIMITER_NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", SPACES: "spaces"}
-_ENCODINGS = ("ascii", "utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_ENCODINGS = ("utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 _COMMENT = re.compile(r"[#%]+(\s|$)")
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _TWO_NUMBERS = re.compile(r"[-+\deE]+\s+[-+]?\d+")
 _SAMPLE_ROWS, _SAMPLE_CHARACTERS = 200, 2**20
 _RUN = 2**14  # cells that are Python's strings at one time
-_BYTES_A_CHARACTER, _BYTES_A_CELL, _BYTES_A_LINE = (
-    6,
-    48,
-    200,
-)  # while a table is read; a line may have a label
+# At the peak of reading a table, whose lines may have labels.
+_BYTES_A_CHARACTER, _BYTES_A_CELL, _BYTES_A_LINE = 9, 56, 200
 _MOST_NOTES = 8  # of one kind
 
 
@@ -117,9 +115,8 @@ def few(notes: Iterable[str], count: int) -> list[str]:
     return [*islice(notes, _MOST_NOTES), *[f"So are {count - _MOST_NOTES} more."] * (count > _MOST_NOTES)]
 
 
-def require_room(what: str, lines: int, cells: int, characters: int = 0) -> None:
-    size = _BYTES_A_CHARACTER * characters + _BYTES_A_CELL * cells + _BYTES_A_LINE * lines
-    require_memory(size, f"reading {what}", "Save the matrix as .npy or .mat.")
+def bytes_to_read(lines: int, cells: int, characters: int = 0) -> int:
+    return _BYTES_A_CHARACTER * characters + _BYTES_A_CELL * cells + _BYTES_A_LINE * lines
 
 
 def csv_text(rows: Iterable[Iterable[str]], quote: bool = False, delimiter: str = ",") -> str:
@@ -132,24 +129,21 @@ def csv_text(rows: Iterable[Iterable[str]], quote: bool = False, delimiter: str 
 
 def text_of(path: Path, encoding: str | None, notes: list[str], most: int = -1) -> str:
     """The file's text, or that of its first `most` bytes."""
-    import chardet
-
-    if most < 0:
-        require_room("this much text", 0, 0, path.stat().st_size)
+    require_memory(bytes_to_read(0, 0, path.stat().st_size), "reading this much text", AS_ARRAY)
     with path.open("rb") as file:
-        raw = file.read(most)
-    # Code pages agree on digits and delimiters, so a wrong guess garbles labels and never numbers.
+        raw = file.read(most).removeprefix(codecs.BOM_UTF8)
     errors = "strict" if encoding and most < 0 else "replace"
-    if encoding is None:
-        raw = raw.removeprefix(codecs.BOM_UTF8)
+    if not encoding and (b"\0" in raw or not raw.isascii()):
+        import chardet  # only now, since it takes 30 MB
+
+        # Code pages agree on digits and delimiters, so a wrong guess garbles labels and never numbers.
         found = chardet.detect(
-            raw, max_bytes=len(raw) + 1, include_encodings=_ENCODINGS, no_match_encoding="cp1252"
+            raw, max_bytes=len(raw), include_encodings=_ENCODINGS, no_match_encoding="cp1252"
         )
-        encoding = found["encoding"] or "utf-8"
-        if encoding.lower() not in ("ascii", "utf-8"):
+        if (encoding := found["encoding"]) not in (None, "utf-8"):
             notes.append(f"The text is read as {encoding}. If labels look wrong, give --encoding.")
     try:
-        text = raw.decode(encoding, errors)
+        text = raw.decode(encoding or "utf-8", errors)
     except LookupError:
         raise ValueError(f"--encoding {encoding} is unknown. Try utf-8, utf-16 or cp1252.") from None
     except UnicodeDecodeError as error:
@@ -179,7 +173,9 @@ def split(text: str, delimiter: str | None, decimal: str | None, notes: list[str
     lines, start = max(text.count("\n"), text.count("\r")) + 1, text[:_SAMPLE_CHARACTERS]
     words = len(start.split()) * len(text) // max(len(start), 1)
     cells = words if delimiter == SPACES else text.count(delimiter) + lines
-    require_room(f"{lines:,} lines with about {cells:,} cells", lines, cells, len(text))
+    require_memory(
+        bytes_to_read(lines, cells, len(text)), f"reading about {cells:,} cells on {lines:,} lines", AS_ARRAY
+    )
 
     rows = Rows.of(_rows(_lines(raw, bool(declared)), delimiter))
     if (rows.widths > 1).any():

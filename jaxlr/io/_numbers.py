@@ -46,7 +46,8 @@ class Kind(IntEnum):
 
 def parse(cell: str, decimal: str) -> complex | None:
     """The float or complex number that `cell` spells with this decimal mark, if any."""
-    if "_" in cell:  # Python would read the label 2020_01 as 202001
+    # Python would read the label 2020_01 as 202001.
+    if "_" in cell or (cell[:1].isalpha() and cell[:3].lower() not in ("nan", "inf")):
         return None
     if decimal == ".":
         try:
@@ -74,7 +75,7 @@ def without_fortran(text: str) -> str:
 
 def _parse_complex(cell: str) -> complex | None:
     # A lone i or j is a name.
-    if not re.search(r"(\d|nan|inf).*[ij]\s*\)?$", cell, re.IGNORECASE):
+    if not (cell.rstrip(") ").endswith(tuple("ijIJ")) and re.search(r"\d|nan|inf", cell, re.IGNORECASE)):
         return None
     cell = re.sub(r"\s*([-+])\s*", r"\1", cell).replace("+-", "-")
     try:
@@ -123,8 +124,9 @@ def classify_all(cells: np.ndarray, decimal: str) -> tuple[np.ndarray, np.ndarra
 
 def _plain_numbers(cells: np.ndarray, decimal: str) -> tuple[np.ndarray, np.ndarray]:
     """Which cells NumPy can read in bulk, and their values."""
-    is_plain = np.strings.lstrip(cells, f"0123456789eE+-{decimal}") == ""
-    is_plain &= np.strings.rstrip(cells, "0123456789") != cells
+    is_plain = np.strings.rstrip(cells, "0123456789") != cells
+    for stranger in "_" if decimal == "." else "_.":
+        is_plain &= np.strings.find(cells, stranger) < 0
     plain = cells[is_plain] if decimal == "." else np.strings.replace(cells[is_plain], decimal, ".")
     try:
         with np.errstate(over="ignore"):

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlr.io._cells import SPACES, Rows, few, mark_gaps, require_room, split, text_of
+from jaxlr._core.memory import require_memory
+from jaxlr.io._cells import SPACES, Rows, few, mark_gaps, split, text_of
 from jaxlr.io._grid import Grid, rectangle
 from jaxlr.io._header import count_header_rows
 from jaxlr.io._labels import find_label_columns
@@ -63,7 +64,7 @@ def parse_text(
     places = _blank_rows(below, lines[header:end], cells.shape[1], blank_rows, bool(labels), notes)
     values = grid.values[header:end, columns]
     if len(places):
-        require_room(f"{len(places):,} blank rows", len(places), len(places) * len(columns))
+        require_memory(len(places) * values[0].nbytes, f"filling {len(places):,} blank rows", "Skip them.")
         values = np.insert(values, places, np.nan, axis=0)
 
     def with_blanks(cells: Sequence[str]) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 
 from jaxlr._core.memory import require_memory
 from jaxlr.io._arrays import decoding, offer
-from jaxlr.io._cells import csv_text, require_room
+from jaxlr.io._cells import AS_ARRAY, bytes_to_read, csv_text
 from jaxlr.io._table import Table
 from jaxlr.io._text import parse_text
 
@@ -37,7 +37,7 @@ def sheet_text(path: Path, name: str | None, notes: list[str], most: float = mat
     """The sheet of this name, or else the only one that is not empty, as CSV, as far as line `most`."""
     with decoding("Excel"), zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
-    require_memory(4 * size, "reading this workbook", "Save the matrix as .npy or .mat.")
+    require_memory(4 * size, "reading this workbook", AS_ARRAY)
     with decoding("Excel"), zipfile.ZipFile(path) as archive:
         is_stale = bool(_TO_CALCULATE.search(archive.read("xl/workbook.xml")))
     with path.open("rb") as file:
@@ -101,6 +101,8 @@ def _texts(
 
     A result of "" is stored as a string. In a workbook that `is_stale`, the writer may have put 0 for any.
     """
+    from openpyxl.utils import get_column_letter
+
     texts: dict[int, dict[int, str]] = {}
     doubts: dict[int, set[int]] = {}
     left, right, checked = math.inf, 0, 0
@@ -109,7 +111,10 @@ def _texts(
         if own := {cell.column: text for cell in row if (text := _text(cell))}:
             texts[line], left, right = own, min(left, *own), max(right, *own)
             if (size := line * int(right - left + 1)) > _GROWTH * checked:
-                require_room(f"a sheet with cells as far as line {line:,} and column {right:,}", line, size)
+                corner = f"{get_column_letter(right)}{line}"
+                require_memory(
+                    bytes_to_read(line, size), f"the sheet up to {corner}", "Delete any stray cell."
+                )
                 checked = size
         for cell in row:
             if (cell.value is None and cell.data_type != "str") or (is_stale and not cell.value):
