@@ -1,6 +1,8 @@
 """`recover`, judged on the true values in the gaps. "bayes" is named where no compiling is needed."""
 
 import jax
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,6 +111,43 @@ def test_outages_are_validated_on_whole_stretches():
     assert -2 < found.validation_db - decibels(found, truth, hidden) < 4
 
 
+def panel(seed):
+    """Forty units with a level and a random drift, over 32 years."""
+    random = np.random.default_rng(seed)
+    steps = 0.15 * np.cumsum(random.normal(size=(40, 32)), 1) + 2 * random.normal(size=(40, 32))
+    return random.normal(120, 25, (40, 1)) * np.linspace(1, 0.6, 32) + np.cumsum(steps, 1)
+
+
+UNITS, YEARS = np.indices((40, 32))
+DROP_OUTS = {
+    "together": (UNITS < 10) & (YEARS >= 16),
+    "one by one": (UNITS % 2 == 0) & (YEARS >= 10 + UNITS // 2),
+    "among other gaps": ((UNITS % 4 == 0) & (YEARS < 14)) | (np.random.default_rng(0).random((40, 32)) < 0.1),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("gaps", DROP_OUTS)
+def test_lines_that_lose_their_ends_are_validated_on_lost_ends(gaps):
+    """Stretches among known cells would claim up to 14 dB too much. A dozen lines are a sample of 2 dB."""
+    excess = []
+    for seed, turn in enumerate([np.asarray, np.transpose] * 2):
+        truth, hidden = turn(panel(seed)), turn(DROP_OUTS[gaps])
+        found = fill(truth, hidden, solver="bayes")
+        assert "blocks" in found.notes[0]
+        excess += [decibels(found, truth, hidden) - found.validation_db] * found.ok
+    assert len(excess) > 2
+    assert max(excess) < 6
+    assert abs(np.mean(excess)) < 3
+
+
+@pytest.mark.long
+def test_the_fill_of_lost_ends_hardly_depends_on_the_seed():
+    truth, hidden = panel(7), DROP_OUTS["together"]
+    errors = [decibels(fill(truth, hidden, solver="bayes", seed=seed), truth, hidden) for seed in range(4)]
+    assert np.ptp(errors) < 3  # a model that is chosen on stretches can miss by 20 dB
+
+
 def test_neighbours_that_fail_together_do_not_vouch_for_each_other():
     truth, random = normal(0, (100, 10)), np.random.default_rng(0)
     truth[:, 1], hidden = 1.8 * truth[:, 0], random.random(truth.shape) < 0.03
@@ -199,6 +238,24 @@ def test_bounds_and_kept_entries_hold_for_the_table_and_for_single_entries():
     np.testing.assert_allclose(found.at(*np.indices(EXACT.shape)), found.matrix)
 
 
+def test_each_column_has_its_own_bounds_by_order_or_by_label():
+    """The empty column must not shift the bounds of those after it."""
+    names, limits = [f"c{k}" for k in range(20)], np.linspace(-0.02, 0, 20)
+    frame = pd.DataFrame(np.where(GAPS | (np.arange(20) == 3), np.nan, EXACT), columns=names)
+    expected = np.where(np.arange(20) == 3, np.nan, np.maximum(EXACT, limits))
+    expected[:, 5] = np.minimum(expected[:, 5], 0.01)
+    for low, high in (
+        (limits, [None] * 5 + [0.01] + [np.nan] * 14),
+        (pd.Series(limits, names)[::-1], {"c5": 0.01}),
+    ):
+        options = {"rank": 2, "solver": "bayes", "skip_empty": True}
+        free = jaxlr.recover(frame, **options)
+        with warnings.catch_warnings(action="ignore"):  # half of the table lies outside the bounds
+            found = jaxlr.recover(frame, **options, min=low, max=high, centre=free.centre, scale=free.scale)
+        np.testing.assert_allclose(found.matrix, expected, atol=1e-4)
+        np.testing.assert_allclose(found.at(*np.indices(EXACT.shape)), found.matrix)
+
+
 def test_empty_lines_are_refused_or_stay_empty():
     empty = (np.arange(30) == 2)[:, None] | (np.arange(20) == 9)
     with pytest.raises(ValueError, match=r"row 2 \(counting from 0\) has no observed entry"):
@@ -216,6 +273,10 @@ def test_empty_lines_are_refused_or_stay_empty():
         (np.full((2, 2), np.nan), {}, "no observed entry"),
         (np.ones(4), {}, "shape"),
         (np.ones((2, 2), complex), {"min": 0}, "complex"),
+        (np.ones((3, 2)), {"min": [0, 0, 0]}, "min has the shape .* each of the 2 columns"),
+        (np.ones((2, 2)), {"min": [0, 5], "max": 3}, "min is 5 and max is 3 in column 1"),
+        (np.ones((2, 2)), {"max": "high"}, "max must be a real number"),
+        (pd.DataFrame({"x": [1.0, 2.0]}), {"min": {"y": 0}}, "bound for 'y'"),
         (np.ones((2, 2)), {"centre": "both"}, "centre"),
     ],
 )

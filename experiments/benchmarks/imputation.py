@@ -29,13 +29,19 @@ except ImportError:  # before scikit-learn 1.10
     from sklearn.impute import IterativeImputer
 
 BUNDLED = {"wine": datasets.load_wine, "breast_cancer": datasets.load_breast_cancer}
-GAPS, RANK = ("30%", "70%", "outages"), 5
+GAPS, RANK = ("30%", "70%", "outages", "drop-outs"), 5
 OUTAGE_SHARE, OUTAGE_LENGTHS = 0.3, (0.04, 0.12)  # of all entries, and of a line
+DROPPED_SHARE, DROPPED_LENGTHS = 0.3, (0.2, 0.6)  # of the lines, and of a line
 MOST_FEATURES = 1000  # with more, IterativeImputer would take most of an hour
 
 
 def hide(shape: tuple[int, int], gaps: str, random: np.random.Generator) -> np.ndarray:
-    """An outage is a stretch along the longer side."""
+    """An outage is a stretch along the longer side. A line of that side that drops out loses its end."""
+    if gaps == "drop-outs":
+        length, lines = sorted(shape)
+        lost = (random.random(lines) < DROPPED_SHARE) * random.uniform(*DROPPED_LENGTHS, lines)
+        hidden = np.arange(length) >= length * (1 - lost[:, None])
+        return hidden if hidden.shape == shape else hidden.T
     if gaps != "outages":
         return random.random(shape) < float(gaps[:-1]) / 100
     hidden = np.zeros(sorted(shape), bool)

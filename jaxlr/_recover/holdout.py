@@ -1,10 +1,13 @@
-"""Hide observed cells the way the real gaps lie: in stretches, and in lines that fail together."""
+"""Hide observed cells the way the real gaps lie: in stretches and blocks, and in lines that fail together."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxlr._core.checks import Shape
+from jaxlr._recover.blocks import Blocks, blocks_of, runs_of
 from jaxlr._recover.cells import Cells, ratio
 
 _FOLDS = 10
@@ -12,29 +15,32 @@ _STREAKY = 1.5  # times the length that runs of gaps have by chance
 _ALIKE, _CHANCE = 0.6, 5.0  # a correlation of two lines' gaps, and its least multiple of what chance gives
 _MOST_COMPARED = 2500  # lines
 _MILD_KURTOSIS = 50.0  # with 20,000 cells, it gives a standard error of 0.2 dB
+_LEAST_SHARE = 1e-3  # of the weight, for cells outside the blocks: their columns would otherwise go unjudged
 _ORDINARY = 2.5  # standard deviations, within which a line's number of gaps is taken for chance
 
 
 class Folds(NamedTuple):
-    """Disjoint sets of cells, all of one size, so that a compiled solver serves them all.
+    """Sets of cells, all of one size, so that a compiled solver serves them all.
 
     Attributes:
         held: (folds, size) indices of cells.
         pieces: About how many stretches or single cells are in a fold.
         pattern: How they were hidden, in words.
+        blocks: The blocks of gaps whose copies are among them, if any.
     """
 
     held: np.ndarray
     pieces: float
     pattern: str
+    blocks: Blocks | None = None
 
     def enough(self, cells: float, pieces: float = 0, most: int = 2 * _FOLDS) -> int:
         """The number of folds that holds this many cells and pieces."""
         return min(math.ceil(max(cells / self.held.shape[1], pieces / self.pieces)), most, len(self.held))
 
     def halved(self) -> "Folds":
-        """Twice as many, of half the size."""
-        size = self.held.shape[1] // 2
+        """Twice as many, of half the size, unless that would cut a block."""
+        size = 0 if self.blocks else self.held.shape[1] // 2
         return (
             Folds(self.held[:, : 2 * size].reshape(-1, size), self.pieces / 2, self.pattern) if size else self
         )
@@ -51,6 +57,18 @@ class Folds(NamedTuple):
         more = max(kurtosis / _MILD_KURTOSIS, 1)
         return self.held[::-1][: self.enough(20_000 * more, 400 * more)]
 
+    def gaps_behind(self, cells: Cells, held: np.ndarray) -> np.ndarray:
+        """How many of the real gaps each held cell stands for, up to a common factor."""
+        if self.blocks is None or not (is_copy := self.blocks.are_copies(held)).any():
+            return _gaps_behind(cells, held, cells.counts)
+        weights, share = np.zeros(len(held)), self.blocks.share(cells)
+        weights[is_copy] = self.blocks.gaps_behind(cells[held[is_copy]])
+        counts = cells.counts[0] + self.blocks.gaps[0], cells.counts[1] + self.blocks.gaps[1]
+        weights[~is_copy] = _gaps_behind(cells, held[~is_copy], counts)
+        for part, total in (is_copy, share), (~is_copy, max(1 - share, _LEAST_SHARE)):
+            weights[part] *= ratio(total, weights[part].sum())
+        return weights
+
 
 def cut(order: np.ndarray, unknowns: int) -> np.ndarray:
     """Folds of a tenth, or smaller ones where few readings are spare beyond the `unknowns`."""
@@ -59,16 +77,47 @@ def cut(order: np.ndarray, unknowns: int) -> np.ndarray:
     return order[: size * min(_FOLDS, len(order))].reshape(-1, size)
 
 
-def folds_of(cells: Cells, unknowns: int, random: np.random.Generator) -> Folds:
-    """No fold takes the last cell of a line, so a tiny table may have none."""
-    pieces, pattern = _pieces(cells, random)
+def folds_of(cells: Cells, unknowns: int, random: np.random.Generator) -> list[Folds]:
+    """One way to hide cells; or two, where a block may have been lost by its rows or by its columns."""
+    streaks = [_streakiness(cells, axis, random) for axis in (0, 1)]
+    pieces, pattern = _pieces(cells, streaks, random)
     distinct, pieces = np.unique(pieces, return_inverse=True)
     order = np.argsort(random.permutation(len(distinct))[pieces] + random.random(len(cells)))
-    folds = [fold for whole in cut(order, unknowns) if len(fold := _sparing_each_line(cells, whole))]
+    whole = cut(order, unknowns)
+    plain = Folds(held := _evened(cells, whole), len(distinct) * held.shape[1] / len(cells), pattern)
+    found = (
+        blocks_of(cells, axis, _longest(cells, axis), random) for axis in (0, 1) if streaks[axis] > _STREAKY
+    )
+    return [_with_blocks(cells, plain, order, whole.shape, blocks) for blocks in found if blocks] or [plain]
+
+
+def _with_blocks(cells: Cells, plain: Folds, order: np.ndarray, shape: Shape, blocks: Blocks) -> Folds:
+    """Each copy goes whole into the emptiest fold, if it fits. Other cells, in `order`, stand for the other gaps."""
+    size = max(shape[1], *map(len, blocks.copies))
+    dealt: list[list[np.ndarray]] = [[] for _ in range(shape[0])]
+    loads = np.zeros(len(dealt), int)
+    for copy in blocks.copies:
+        if loads[emptiest := loads.argmin()] + len(copy) <= size:
+            dealt[emptiest].append(copy)
+            loads[emptiest] += len(copy)
+    share, copies = blocks.share(cells), sum(map(len, dealt)) / len(dealt)
+    size = loads.max() + int((size - loads.max()) * (1 - share) ** 0.5)
+    rest, ends = order[~blocks.are_copies(order)], np.cumsum(size - loads)
+    fillers = np.split(rest.take(np.arange(ends[-1]), mode="wrap"), ends[:-1])
+    held = _evened(
+        cells, [np.concatenate([*own, more[: len(rest)]]) for own, more in zip(dealt, fillers, strict=True)]
+    )
+    pieces = 1 / (share**2 / copies + (1 - share) ** 2 / plain.pieces)
+    pattern = f"whole blocks of gaps, copied to other {('rows', 'columns')[blocks.axis]}"
+    return Folds(held, pieces, pattern + f", and as {plain.pattern}" * (share < 1), blocks)
+
+
+def _evened(cells: Cells, wanted: Iterable[np.ndarray]) -> np.ndarray:
+    """These folds at one size. None takes the last cell of a line, so a tiny table may have none."""
+    folds = [fold for whole in wanted if len(fold := _sparing_each_line(cells, whole))]
     size = int(np.median([len(fold) for fold in folds] or [1]))
     size = min((len(fold) for fold in folds if 2 * len(fold) >= size), default=1)
-    held = np.array([fold[:size] for fold in folds if len(fold) >= size], int).reshape(-1, size)
-    return Folds(held, len(distinct) * size / len(cells), pattern)
+    return np.array([fold[:size] for fold in folds if len(fold) >= size], int).reshape(-1, size)
 
 
 def _sparing_each_line(cells: Cells, fold: np.ndarray) -> np.ndarray:
@@ -78,9 +127,8 @@ def _sparing_each_line(cells: Cells, fold: np.ndarray) -> np.ndarray:
     return fold
 
 
-def _pieces(cells: Cells, random: np.random.Generator) -> tuple[np.ndarray, str]:
+def _pieces(cells: Cells, streaks: list[float], random: np.random.Generator) -> tuple[np.ndarray, str]:
     """A number for each cell, shared by those that are hidden together."""
-    streaks = [_streakiness(cells, axis, random) for axis in (0, 1)]
     has_runs = max(streaks) > _STREAKY
     axis = int(np.argmax(streaks)) if has_runs else _shorter(cells)
     if has_runs and axis != _shorter(cells) and min(streaks) <= _STREAKY:
@@ -93,10 +141,7 @@ def _pieces(cells: Cells, random: np.random.Generator) -> tuple[np.ndarray, str]
     together = f", in {name} that fail together" if groups.max() + 1 < len(groups) else ""
     if not has_runs:
         return places, "single cells" + together
-    # A stretch that took most of a line would leave less of it than the real gaps do.
-    counts = cells.counts[axis]
-    longest = max(length // _FOLDS, int(np.median(counts[counts < length])) // 3, 2)
-    runs = np.minimum(_runs(cells, axis, cells.lines[1 - axis]), longest)
+    runs = np.minimum(_runs(cells, axis, cells.lines[1 - axis]), _longest(cells, axis))
     ends = np.cumsum(random.choice(runs, int(1.2 * places.max() / runs.mean()) + 20))
     return np.searchsorted(
         ends, places, side="right"
@@ -108,12 +153,14 @@ def _shorter(cells: Cells) -> int:
     return int(cells.shape[1] <= cells.shape[0])
 
 
+def _longest(cells: Cells, axis: int) -> int:
+    """Of a stretch. One that took most of a line would leave less of it than the real gaps do."""
+    counts, length = cells.counts[axis], cells.shape[1 - axis]
+    return max(length // _FOLDS, int(np.median(counts[counts < length])) // 3, 2)
+
+
 def _runs(cells: Cells, axis: int, places: np.ndarray) -> np.ndarray:
-    """The length of each run of gaps, if the cells lay at these places along their lines."""
-    stride = cells.shape[1 - axis] + 1
-    borders = np.arange(cells.shape[axis] + 1) * stride - 1
-    runs = np.diff(np.sort(np.append(cells.lines[axis] * stride + places, borders))) - 1
-    return runs[runs > 0]
+    return runs_of(cells, axis, places).lengths
 
 
 def _typical(runs: np.ndarray) -> float:
@@ -144,20 +191,20 @@ def _groups(cells: Cells, axis: int) -> np.ndarray:
     return groups
 
 
-def gaps_behind(cells: Cells, held: np.ndarray) -> np.ndarray:
-    """How many of the real gaps each held cell stands for.
+def _gaps_behind(cells: Cells, held: np.ndarray, seen: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """How many gaps each held cell stands for, if so many cells of each row and column count as `seen`.
 
     The lines of the shorter side count exactly by their gaps. Those of the longer side count by theirs only
     as far as chance does not explain them: a cell that is hidden is itself one more gap in its line.
     """
     axis, unseen = _shorter(cells), cells[held]
-    length, counts = cells.shape[axis], cells.counts[1 - axis]
+    length, counts = cells.shape[axis], seen[1 - axis]
     if counts.min() == length:
         return np.ones(len(held))
     mean = counts.mean()
     chance = _ORDINARY * np.sqrt(mean * (1 - mean / length))
     counts = counts - np.clip(counts - mean, -chance, chance)
     odds = ((length - counts) / counts)[unseen.lines[1 - axis]]
-    gaps = cells.shape[1 - axis] - cells.counts[axis]
+    gaps = cells.shape[1 - axis] - seen[axis]
     shares = odds * ratio(gaps, unseen.sums(axis, odds))[unseen.lines[axis]]
     return shares if shares.any() else odds

@@ -12,8 +12,8 @@ from jaxlr._core.estimate import formed
 from jaxlr._core.memory import require_memory
 from jaxlr._core.printing import describe, in_words, public_fields
 from jaxlr._core.status import Status
+from jaxlr._recover.bounds import Bounds, clipped
 from jaxlr._recover.cells import read_at
-from jaxlr._recover.scoring import Bounds, clipped
 from jaxlr._recover.source import SIDES, Source
 
 
@@ -56,7 +56,7 @@ class Recovery:
     wild: np.ndarray
     left: np.ndarray
     right: np.ndarray
-    _bounds: Bounds = (-np.inf, np.inf)
+    _bounds: Bounds | None = None
     _source: Source | None = None
     _keeps_observed: bool = False
 
@@ -82,7 +82,7 @@ class Recovery:
         """The whole table: a DataFrame for a DataFrame, and otherwise an array. It is formed on first use."""
         size = self.shape[0] * self.shape[1] * self.left.itemsize
         require_memory(size, "The whole table", "Ask for the factors, or for the entries that you want.")
-        values, source = clipped(self.left @ self.right, self._bounds), self._source
+        values, source = self._clipped(self.left @ self.right, slice(None)), self._source
         if source is None:
             return values
         if self._keeps_observed:
@@ -98,8 +98,11 @@ class Recovery:
         down, across = (
             lines.ravel().astype(int) % size for lines, size in zip(places, self.shape, strict=True)
         )
-        values = clipped(read_at(self.left, self.right.T, down, across), self._bounds)
+        values = self._clipped(read_at(self.left, self.right.T, down, across), across)
         if self._keeps_observed and self._source is not None:
             is_seen, seen = self._source.cells.look_up(down, across)
             values[is_seen] = seen
         return values.reshape(places[0].shape)
+
+    def _clipped(self, values: np.ndarray, columns: np.ndarray | slice) -> np.ndarray:
+        return values if self._bounds is None else clipped(values, self._bounds[:, columns])

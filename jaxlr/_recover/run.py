@@ -1,7 +1,7 @@
 """The call, and the checks on its arguments."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +12,9 @@ from tqdm import tqdm
 
 from jaxlr._core.checks import as_count, as_positive, as_rank, check_choice
 from jaxlr._core.methods import BAYES, FITS, UNIT_CHOICES
+from jaxlr._recover.bounds import checked_bounds
 from jaxlr._recover.readings import from_readings
 from jaxlr._recover.result import Recovery
-from jaxlr._recover.scoring import Bounds
 from jaxlr._recover.search import Wishes
 from jaxlr._recover.solving import CONVEX
 from jaxlr._recover.source import as_source, checked_noise
@@ -35,8 +35,8 @@ def recover(
     centre: str = "auto",
     scale: str = "auto",
     missing: float | Sequence[float] | None = None,
-    min: float | None = None,
-    max: float | None = None,
+    min: ArrayLike | Mapping[Any, float] | None = None,
+    max: ArrayLike | Mapping[Any, float] | None = None,
     skip_empty: bool = False,
     keep_observed: bool = False,
     keep_wild: bool = False,
@@ -61,8 +61,8 @@ def recover(
         centre: The lines that each have an offset: "none", "rows" or "columns".
         scale: The lines to divide by their spread, likewise.
         missing: One or more values that stand for a gap.
-        min: The least value of the fill.
-        max: The greatest.
+        min: The least value of the fill; or one for each column, in order, or by label in a dict or a Series.
+        max: The greatest, likewise.
         skip_empty: Leave rows and columns with no entry as NaN, in place of refusing them.
         keep_observed: Change only the gaps. Otherwise the observed entries are denoised too.
         keep_wild: Fit every entry, however far it is from the rest.
@@ -94,7 +94,7 @@ def recover(
             source = replace(source, cells=replace(source.cells, precisions=precisions))
             rank = None if rank is None else as_rank(rank, source.cells.shape)
             wishes = Wishes(rank, solver, weight, units, noise, max_steps, tell)
-            bounds = _checked_bounds(min, max, source.dtype)
+            bounds = checked_bounds(min, max, source)
             result = fill(source, wishes, bounds, skip_empty, keep_wild, random)
             result = replace(result, _keeps_observed=keep_observed)
         else:
@@ -140,15 +140,6 @@ def _allowed_units(centre: str, scale: str, weight: Any, noise: Any) -> list[tup
             f"centre is {centre} and scale is {scale}; they must be the same, or one of them none."
         )
     return allowed
-
-
-def _checked_bounds(low: float | None, high: float | None, dtype: np.dtype) -> Bounds:
-    if dtype.kind == "c" and (low, high) != (None, None):
-        raise ValueError("min and max bound real values, but the table is complex.")
-    bounds = -np.inf if low is None else float(low), np.inf if high is None else float(high)
-    if not bounds[0] <= bounds[1] or np.inf in (bounds[0], -bounds[1]):
-        raise ValueError(f"min is {low} and max is {high}; they must be numbers, and in that order.")
-    return bounds
 
 
 def _check_map(sensing: Any, solver: str | None, for_tables: dict[str, Any]) -> None:

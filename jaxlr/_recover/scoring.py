@@ -5,34 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlr._recover.bounds import Bounds, clipped
 from jaxlr._recover.cells import Cells, energy, ratio
 from jaxlr._recover.fits import Fit
-from jaxlr._recover.holdout import gaps_behind
+from jaxlr._recover.holdout import Folds
 
 EXACT = 1e-12  # of the means' error
 _PRECISE, _ROUGH = 1e-3, 0.1  # likewise
 _STANDS_OUT = 40.0  # times the median of the squares
 _MARGIN, _SIGNIFICANT, _OBVIOUS = 0.95, 2.0, 0.1
 
-Bounds = tuple[float, float]
 
-
-def clipped(values: np.ndarray, bounds: Bounds) -> np.ndarray:
-    """In place. Real and imaginary parts are bounded apart."""
-    for part in (values.real, values.imag) if np.iscomplexobj(values) else (values,):
-        np.clip(part, *bounds, out=part)
-    return values
-
-
-def _range_of(cells: Cells) -> Bounds:
+def _range_of(cells: Cells) -> tuple[float, float]:
     parts = cells.values.view(float)
     return parts.min(), parts.max()
 
 
-def _widened(span: Bounds, slack: float, within: Bounds) -> Bounds:
+def _widened(span: tuple[float, float], slack: float, within: Bounds) -> Bounds:
     more = slack * (span[1] - span[0])
-    low, high = np.clip([span[0] - more, span[1] + more], *within).tolist()
-    return low, high
+    return np.clip([[span[0] - more], [span[1] + more]], *within)
 
 
 class Errors(NamedTuple):
@@ -68,10 +59,10 @@ class Errors(NamedTuple):
 class Trial:
     """Some folds of the cells. Each fit is of one of `kept`, and is judged on the fold that it lacks."""
 
-    def __init__(self, cells: Cells, folds: np.ndarray, bounds: Bounds) -> None:
+    def __init__(self, cells: Cells, source: Folds, folds: np.ndarray, bounds: Bounds) -> None:
         self.kept, self.folds = [cells.without(fold) for fold in folds], [cells[fold] for fold in folds]
         self.held, self.bounds = cells[folds.ravel()], bounds
-        self.weights = gaps_behind(cells, folds.ravel()) * self.held.precisions
+        self.weights = source.gaps_behind(cells, folds.ravel()) * self.held.precisions
         pairs = list(zip(self.kept, self.folds, strict=True))
         by_column = np.concatenate([kept.means(1)[fold.columns] for kept, fold in pairs])
         overall = np.repeat(
@@ -89,11 +80,12 @@ class Trial:
             if errors.share < least:
                 break
             *own, whole = (_widened(span, slack, self.bounds) for span in self.ranges)
+            own = [bounds[:, fold.columns] for bounds, fold in zip(own, self.folds, strict=True)]
             errors = self._of(np.concatenate(list(map(clipped, guesses, own))), whole)
         return errors
 
     def _of(self, guesses: np.ndarray, bounds: Bounds) -> Errors:
-        squares = energy(clipped(guesses, bounds) - self.held.values)
+        squares = energy(clipped(guesses, bounds[:, self.held.columns]) - self.held.values)
         total = self.weights @ energy(self.held.values)
         plain, of_means = (float(ratio(self.weights @ own, total)) for own in (squares, self.rivals[0]))
         (share, by_column), (_, overall) = (self._against(squares, rival) for rival in self.rivals)

@@ -1,15 +1,18 @@
 """Fill a table: clean it, choose a recipe, fit it, and judge the fit."""
 
+import functools
+
 import numpy as np
 
 from jaxlr._core.estimate import unknowns
 from jaxlr._core.methods import BAYES
 from jaxlr._core.status import Status
+from jaxlr._recover.bounds import Bounds
 from jaxlr._recover.cells import Cells, energy, ratio
 from jaxlr._recover.fits import Fit, Recipe
 from jaxlr._recover.holdout import Folds, folds_of
 from jaxlr._recover.result import Recovery
-from jaxlr._recover.scoring import Bounds, Trial
+from jaxlr._recover.scoring import Trial
 from jaxlr._recover.search import Wishes, choose
 from jaxlr._recover.source import Source, without_empty_lines
 from jaxlr._recover.trust import Evidence, judge
@@ -35,10 +38,15 @@ def fill(
     cells, lines = without_empty_lines(seen)
     if wishes.rank is not None and wishes.rank > min(cells.shape):
         raise ValueError(f"rank is {wishes.rank}, but the table has only {min(cells.shape)} lines one way.")
-    if outside := np.count_nonzero((cells.values.real < bounds[0]) | (cells.values.real > bounds[1])):
+    bounds = bounds[:, lines[1]]
+    low, high = bounds[:, cells.columns]
+    if outside := np.count_nonzero((cells.values.real < low) | (cells.values.real > high)):
         notes.append(f"Observed entries outside the bounds: {outside}. They are fitted as they are.")
-    folds = folds_of(cells, unknowns(cells.shape, wishes.rank or 0), random)
+    ways = functools.partial(folds_of, cells, unknowns(cells.shape, wishes.rank or 0), random)
+    folds = _hardest(cells, ways(), wishes, bounds)
     recipe, fit = _best_fit(cells, folds, wishes, bounds)
+    if blocks := folds.blocks:  # which are so few that those that chose the recipe would flatter it
+        folds = next((way for way in ways() if way.blocks and way.blocks.axis == blocks.axis), folds)
     factors = fit.units.restore(fit.factors)
     misfits = ratio(cells.values - cells.read(*factors), np.linalg.norm(cells.values))
 
@@ -47,7 +55,7 @@ def fill(
         # With few cells to spare, the loss of a tenth would make the figure 2 dB too gloomy.
         is_tight = recipe.solver == BAYES and unknowns(cells.shape, fit.rank) > _TIGHT * len(cells)
         trial = Trial(
-            cells, (folds.halved() if is_tight else folds).for_validation(_kurtosis(misfits)), bounds
+            cells, folds, (folds.halved() if is_tight else folds).for_validation(_kurtosis(misfits)), bounds
         )
         fold_fits = [wishes.fit(kept, recipe, "validating") for kept in trial.kept]
         errors = trial.errors(fold_fits)
@@ -78,7 +86,7 @@ def fill(
         wild=np.column_stack(wild.lines),
         left=left,
         right=right.T,
-        _bounds=errors.bounds if errors else bounds,
+        _bounds=_spread((errors.bounds if errors else bounds).T, lines[1], len(right)).T,
         _source=source,
     )
 
@@ -112,9 +120,21 @@ def _cleaned(
     return kept, wild
 
 
+def _hardest(cells: Cells, ways: list[Folds], wishes: Wishes, bounds: Bounds) -> Folds:
+    """The way of hiding on which a quick fit does worst. Only along time, say, is a block extrapolated."""
+    quick = wishes.first(cells)._replace(stages=1)
+
+    def error(folds: Folds) -> float:
+        trial = Trial(cells, folds, folds.for_tuning, bounds)
+        return trial.errors([wishes.fit(kept, quick, "choosing") for kept in trial.kept]).plain
+
+    usable = [folds for folds in ways if len(folds.held)]
+    return max(usable, key=error) if len(usable) > 1 else (usable or ways)[0]
+
+
 def _best_fit(cells: Cells, folds: Folds, wishes: Wishes, bounds: Bounds) -> tuple[Recipe, Fit]:
     if len(folds.held):
-        recipes = choose(cells, Trial(cells, folds.for_tuning, bounds), wishes)
+        recipes = choose(cells, Trial(cells, folds, folds.for_tuning, bounds), wishes)
     else:
         recipes = [wishes.for_solver(wishes.first(cells), wishes.solver or BAYES)]
     for recipe in recipes:

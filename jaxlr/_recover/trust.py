@@ -11,10 +11,11 @@ import numpy as np
 
 from jaxlr._core.methods import BAYES
 from jaxlr._core.status import Status
+from jaxlr._recover.bounds import clipped
 from jaxlr._recover.cells import Cells, energy, ratio, read_at
 from jaxlr._recover.fits import Fit, Recipe, by_bayes
-from jaxlr._recover.holdout import Folds, gaps_behind
-from jaxlr._recover.scoring import Errors, Trial, clipped
+from jaxlr._recover.holdout import Folds
+from jaxlr._recover.scoring import Errors, Trial
 from jaxlr._recover.solving import CONVEX
 
 _GAPS = 50_000
@@ -84,7 +85,8 @@ def _unsteadiness(evidence: Evidence, random: np.random.Generator) -> float:
     """How far the fill of the real gaps moves when a whole fold goes, over the error claimed."""
     cells, errors = evidence.cells, evidence.errors
     gaps = cells.some_gaps(_GAPS, random)
-    final, *others = (clipped(fit.at(*gaps), errors.bounds) for fit in (evidence.fit, *evidence.fold_fits))
+    bounds = errors.bounds[:, gaps[1]]
+    final, *others = (clipped(fit.at(*gaps), bounds) for fit in (evidence.fit, *evidence.fold_fits))
     moved = np.mean([np.sum(energy(other - final)) for other in others])
     moved *= evidence.folds.held.shape[1] / len(evidence.trial.folds[0])
     return float(ratio(moved, len(final) * errors.mean + _CLEAN**2 * np.sum(energy(final))))
@@ -152,5 +154,6 @@ def _is_like_the_gaps(cells: Cells, fit: Fit, folds: Folds, random: np.random.Ge
         on_gaps.append(known.errors(*gaps).mean())
         on_held.append(known.errors(*cells[fold].lines))
     return bool(
-        np.mean(on_gaps) < _UNLIKE * np.average(np.ravel(on_held), weights=gaps_behind(cells, held.ravel()))
+        np.mean(on_gaps)
+        < _UNLIKE * np.average(np.ravel(on_held), weights=folds.gaps_behind(cells, held.ravel()))
     )

@@ -39,6 +39,20 @@ def _axes(text: str) -> list[int]:
     return [int(part) for part in text.split(",")]
 
 
+def _bounds(text: str) -> float | list[float | None]:
+    """Parse 0, or 0,,5 with no bound for the second column."""
+    try:
+        return (
+            [float(part) if part.strip() else None for part in text.split(",")]
+            if "," in text
+            else float(text)
+        )
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number, or numbers with commas between"
+        ) from None
+
+
 FILE_FLAGS: dict[str, dict[str, Any]] = {
     "variable": {"metavar": "NAME", "help": "the array or sheet to take from a file with several"},
     "row_axes": {
@@ -99,7 +113,7 @@ def _with_signed_lists(arguments: Sequence[str]) -> list[str]:
     """argparse would take the list in `--snr -10,0,10` for a flag."""
     joined: list[str] = []
     for argument in arguments:
-        if joined[-1:] == ["--snr"] and re.match(r"-[\d.]", argument):
+        if joined[-1:] in (["--snr"], ["--min"], ["--max"]) and re.match(r"-([\d.]|inf)", argument):
             joined[-1] += f"={argument}"
         else:
             joined.append(argument)
@@ -200,8 +214,13 @@ def _recover(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE", help="write the estimate to a .npy, .mat or .csv file")
     add("--wanted", metavar="FILE", help="a row and a column on each line: --out lists only these, as .csv")
     add("--factors", metavar="FILE", help="write the factors left and right to a .npz or .mat file")
-    add("--min", type=float, metavar="VALUE", help="the least value of the fill")
-    add("--max", type=float, metavar="VALUE", help="the greatest")
+    add(
+        "--min",
+        type=_bounds,
+        metavar="VALUE",
+        help="the least value of the fill; 0,,5 is one for each column",
+    )
+    add("--max", type=_bounds, metavar="VALUE", help="the greatest, likewise")
     for name, text in RECOVER_SWITCHES.items():
         add("--" + name.replace("_", "-"), action="store_true", help=text)
     add("--progress", action=either, help="default: on a terminal, once it takes a while")

@@ -112,9 +112,7 @@ def _texts(
             texts[line], left, right = own, min(left, *own), max(right, *own)
             if (size := line * int(right - left + 1)) > _GROWTH * checked:
                 corner = f"{get_column_letter(right)}{line}"
-                require_memory(
-                    bytes_to_read(line, size), f"the sheet up to {corner}", "Delete any stray cell."
-                )
+                require_memory(bytes_to_read(line, size), f"the sheet up to {corner}", "Delete stray cells.")
                 checked = size
         for cell in row:
             if (cell.value is None and cell.data_type != "str") or (is_stale and not cell.value):
