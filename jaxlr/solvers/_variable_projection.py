@@ -30,6 +30,7 @@ _MOST_SLACK = 1e-10  # of the cost
 _LOST = 1e3  # times the size that the readings show; a new start is quicker than the way back
 _LEAD_STEPS, _LEAD_TOLERANCE = 60, 0.01
 _SAME = 1e-4  # two starts whose costs differ by less than this share have found one minimum
+_POLISH = 1e-3  # of the tolerance, for the best start: short steps may be only a slow stretch of a valley
 
 
 def variable_projection(
@@ -55,7 +56,8 @@ def variable_projection(
         noise: A variance, or one for each reading. It sets the ridge, and shows up a local minimum.
         weight: The ridge. By default it follows from `noise`, and is zero without.
         max_steps: The most steps from each start.
-        tolerance: Stop once a step moves A(L) by less than this share of the residual or the noise.
+        tolerance: A start ends once a step moves A(L) by less than this share of the residual or the noise.
+            The best then goes on to a thousandth of that.
         starts: The most starts, of which the best is kept. It stops sooner if two of them end at that
             minimum, or if one fits to within the noise.
     """
@@ -82,8 +84,8 @@ class _State(NamedTuple):
 
 
 def _project(
-    problem: Problem, short: Array, long: Array, ridge: Array, limits: Limits
-) -> tuple[_Point, Progress]:
+    problem: Problem, short: Array, long: Array, damping: Array, ridge: Array, limits: Limits
+) -> tuple[_State, Progress]:
     """Descend from one start, by Levenberg and Marquardt's rule."""
     elimination, rounding = elimination_for(problem, short.shape[1]), epsilon(ridge)
 
@@ -126,14 +128,15 @@ def _project(
     def stop(state: _State) -> Array:
         return state.settled | (state.point.values[0, 0] > _LOST)
 
-    first = _State(point_at(short, long), jnp.full_like(ridge, _FIRST_DAMPING), jnp.bool_(False))
+    first = _State(point_at(short, long), damping, jnp.bool_(False))
     state, progress = iterate(first, step, stop, limits.max_steps)
-    return state.point, progress._replace(converged=state.settled)
+    return state, progress._replace(converged=state.settled)
 
 
 class _Best(NamedTuple):
     factors: Factored
     cost: Array
+    damping: Array
     progress: Progress
 
 
@@ -149,20 +152,34 @@ def _search(
     )
     short, long = shorter_first(problem.sensing, start.left, start.right.T)
 
-    def attempt(state: tuple[_Best, Array, Array]) -> tuple[_Best, Array, Array]:
-        best, tried, _ = state
-        drawn = random.normal(random.fold_in(random.fixed_key(), tried), short.shape, short.dtype)
-        begin = either(tried == 0, (short, long), (drawn / len(short) ** 0.5, divide(long, size(long))))
-        point, progress = _project(problem, begin[0], begin[1], ridge, limits)
-        found = _Best(factors_of(problem, point.fit.short, point.fit.long), point.cost, progress)
-        is_same = progress.converged & (jnp.abs(found.cost - best.cost) <= _SAME * found.cost)
-        is_better = (tried == 0) | (found.cost < best.cost) | (is_same & ~best.progress.converged)
-        fits = size(problem.residual(found.factors)) <= problem.noise_size() + negligible(ridge)
-        return either(is_better, found, best), tried + 1, is_same | (fits & progress.converged)
+    most, first_damping = jnp.where(limits.is_resumed, 1, starts), jnp.full_like(ridge, _FIRST_DAMPING)
 
-    none = _Best(start, jnp.full_like(ridge, jnp.inf), Progress(jnp.int32(0), jnp.bool_(False)))
-    most = jnp.where(limits.is_resumed, 1, starts)
-    (best, *_), _ = iterate((none, jnp.uint32(0), jnp.bool_(False)), attempt, lambda state: state[2], most)
+    # The polish is the last turn of the same loop, so that the descent is compiled once.
+    def attempt(state: tuple[_Best, Array, Array, Array]) -> tuple[_Best, Array, Array, Array]:
+        best, tried, is_polish, _ = state
+        drawn = random.normal(random.fold_in(random.fixed_key(), tried), short.shape, short.dtype)
+        own = shorter_first(problem.sensing, best.factors.left, best.factors.right.T)
+        fresh = drawn / len(short) ** 0.5, divide(long, size(long)), first_damping
+        begin = either((tried == 0) | is_polish, (*own, best.damping), fresh)
+        tolerance = limits.tolerance * jnp.where(is_polish, _POLISH, 1).astype(ridge.dtype)
+        (point, damping, _), progress = _project(problem, *begin, ridge, limits._replace(tolerance=tolerance))
+        is_close = jnp.abs(point.cost - best.cost) <= _SAME * point.cost
+        is_same = progress.converged & is_close
+        is_better = (tried == 0) | (point.cost < best.cost) | (is_same & ~best.progress.converged)
+        # A polish that gains nothing of note has shown that the start had converged.
+        polished = Progress(best.progress.steps + progress.steps, progress.converged | is_close)
+        factors = factors_of(problem, point.fit.short, point.fit.long)
+        found = _Best(factors, point.cost, damping, either(is_polish, polished, progress))
+        best = either(is_better & ~(is_polish & (point.values[0, 0] > _LOST)), found, best)
+        fits = size(problem.residual(factors)) <= problem.noise_size() + negligible(ridge)
+        is_last = is_same | (fits & progress.converged) | (tried.astype(most.dtype) + 1 >= most)
+        return best, tried + 1, is_last, is_polish | (is_last & ~best.progress.converged)
+
+    none = _Best(
+        start, jnp.full_like(ridge, jnp.inf), first_damping, Progress(jnp.int32(0), jnp.bool_(False))
+    )
+    first = none, jnp.uint32(0), jnp.bool_(False), jnp.bool_(False)
+    (best, *_), _ = iterate(first, attempt, lambda state: state[3], jnp.iinfo(jnp.int32).max)
     return balance(best.factors)[0], best.progress
 
 

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.io
+import scipy.optimize
 
 import jaxlr
 from jaxlr import Factored, Status, maps, solvers
@@ -166,6 +167,26 @@ def test_a_component_that_some_columns_never_meet_is_flagged(seed):
     solution = solvers.gauss_newton(sensing, sensing(truth), SPARSE_RANK)
     assert solution.residual < 1e-6
     assert solution.status is Status.UNDERDETERMINED
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:jaxlr")
+def test_variable_projection_polishes_a_start_that_stopped_short():
+    """On a band, with the noise of a rough fit, the last steps are slow. SciPy goes on from where it ends."""
+    down, across = np.indices((24, 40))
+    seen = abs(down - 0.6 * across) < 5
+    table = (low_rank(0, seen.shape, 3) / np.std(low_rank(0, seen.shape, 3)) + 0.3 * normal(1, seen.shape))[
+        seen
+    ]
+    sensing = maps.Entries(down[seen], across[seen], seen.shape)
+    solution = solvers.variable_projection(sensing, table, 2, tolerance=0.03)
+
+    def residual(flat):
+        return (flat[:48].reshape(24, 2) @ flat[48:].reshape(2, 40))[seen] - table
+
+    start = np.append(solution.left, solution.right)
+    best = scipy.optimize.least_squares(residual, start, ftol=1e-12, xtol=1e-12)
+    assert np.linalg.norm(residual(start)) < (1 + 1e-6) * np.linalg.norm(best.fun)
 
 
 def test_variable_projection_names_the_solvers_for_what_it_cannot_take():
