@@ -92,7 +92,7 @@ def folds_of(cells: Cells, unknowns: int, random: np.random.Generator) -> list[F
 
 
 def _with_blocks(cells: Cells, plain: Folds, order: np.ndarray, shape: Shape, blocks: Blocks) -> Folds:
-    """Each copy goes whole into the emptiest fold, if it fits. Other cells, in `order`, stand for the other gaps."""
+    """Each copy goes whole into the emptiest fold, if it fits. Cells in `order` stand for the other gaps."""
     size = max(shape[1], *map(len, blocks.copies))
     dealt: list[list[np.ndarray]] = [[] for _ in range(shape[0])]
     loads = np.zeros(len(dealt), int)

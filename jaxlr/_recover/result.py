@@ -56,7 +56,7 @@ class Recovery:
     wild: np.ndarray
     left: np.ndarray
     right: np.ndarray
-    _bounds: Bounds | None = None
+    _bounds: Bounds | tuple[float, float] = (-np.inf, np.inf)
     _source: Source | None = None
     _keeps_observed: bool = False
 
@@ -105,4 +105,5 @@ class Recovery:
         return values.reshape(places[0].shape)
 
     def _clipped(self, values: np.ndarray, columns: np.ndarray | slice) -> np.ndarray:
-        return values if self._bounds is None else clipped(values, self._bounds[:, columns])
+        bounds = np.broadcast_to(np.reshape(self._bounds, (2, -1)), (2, self.shape[1]))
+        return clipped(values, bounds[:, columns])

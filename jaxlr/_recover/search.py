@@ -108,7 +108,10 @@ def _tune_bayes(trial: Trial, wishes: Wishes, best: Scored) -> Scored:
     """The kind of noise at a low rank, then the rank, and then the weight."""
     start = best.recipe._replace(stages=None)
     even, heavy = (_begun(trial, wishes, start._replace(noise=noise)) for noise in ("even", "heavy"))
-    best = _widened(_best_of(even, [best, heavy]))
+    # Kinds that are level at a low rank can part at the next: heavy tails may hide weak components.
+    least = min(kind.score for kind in (even, best, heavy))
+    first, *others = (_wider(kind) for kind in (even, best, heavy) if _MARGIN**2 * kind.score <= least)
+    best = _widened(_best_of(first, others))
     most = wishes.rank or min(start.rank, int(_LIGHTER_WIDTH * best.found_rank) + 1)
     start = start._replace(noise=best.recipe.noise, rank=most if start.rank else 0)
     # More shrinkage than the model's own has been seen to help only where it may not drop components.
@@ -158,13 +161,18 @@ def _ended(trial: Trial, wishes: Wishes, recipe: Recipe) -> Scored:
     return last._replace(recipe=recipe)
 
 
+def _wider(best: Scored) -> Scored:
+    """The next stage. If that does not clearly help, the better of the two, with none to come."""
+    wider = next(iter(best.wider), best) if best.score > EXACT else best
+    if wider.score < _MARGIN * best.score:
+        return wider._replace(wider=best.wider)
+    return min(best, wider, key=lambda one: one.score)._replace(wider=())
+
+
 def _widened(best: Scored) -> Scored:
-    """For as long as that helps."""
-    for wider in best.wider if best.score > EXACT else ():
-        if wider.score >= _MARGIN * best.score:
-            return min(best, wider, key=lambda one: one.score)._replace(wider=())
-        best = wider
-    return best._replace(wider=())
+    while best.wider:
+        best = _wider(best)
+    return best
 
 
 def _rivals(trial: Trial, wishes: Wishes, best: Scored) -> list[str]:
