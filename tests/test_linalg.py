@@ -154,7 +154,8 @@ def test_no_lapack_call_is_batched_where_that_could_hang(monkeypatch):
         solved = _linalg.cholesky_solve(_linalg.cholesky(gram), gram)
         return sum(part.sum() for part in jax.tree.leaves((parts, solved)))
 
-    text = jax.jit(jax.vmap(jax.grad(everything))).lower(np.ones((37, 5, 3))).as_text()
+    traced = jax.jit(jax.vmap(jax.grad(everything))).trace(np.ones((37, 5, 3)))
+    text = traced.lower(lowering_platforms=("cpu",)).as_text()
     calls = re.findall(r"@lapack_.*", text)
     assert len(calls) >= 5
     assert not any("tensor<37x" in call for call in calls)
@@ -229,6 +230,7 @@ def test_reflectors_complete_a_basis(dtype):
     unitary = _linalg.reflect(
         _linalg.reflectors_of(jnp.asarray(basis)), jnp.eye(7, dtype=dtype), adjoint=False
     )
+    unitary = np.asarray(unitary)  # a GPU would round the test's own products
     assert relative_error(unitary.conj().T @ unitary, np.eye(7)) < tolerance(dtype)
     assert relative_error(abs(basis.conj().T @ unitary), np.eye(3, 7)) < tolerance(dtype)
 

@@ -1,8 +1,8 @@
 """`recover`, judged on the true values in the gaps. "bayes" is named where no compiling is needed."""
 
-import jax
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest

@@ -1,7 +1,6 @@
-"""Each method on JAX's default device, held to the CPU's result, with trials a second for both.
+"""Each method's trials a second on JAX's default device, and its results held to the CPU's.
 
-It is in single precision, which every device has. With no accelerator, it holds the CPU's batches to its
-trials taken one by one. The exit status is 1 if any method disagrees.
+It is in single precision, which every device has. The exit status is 1 if any method disagrees.
 """
 
 import argparse
@@ -20,11 +19,10 @@ from jax import Array
 
 import jaxlr
 from jaxlr import adaptive, beams, maps, solvers
-from jaxlr.montecarlo import Summary
 
 SHAPE, RANK, POWER, NOISE = (24, 48), 3, 2304.0, 0.01
 HARDWARE = beams.PhaseShifters(2, chains=2)
-CHECKED, SECONDS = 16, 0.5  # trials that are compared, and the least time for a rate
+CHECKED, BATCHES = 16, 8  # trials that are compared, and batches that are timed
 # Rounding may flip a phase shifter or end an iteration a step apart, so a few trials may differ.
 MOST_DB, LEAST_SHARE = 0.1, 0.8
 
@@ -100,7 +98,7 @@ METHODS: dict[str, tuple[Callable[..., Any], int]] = {
     "irls": (on_random_map(solvers.irls, maps.entries), 16),
     "variable-projection": (on_random_map(solvers.variable_projection, maps.entries), 16),
 }
-WIDER = 64
+WIDER = 32
 
 
 def trial(name: str, key: Array) -> Array:
@@ -115,44 +113,28 @@ def trial(name: str, key: Array) -> Array:
     return jaxlr.nmse(found, truth)
 
 
-def compiled(name: str, device: Any, batch_size: int) -> Callable[[], Summary]:
-    """A run of one batch on an accelerator, or of two for each core."""
-    trials = max(batch_size * (2 * (os.cpu_count() or 1) if device.platform == "cpu" else 1), CHECKED)
-
-    def run() -> Summary:
-        with jax.default_device(device):
-            options = {"batch_size": batch_size, "devices": [device], "progress": False}
-            return jaxlr.monte_carlo(partial(trial, name), jax.random.key(0), trials, **options)
-
-    run()
-    return run
-
-
-def timed(run: Callable[[], Summary]) -> tuple[np.ndarray, float]:
-    """The first trials' NMSE in dB, and the trials a second."""
-    runs, began = [run()], time.perf_counter()
-    while time.perf_counter() - began < SECONDS:
-        runs.append(run())
-    return 10 * np.log10(runs[0].values[:CHECKED]), runs[0].trials / min(each.seconds for each in runs)
-
-
 def measure(all_compiled: Any, turn: Any, name: str) -> tuple[str, bool, str]:
     """A row of the table, whether the two agree, and the device. Nothing else runs while it is timed."""
-    cpu, device, batch_size = jax.devices("cpu")[0], jax.devices()[0], METHODS[name][1]
+    cpu, device = jax.devices("cpu")[0], jax.devices()[0]
+    batch_size = METHODS[name][1] * (1 if device == cpu else WIDER)
+    run = partial(jaxlr.monte_carlo, partial(trial, name), jax.random.key(0), progress=False)
+    batched = partial(run, max(BATCHES * batch_size, CHECKED), batch_size=batch_size, devices=[device])
     try:
-        runs = (
-            compiled(name, cpu, batch_size),
-            compiled(name, device, 1 if device == cpu else WIDER * batch_size),
-        )
+        with jax.default_device(cpu):
+            expected = 10 * np.log10(run(CHECKED, batch_size=1, devices=[cpu]).values)
+        differences = abs(10 * np.log10(batched().values[:CHECKED]) - expected)
+        print(f"{name} is compiled.", file=sys.stderr, flush=True)
     finally:
         all_compiled.wait()
     with turn:
-        (expected, rate), (found, own) = map(timed, runs)
-    differences = abs(found - expected)
+        summary = batched()
     agrees = bool(np.mean(differences < MOST_DB) >= LEAST_SHARE)
-    cells = f"{rate:,.0f} | {own:,.0f} | {np.median(expected):.1f} | {np.median(differences):.1g}"
-    other = "the CPU, one by one" if device == cpu else device.device_kind
-    return f"| {name} | {cells} | {'yes' if agrees else 'NO'} |", agrees, other
+    cells = f"{batch_size} | {summary.trials / summary.seconds:,.0f} | {np.median(expected):.1f}"
+    return (
+        f"| {name} | {cells} | {np.median(differences):.1g} | {'yes' if agrees else 'NO'} |",
+        agrees,
+        summary.device,
+    )
 
 
 def main() -> int:
@@ -162,7 +144,7 @@ def main() -> int:
     options, began, failed, device = parser.parse_args(), time.perf_counter(), [], "none"
     names = [name for name in METHODS if all(word in name for word in options.words)]
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that they can share a GPU
-    print(f"| Trials a second | CPU | device | NMSE, dB | median difference, dB | agree |\n{'|---' * 6}|")
+    print(f"| Method | batch | trials a second | NMSE, dB | median difference, dB | agree |\n{'|---' * 6}|")
     context = multiprocessing.get_context("spawn")
     for start in range(0, len(names), options.jobs):
         wave = names[start : start + options.jobs]
@@ -172,9 +154,7 @@ def main() -> int:
                 row, agrees, device = next(rows)
                 failed += [] if agrees else [name]
                 print(row, flush=True)
-    print(
-        f"\n{os.cpu_count()} cores beside {device}, jax {jax.__version__}, {time.perf_counter() - began:.0f} s."
-    )
+    print(f"\n{device}, jax {jax.__version__}, {time.perf_counter() - began:.0f} s.")
     print(f"Disagree: {', '.join(failed) or 'none'}.")
     return bool(failed)
 

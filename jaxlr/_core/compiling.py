@@ -14,6 +14,8 @@ from jaxlr._core.checks import is_concrete
 # Of XLA's CPU backend. Level 1 runs nearly as fast as 2. Level 0 compiles in half the time of 1, and small
 # trials then take three times as long. Level 3 compiles more slowly and runs no faster.
 FULL_EFFORT = 2
+# Generating and timing kernels for each product is most of a GPU's compiling, and gains little on thin ones.
+GPU_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")

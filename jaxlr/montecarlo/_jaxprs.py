@@ -208,6 +208,10 @@ def has_batched_lapack(jaxpr: core.Jaxpr) -> bool:
     return any(math.prod(call.invars[0].aval.shape[:-2]) > 1 for call in calls)
 
 
+def has_fft(jaxpr: core.Jaxpr) -> bool:
+    return any(equation.primitive.name == "fft" for equation in _equations(jaxpr))
+
+
 def identity(jaxpr: core.Jaxpr) -> Hashable | None:
     """A key that is equal only for programs that compute the same, or None if there is none."""
 

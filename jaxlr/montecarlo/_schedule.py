@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from jaxlr._core.compiling import FULL_EFFORT, cpu_options
+from jaxlr._core.compiling import FULL_EFFORT, GPU_OPTIONS, cpu_options
 from jaxlr._core.memory import memory_limit, require_memory
 from jaxlr._linalg import batching
 from jaxlr.montecarlo import _jaxprs
@@ -29,7 +29,8 @@ class Schedule:
     """A call runs up to `loops` batches in each of the `seats`, and `threads` calls run at once.
 
     A seat is one of the `devices`, or all of them if the trial has its own mesh. Unless `is_vectorised`, the
-    trials of a batch run in turn. The compiler's `effort` suits the length of the run.
+    trials of a batch run in turn. The compiler's `effort` suits the length of the run. A call that `may_hang` is given
+    no threads to wait for.
     """
 
     devices: tuple[Any, ...]
@@ -40,6 +41,7 @@ class Schedule:
     threads: int
     effort: int
     sums_in_order: bool
+    may_hang: bool
 
     @property
     def fills_cores(self) -> bool:
@@ -48,7 +50,7 @@ class Schedule:
 
     def compiler_options(self) -> dict[str, Any]:
         if self.devices[0].platform != "cpu":
-            return {}
+            return GPU_OPTIONS if self.devices[0].platform == "gpu" else {}
         options = cpu_options(self.effort)
         # YNNPACK's sums over the short axes of a batch are several times slower than XLA's own.
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
@@ -58,6 +60,8 @@ class Schedule:
             options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"  # kernels in sequence
             # With one thread, XLA generates a kernel for each small product.
             options["xla_cpu_multi_thread_eigen"] = self.effort < FULL_EFFORT
+        if self.may_hang:
+            options["xla_cpu_multi_thread_eigen"] = False
         return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
 
     def within_memory(self, call_bytes: int, may_shrink_batch: bool) -> "Schedule":
@@ -114,6 +118,8 @@ def schedule(
         threads=max(min(threads, _THREAD_BYTES // largest, -(-trials // batch_size)), 1),
         effort=effort,
         sums_in_order=effort < FULL_EFFORT and _jaxprs.may_sum_in_order(jaxpr),
+        # An FFT waits on XLA's pool of threads, as a batched LAPACK call does.
+        may_hang=is_fragile and threads * seats > 1 and _jaxprs.has_fft(jaxpr),
     )
 
 

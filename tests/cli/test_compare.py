@@ -32,7 +32,11 @@ def test_a_file_gives_a_table_a_record_and_a_picture(jaxlr_command):
     text = jaxlr_command(line)
     assert "2 (default; --rank)" in text
     record = json.loads(Path("results/compare.json").read_text())
-    assert (record["format_version"], record["seed"], record["device"]) == (1, 0, "cpu")
+    assert (record["format_version"], record["seed"], record["device"]) == (
+        1,
+        0,
+        jax.devices()[0].device_kind,
+    )
     assert record["versions"]["jax"] == jax.__version__
     assert record["settings"]["noise"] == pytest.approx(np.mean(matrix**2) / 100)
     energies = np.linalg.svd(matrix, compute_uv=False) ** 2

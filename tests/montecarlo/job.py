@@ -82,7 +82,7 @@ def main(mode, *arguments):
                 os.kill(os.getpid(), signal.SIGKILL)
 
         Checkpoint.save = save_and_die
-        run = swept if mode == "killed sweep" else functools.partial(report, ["sense"])
+        run = swept if mode == "killed sweep" else functools.partial(report, ["sense"], batch_size=100)
         run(checkpoint=arguments[0], checkpoint_seconds=0)
 
 

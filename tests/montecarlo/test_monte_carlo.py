@@ -28,7 +28,7 @@ def one_by_one(function, trials):
 @pytest.mark.parametrize("batch_size", [None, 1, 7])
 def test_statistics_match_numpy_whatever_the_batch_size(batch_size):
     result = monte_carlo(trial, KEY, trials=1001, batch_size=batch_size)
-    assert (result.trials, result.nonfinite, result.device) == (1001, 0, "cpu")
+    assert (result.trials, result.nonfinite, result.device) == (1001, 0, jax.devices()[0].device_kind)
     for name, values in jax.device_get(one_by_one(trial, 1001)).items():
         np.testing.assert_allclose(result.values[name], values, rtol=1e-13)
         np.testing.assert_allclose(result.mean[name], values.mean(axis=0), rtol=1e-12)
@@ -104,13 +104,31 @@ def test_memory_stays_flat_by_keeping_only_the_first_values(monkeypatch):
 
 
 def test_large_trials_get_small_batches():
-    assert monte_carlo(lambda key: jax.random.uniform(key, (600, 600)).mean(), KEY, 8).batch_size == 1
+    large = monte_carlo(
+        lambda key: jax.random.uniform(key, (600, 600)).mean(), KEY, 8, devices=jax.devices("cpu")
+    )
+    assert large.batch_size == 1
     assert monte_carlo(trial, KEY, 1001).batch_size > 100
+
+
+@pytest.mark.parametrize("is_mended", [False, True])
+def test_calls_side_by_side_keep_their_ffts_off_the_pool_where_that_could_hang(monkeypatch, is_mended):
+    monkeypatch.setattr(_schedule.batching, "CAN_BATCH_LAPACK", is_mended)
+    monkeypatch.setattr(_schedule, "cores", lambda: 4)
+
+    def uses_the_pool(transform):
+        traced = trace(lambda key: abs(transform(jax.random.uniform(key, (8,)))).sum(), KEY, (), None)
+        chosen = _schedule.schedule(traced, 100, None, jax.devices("cpu"), 1)
+        return chosen.compiler_options()["xla_cpu_multi_thread_eigen"]
+
+    assert (uses_the_pool(jnp.fft.fft), uses_the_pool(jnp.sin)) == (is_mended, True)
 
 
 def test_the_compilers_effort_follows_the_work_of_the_whole_run():
     def chosen(function, trials, cases=1, batch_size=None):
-        found = _schedule.schedule(trace(function, KEY, (), None), trials, batch_size, jax.devices(), cases)
+        found = _schedule.schedule(
+            trace(function, KEY, (), None), trials, batch_size, jax.devices("cpu"), cases
+        )
         return found.effort, found.is_vectorised
 
     def long_loop(key):

@@ -80,7 +80,7 @@ def test_a_lab_gets_the_budget_and_the_power_in_two_rounds_once_it_has_learned()
     tracker, found = after(5).step(KEY, recorder.instrument(NOISE))
     assert (found.ok, recorder.steps, tracker.frames, after(5).frames) == (True, [1, 2], 6, 5)
     assert recorder.count == found.count == AMPLE
-    assert recorder.power == pytest.approx(found.power) == pytest.approx(POWER)
+    assert (recorder.power, float(found.power)) == pytest.approx((POWER, POWER))
     assert relative_error(found.matrix, FRAMES[5]) < 0.02
     assert "frames=6, lasts='subspaces'" in repr(tracker)
 
