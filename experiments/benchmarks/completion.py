@@ -141,8 +141,16 @@ def race(tail: float) -> None:
     results = {name: run() for name, run in contenders.items()}
     seconds = np.median([[timed(run)[1] for run in contenders.values()] for _ in range(REPEATS)], axis=0)
     for (name, found), median in zip(results.items(), seconds, strict=True):
-        error = data.error(found.left, found.right)
-        print(f"| {'long-tailed' if tail else 'uniform'} | {name} | {error:.2f} | {median:.2f} |", flush=True)
+        cells = f"{data.error(found.left, found.right):.2f} | {median:.2f} | {median / seconds[0]:.2f}"
+        print(f"| {'long-tailed' if tail else 'uniform'} | {name} | {cells} |", flush=True)
+
+
+def cmfrec_alone() -> None:
+    data = draw_data(SHAPE, RANK, COUNT, DEVIATION)
+    found, seconds = timed(functools.partial(by_cmfrec, data, True, RIDGES[1], TRIAL_SWEEPS))
+    error = data.error(found.left, found.right)
+    cells = f"{TRIAL_SWEEPS} | {error:.1f} | {seconds:.2f} | | {peak_gigabytes():.2f}"
+    print(f"| cmfrec, 2 million entries | | {RANK} | {cells} |", flush=True)
 
 
 def alone(label: str, name: str, setting: tuple[Any, ...], is_double: bool = True, **options: Any) -> None:
@@ -174,13 +182,15 @@ def main() -> None:
     )
     parts = parser.parse_args().parts
     if "race" in parts:
-        heading("Mask", "Solver", "Held-out error, dB", "Median s")
+        heading("Mask", "Solver", "Held-out error, dB", "Median s", "Times altmin's")
         for tail in (0.0, 0.9):
             in_a_process(race, tail)
     heading("Case", "Status", "Rank", "Steps", "Held-out error, dB", "s", "First call, s", "Peak GB")
     if "size" in parts:
         for name in ("altmin", "gauss_newton"):
             in_a_process(alone, "2 million entries", name, (SHAPE, RANK, COUNT, DEVIATION))
+        if importlib.util.find_spec("cmfrec"):
+            in_a_process(cmfrec_alone)
         in_a_process(alone, "long-tailed", "altmin", (SHAPE, RANK, COUNT, DEVIATION, 0.9))
         for label, times in ("entries", 1), ("lines and entries", 10):
             large = (times * SHAPE[0], times * SHAPE[1]), RANK, 10 * COUNT, DEVIATION

@@ -141,6 +141,16 @@ class Reduced(Pytree):
         """How far the longer factor moves back for this change of the shorter."""
         return times_each(self.inverses[1], self.sides[1].coupling(*self.factors[::-1], change))
 
+    def times_shorter(self, change: Array) -> Array:
+        """The curvature in the shorter factor, when the longer one answers."""
+        plain = times_each(self.grams[0], change) + self.damping * change
+        return plain - self.sides[0].coupling(*self.factors, self._answer(change))
+
+    def line_by_line(self, target: Array) -> Array:
+        """The packed change if each line moved as though the others stood still."""
+        changes = map(times_each, self.inverses, _halves(self.sensing, target))
+        return jnp.concatenate(shorter_first(self.sensing, *changes))
+
     def solve_shorter(
         self,
         target: Array,
@@ -152,8 +162,7 @@ class Reduced(Pytree):
         """The change of the shorter factor, by conjugate gradients."""
 
         def curvature(change: Array) -> Array:
-            plain = times_each(self.grams[0], change) + self.damping * change
-            plain -= self.sides[0].coupling(*self.factors, self._answer(change))
+            plain = self.times_shorter(change)
             return plain if extra is None else plain + extra(change)
 
         def precondition(residual: Array) -> Array:

@@ -21,6 +21,7 @@ from jaxlr.solvers._problem import Problem
 THOROUGH_STEPS, _THOROUGH_TOLERANCE = 500, 1e-3  # enough to reach the weakest directions
 _RUNG = 5  # octaves
 _PASS_MARGIN, _PASS_TOLERANCE, _PASS_STEPS, _MOST_PASSES = 0.05, 1e-5, 300, 8
+_BRISK_STEPS = 8
 _BEND = 0.92  # all of it would leave a component that is made of noise almost free to turn
 _FAINT = 1e-10  # a curvature below this may be only the fit's own error, and exact solves would believe it
 _VANISHED = 1e-3  # an unseen direction holds less of a random one once in a thousand times
@@ -173,6 +174,15 @@ class Tangent(Pytree):
         passes = jnp.where(is_wanted, _MOST_PASSES, 0)
         _, progress = iterate((start, size(start)), remove_seen, lambda state: state[1] <= _VANISHED, passes)
         return progress.converged | ~jnp.asarray(is_wanted)
+
+    def is_loosely_coupled(self, is_wanted: Array) -> Array:
+        """`is_determined` of a large mask's shorter factor, within so few steps that no direction is weak."""
+        assert self.system is not None
+        basis = self.system.factors[0]
+        start = probe(basis.shape, basis.dtype)
+        tolerance, steps = _VANISHED / (2 * size(start)), jnp.where(is_wanted, _BRISK_STEPS, 0)
+        rest = start - self.system.solve_shorter(self.system.times_shorter(start), tolerance, steps)
+        return is_wanted & (size(rest - matmul(basis, matmul(hermitian(basis), rest))) <= _VANISHED)
 
 
 def _tolerance(problem: Problem, tangent: Tangent, residual: Array | None) -> Array | float:

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxlr._core.estimate import Factored, unknowns
 from jaxlr._core.status import Status, first_fault
-from jaxlr._linalg import divide, epsilon, inner, sqrt, squared, squared_norm
+from jaxlr._linalg import diagonals, divide, epsilon, inner, sqrt, squared, squared_norm
 from jaxlr.solvers._factors import pack, strongest, values_of
 from jaxlr.solvers._loop import probe, size, typical
 from jaxlr.solvers._problem import Problem, Request
@@ -27,6 +27,8 @@ _ROUGH = 0.01  # an error at which a fit needs as many spare readings as unknown
 _FEW_SPARE = 0.4  # of the unknowns: what a finer fit needs if the noise is not known
 _STRUCTURED, _PEAKED = 1.6, 4.0  # times the spectral norm and the fourth moment that noise would leave
 _ROUNDING, _VISIBLE = 3e-6, 1e-6  # a residual beyond float32's rounding, and an error of -60 dB
+_COUPLING = 4.0  # the most by which loosely coupled lines can fall short of their own curvature
+_THIN, _MARGIN = 100.0, 1.2  # times a typical line's variance; and room for a residual that was not refitted
 _CONVEX_DUST = 3e-4  # of ||L||; the convex solvers leave components of up to about this size
 
 
@@ -46,6 +48,52 @@ def judge_fit(request: Request, problem: Problem, found: Factored, ridge: Array)
     values, residual = values_of(found), problem.residual(found)
     tiny = negligible(values)
     tangent = Tangent(problem.sensing, found, values > jnp.maximum(3 * tiny * values[0], ridge / 10))
+
+    evidence = request, problem, tangent, residual, ridge
+    if tangent.system is None or not problem.is_even:
+        return _judge_thoroughly(*evidence)
+    return lax.cond(_is_plainly_sound(*evidence), first_fault, lambda: _judge_thoroughly(*evidence))
+
+
+def _is_plainly_sound(
+    request: Request, problem: Problem, tangent: Tangent, residual: Array, ridge: Array
+) -> Array:
+    """Whether a fit to a large mask would pass every check with room to spare.
+
+    Where the lines are hardly coupled, their own small systems bound all that the linear solves would find.
+    """
+    system = tangent.system
+    assert system is not None
+    spare, misfit, tiny = len(residual) - tangent.dimension, size(residual), negligible(residual)
+    pull = tangent.back(residual)
+    pulls = pull, pull - ridge * pack(tangent.at)
+    changes = [_COUPLING * system.line_by_line(each) for each in pulls]
+    gain = sqrt(sqrt(inner(pulls[0], changes[0])) * sqrt(inner(pulls[1], changes[1])))
+    is_exact = misfit <= tiny + 3 * ridge
+    is_settled = gain <= _STALL * misfit * jnp.sqrt(tangent.dimension / len(residual))
+    is_settled |= (misfit <= tiny) & (size(changes[0]) <= 10 * tiny * size(tangent.values))
+
+    variances = [jnp.sum(diagonals(inverses), axis=1) for inverses in system.inverses]
+    error = _COUPLING * (misfit**2 / spare + problem.deviation**2) * sum(map(jnp.sum, variances))
+    may_be_rough = (misfit < 2 * tiny) & (problem.deviation == 0) & (ridge == 0)
+    is_sound = (
+        is_settled & tangent.kept.all() & (spare > tangent.dimension) & (tangent.gains() >= _UNSEEN).all()
+    )
+    is_sound &= error < jnp.where(may_be_rough, _VISIBLE, _USELESS)
+    is_sound &= ~(request.knows_noise & is_poor_fit(misfit, problem.deviation, spare))
+    for own, grams in zip(variances, system.grams, strict=True):
+        is_sound &= own.max() * jnp.sum(diagonals(grams)) < _THIN * len(own) * len(tangent.values) ** 2
+
+    is_unexplained = is_sound & ~is_exact & ~request.knows_noise
+    white = probe(residual.shape, residual.dtype)
+    is_sound &= ~_has_structure(tangent, residual, white, is_unexplained, _MARGIN)
+    return tangent.is_loosely_coupled(is_sound)
+
+
+def _judge_thoroughly(
+    request: Request, problem: Problem, tangent: Tangent, residual: Array, ridge: Array
+) -> Array:
+    values, tiny = tangent.values, negligible(tangent.values)
     spare = problem.sensing.count - tangent.dimension
     pull = tangent.back(residual)
     change = tangent.solve(pull, _FIT_TOLERANCE, _FIT_STEPS)
@@ -125,19 +173,25 @@ def _judge_residual(
     is_buried = tangent.kept & (tangent.values**2 < _BURIED * error)
     is_large = (squared_norm(tangent.values) > _LARGE) & (error > _USELESS)
 
-    rest, white, steps = divide(rest, size(rest)), divide(white, size(white)), is_unexplained * _POWER_STEPS
-    spike = strongest(tangent.sensing, rest, steps)[1] / _STRUCTURED
-    is_peaked = squared_norm(squared(rest)) > _PEAKED * squared_norm(squared(white))
-    has_structure = is_peaked | (spike > strongest(tangent.sensing, white, steps, spike)[1])
     # With few readings to spare, a wrong minimum leaves a residual that passes for noise.
     is_weak = tangent.kept & (tangent.values**2 < _WEAK * error)
     enough = tangent.dimension * jnp.where(error > _ROUGH, 1, jnp.where(knows_noise, 0, _FEW_SPARE))
     return first_fault(
         (is_large | jnp.any(is_buried & (tangent.gains() < _UNSEEN)), Status.RUNAWAY),
-        (is_unexplained & has_structure, Status.NOT_NOISE),
+        (_has_structure(tangent, rest, white, is_unexplained), Status.NOT_NOISE),
         (is_weak.any() & (len(rest) - tangent.dimension < enough), Status.UNCONFIRMED),
         (is_rough & (error > _VISIBLE), Status.UNCONFIRMED),
     )
+
+
+def _has_structure(
+    tangent: Tangent, rest: Array, white: Array, is_wanted: Array, margin: float = 1.0
+) -> Array:
+    """Whether a residual has a stronger component, or higher peaks, than `white` noise leaves."""
+    rest, white, steps = divide(rest, size(rest)), divide(white, size(white)), is_wanted * _POWER_STEPS
+    spike = margin * strongest(tangent.sensing, rest, steps)[1] / _STRUCTURED
+    is_peaked = margin * squared_norm(squared(rest)) > _PEAKED * squared_norm(squared(white))
+    return is_wanted & (is_peaked | (spike > strongest(tangent.sensing, white, steps, spike)[1]))
 
 
 def judge_convex(request: Request, problem: Problem, found: Factored, is_clear: Array) -> Array:

@@ -9,8 +9,12 @@ import scipy.optimize
 import jaxlr
 from jaxlr import Factored, Status, maps, solvers
 from jaxlr._linalg import invert_stack, picked_dots
+from jaxlr.solvers import _verdict
+from jaxlr.solvers._altmin import _alternate
+from jaxlr.solvers._factors import spectral_start
 from jaxlr.solvers._linearised import reduced
-from jaxlr.solvers._problem import normalise
+from jaxlr.solvers._problem import Request, normalise
+from jaxlr.solvers._tangent import Tangent
 from tests.reference import covariance, low_rank, normal, relative_error, with_spectrum
 from tests.solvers.cases import COUNT, RANK, dense, gaussian_case, mask_of
 
@@ -117,6 +121,48 @@ def test_irls_stops_while_components_of_noise_come_and_go():
     steps, errors = jax.jit(jax.vmap(trial))(jax.random.split(jax.random.key(0), 8))
     assert steps.max() < 100
     assert np.median(errors) < 1e-3
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_the_quick_verdict_on_a_large_mask_passes_only_what_the_thorough_one_does(dtype):
+    shape, rank, count = (240, 160), 3, 15_000
+    truth, noise = normal(0, (240, rank), dtype) @ normal(1, (rank, 160), dtype), normal(2, count, dtype)
+    down, across = np.indices(shape)
+
+    def drawn(allowed):
+        return np.sort(np.random.default_rng(0).choice(np.flatnonzero(allowed), count, replace=False))
+
+    @jax.jit
+    def verdicts(flat, y, variance, steps):
+        sensing = maps.Entries(*jax.numpy.divmod(flat, shape[1]), shape, gain=y.real.dtype.type(1))
+        request = Request(sensing, y, variance, None, 1, 1e-3)._replace(knows_noise=variance > 0)
+        problem = normalise(sensing, y, request.noise)
+        start = spectral_start(problem.sensing, problem.y, rank)
+        found = _alternate(problem, start, None, request.limits._replace(max_steps=steps))[0]
+        tangent = Tangent(problem.sensing, found, jax.numpy.ones(rank, bool))
+        evidence = request, problem, tangent, problem.residual(found), 0 * problem.unit
+        return _verdict._is_plainly_sound(*evidence), _verdict._judge_thoroughly(*evidence)
+
+    def judged(matrix=truth, allowed=down >= 0, added=0.1 * noise, variance=0.0, steps=100):
+        y = (matrix.ravel()[flat := drawn(allowed)] + added).astype(dtype)
+        is_sound, code = verdicts(flat, y, y.real.dtype.type(variance), steps)
+        assert not is_sound or code == Status.OK.value
+        return bool(is_sound), Status(int(code))
+
+    assert judged() == judged(variance=0.01) == judged(added=0) == (True, Status.OK)
+    extra = normal(3, (240, 1), dtype) @ normal(4, (1, 160), dtype)
+    flagged = [
+        judged(steps=0),
+        judged(variance=1e-3),
+        judged(truth + 0.1 * extra),
+        judged(added=0.1 * noise * np.where(np.arange(count) % 500, 1, 30)),
+        judged(allowed=((down < 120) == (across < 80)) | (across < 2)),
+        judged(allowed=(down > 0) | (across < 2), added=0),
+    ]
+    assert Status.OK not in [status for _, status in flagged]
+    for size in np.geomspace(0.01, 0.1, 8):  # across each threshold
+        judged(truth + size * extra), judged(variance=size / 8), judged(added=40 * size * noise)
 
 
 @pytest.mark.long
