@@ -28,7 +28,7 @@ _TWO_NUMBERS = re.compile(r"[-+\deE]+\s+[-+]?\d+")
 _SAMPLE_ROWS, _SAMPLE_CHARACTERS = 200, 2**20
 _RUN = 2**14  # cells that are Python's strings at one time
 # At the peak of reading a table, whose lines may have labels.
-_BYTES_A_CHARACTER, _BYTES_A_CELL, _BYTES_A_LINE = 9, 56, 200
+_BYTES_A_CHARACTER, _BYTES_A_CELL, _BYTES_A_LINE = 12, 56, 200
 _MOST_NOTES = 8  # of one kind
 
 

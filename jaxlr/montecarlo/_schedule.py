@@ -29,8 +29,8 @@ class Schedule:
     """A call runs up to `loops` batches in each of the `seats`, and `threads` calls run at once.
 
     A seat is one of the `devices`, or all of them if the trial has its own mesh. Unless `is_vectorised`, the
-    trials of a batch run in turn. The compiler's `effort` suits the length of the run. A call that `may_hang` is given
-    no threads to wait for.
+    trials of a batch run in turn. The compiler's `effort` suits the length of the run. A call that
+    `may_hang` is given no threads to wait for.
     """
 
     devices: tuple[Any, ...]

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 import scipy.io
 
 import jaxlr
+import jaxlr.cli
 from tests.beams.sounder import Sounder
 from tests.processes import start_python
 from tests.reference import low_rank, normal, relative_error
@@ -183,3 +185,46 @@ def test_a_budget_and_no_rank_is_enough(jaxlr_command):
     np.save("whole.npy", block)
     assert "already holds" in str(jaxlr_command("sense lab --readings whole.npy --json")["notes"])
     assert "sense does not take --mixed" in jaxlr_command("sense b --shape 4x4 --budget 9 --mixed", status=2)
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "message"),
+    [
+        (jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: 8 GB"), 2, "out of memory"),
+        (MemoryError(), 2, "out of memory"),
+        (KeyError("a bug"), 3, "Traceback"),
+    ],
+)
+def test_a_crash_is_not_taken_for_an_untrusted_result(monkeypatch, capsys, error, status, message):
+    monkeypatch.setattr("jaxlr.cli._sense.run", mock.Mock(side_effect=error))
+    assert jaxlr.cli.main(["sense", "lab"]) == status
+    assert message in capsys.readouterr().err
+
+
+def test_the_loser_of_a_race_keeps_the_winners_readings(jaxlr_command, monkeypatch):
+    jaxlr_command(THREE_STEP)
+    answer(1)
+    np.save("other.npy", 2 * np.load("y.npy"))
+    earlier = jaxlr.io.load("lab/run.npz")
+    jaxlr_command("sense lab --readings y.npy")
+    won = Path("lab/run.npz").read_bytes()
+    monkeypatch.setattr(jaxlr.io, "load", lambda _: earlier)
+    message = jaxlr_command("sense lab --readings other.npy", status=2)
+    assert "another call" in message
+    assert "force" not in message
+    assert Path("lab/run.npz").read_bytes() == won
+
+
+@pytest.mark.long
+def test_half_written_programs_leave_the_compile_cache(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def call(folder):
+        line = THREE_STEP.replace("lab", folder).split()
+        process = start_python("-m", "jaxlr", *line, JAX_COMPILATION_CACHE_DIR=str(tmp_path / "cache"))
+        assert (process.communicate(timeout=200)[1], process.returncode) == ("", 0)
+        return list((tmp_path / "cache").glob("*-cache"))
+
+    for entry in call("first"):
+        entry.write_bytes(entry.read_bytes()[:50])
+    assert min(entry.stat().st_size for entry in call("second")) > 50

@@ -307,3 +307,32 @@ def test_real_files(data_folder):
     assert_array_equal(read_matrix(raw / "wifi_csi_complex_array.mtx"), wifi)
     packet = read_matrix(raw / "ubilocate_csi_data.mat", row_axes=(2, 3))[:, :256]
     assert_allclose(packet[:, ~np.isnan(packet).any(axis=0)], wifi, rtol=1e-6)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_classic_netcdf_is_unpacked_and_has_its_gaps(tmp_path, version):
+    with scipy.io.netcdf_file(tmp_path / "a.nc", "w", version=version) as file:
+        file.createDimension("time", None), file.createDimension("place", 3)
+        packed, plain = (file.createVariable(name, kind, ("time", "place")) for name, kind in ("ah", "bf"))
+        packed[:], plain[:] = [[2, -9, 6], [0, 10, 12]], [[1, 9.969209968386869e36, 3], [0, 5, 6]]
+        packed.scale_factor, packed._FillValue = 0.5, np.int16(-9)
+    for name in "ab":
+        assert_array_equal(read_matrix(tmp_path / "a.nc", variable=name), [[1, nan, 3], [0, 5, 6]])
+    (tmp_path / "b.nc").write_bytes((tmp_path / "a.nc").read_bytes()[:-10])
+    with pytest.raises(ValueError, match="netCDF file is damaged or cut short"):
+        read_matrix(tmp_path / "b.nc", variable="b")
+
+
+def test_fortran_exponents(tmp_path):
+    numbers = "1.5D+00\n-2.D-1\n.25d2\n3D+02\n"
+    for name, start in ("a.mtx", "%%MatrixMarket matrix array real general\n4 1\n"), ("a.txt", ""):
+        (tmp_path / name).write_text(start + numbers)
+        assert read_matrix(tmp_path / name).ravel().tolist() == [1.5, -0.2, 25, 300]
+
+
+def test_octaves_hdf5_is_not_transposed(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update({"A/type": np.bytes_("matrix"), "A/value": MATRIX.T})
+        file["A"].attrs["OCTAVE_NEW_FORMAT"] = 1
+    for variable in None, "A", "A/value":
+        assert_array_equal(read_matrix(tmp_path / "a.h5", variable=variable), MATRIX)

@@ -71,3 +71,11 @@ def test_bad_destinations(tmp_path):
         check_writable(tmp_path, force=True)
     with pytest.raises(FileNotFoundError, match="does not exist"):
         check_writable(tmp_path / "absent" / "result.npy")
+
+
+@pytest.mark.parametrize("force", [False, True])
+def test_the_folder_is_synced_once_the_file_has_its_name(path, monkeypatch, force):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda handle: synced.append((os.fstat(handle).st_ino, path.exists())))
+    write(path, force=force)
+    assert synced == [(path.stat().st_ino, False), (path.parent.stat().st_ino, True)]

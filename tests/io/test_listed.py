@@ -1,10 +1,13 @@
 """Workbooks, and lists of entries."""
 
 import datetime
+import zipfile
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
+import xlsxwriter
 
 from jaxlr import io
 
@@ -67,3 +70,116 @@ def test_a_bad_list_is_refused_by_line(tmp_path, text, message):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         io.read_entries(tmp_path / "a.csv", triples=True, delimiter=",")
+
+
+@pytest.mark.parametrize("formula", ["=A1+B1", '=IF(A1>0,A1,"")'])
+def test_what_a_writer_put_for_a_formula_is_not_its_result(tmp_path, formula):
+    with xlsxwriter.Workbook(tmp_path / "a.xlsx") as book:
+        book.add_worksheet().write_row(0, 0, [0, 2.5, formula])
+    for path in tmp_path / "a.xlsx", workbook(tmp_path / "b.xlsx", data=[[0, 2.5, formula]]):
+        with pytest.raises(ValueError, match="formula on line 1, column 3"):
+            io.read_matrix(path)
+
+
+def test_results_that_a_spreadsheet_stored_are_read_even_if_zero_or_blank(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "a.xlsx") as book:
+        book.set_calc_mode("manual")  # so it asks for no calculation on loading
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, [1.5, 0.5, 3.5, 0])
+        sheet.write_row(1, 0, [2.5, "=A1-A1", "=A1", 4.5])
+        sheet.write_formula("C2", '=IF(A1>9,A1,"")', None, " ")
+    with zipfile.ZipFile(tmp_path / "a.xlsx") as old, zipfile.ZipFile(tmp_path / "b.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(
+                name, old.read(name).replace(b'fullCalcOnLoad="1"', b"").replace(b"<v> </v>", b"<v></v>")
+            )
+    np.testing.assert_array_equal(
+        io.read_matrix(tmp_path / "b.xlsx"), [[1.5, 0.5, 3.5, 0], [2.5, 0, np.nan, 4.5]]
+    )
+
+
+RANDOM = np.random.default_rng(0)
+USERS, ITEMS = np.nonzero(RANDOM.random((30, 20)) < 0.4)
+RATINGS = pd.DataFrame({"user": USERS + 1, "item": ITEMS + 1, "stars": RANDOM.integers(1, 6, len(USERS))})
+RATINGS = RATINGS.assign(when=880_000_000 + 977 * np.arange(len(USERS)), n=np.arange(len(USERS)))
+SAVERS = {
+    "a.csv": lambda frame, path: frame.to_csv(path, index=False),
+    "bare.tsv": lambda frame, path: frame.to_csv(path, sep="\t", index=False, header=False),
+    "a.xlsx": lambda frame, path: frame.to_excel(path, index=False),
+    "a.npy": lambda frame, path: np.save(path, frame.to_numpy()),
+}
+
+
+def assert_ratings(table):
+    assert (table.values.shape, table.values.nnz) == ((30, 20), len(USERS))
+    np.testing.assert_array_equal(table.values.toarray()[USERS, ITEMS], RATINGS.stars)
+
+
+@pytest.mark.filterwarnings("ignore:the values are taken")
+@pytest.mark.parametrize("name", SAVERS)
+@pytest.mark.parametrize(
+    "order",
+    [
+        "user item stars",
+        "user item stars when",
+        "user item when stars",
+        "n user item stars",
+        "when stars user item",
+    ],
+)
+def test_a_list_is_no_table_and_its_columns_are_right_or_asked_for(tmp_path, name, order):
+    order = order.split()
+    SAVERS[name](RATINGS[order], path := tmp_path / name)
+    with pytest.raises(ValueError, match="Give --triples --columns"):
+        io.read_entries(path)
+    if order[:3] == ["user", "item", "stars"]:
+        assert_ratings(io.read_entries(path, triples=True))
+    else:
+        with pytest.raises(ValueError, match="--columns"):
+            io.read_entries(path, triples=True)
+    places = [order.index(part) + 1 for part in ("user", "item", "stars")]
+    assert_ratings(table := io.read_entries(path, columns=places))
+    assert f"the values are in column {places[2]}" in " ".join(table.notes)
+
+
+def test_columns_go_by_their_headings(tmp_path):
+    frame = RATINGS[["stars", "item", "user"]]
+    frame.to_csv(tmp_path / "pandas.csv")
+    frame.to_csv(tmp_path / "r.txt", sep=" ", index_label=False)
+    for name in "pandas.csv", "r.txt":
+        assert_ratings(io.read_entries(tmp_path / name, columns="User, item,stars"))
+    for columns, message in (
+        ("user,item,star", "'star'.*headings are"),
+        ("1,2,2", "different"),
+        ("2,3,9", "cells"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            io.read_entries(tmp_path / "pandas.csv", columns=columns)
+
+
+def test_another_column_that_could_be_the_value_is_warned_of(tmp_path):
+    RATINGS[["user", "item", "stars"]].assign(weight=0.5).to_csv(tmp_path / "a.csv", index=False)
+    with pytest.warns(UserWarning, match=r"from column 3 \('stars'\), but column 4 \('weight'\)"):
+        assert_ratings(io.read_entries(tmp_path / "a.csv", triples=True))
+
+
+def test_a_header_tells_even_a_short_list(tmp_path):
+    (tmp_path / "a.csv").write_text("value,row,col\n0.5,1,2\n1.5,2,1\n2.5,2,2\n")
+    for triples in None, True:
+        with pytest.raises(ValueError, match="--columns"):
+            io.read_entries(tmp_path / "a.csv", triples=triples)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_narrow_tables_are_not_taken_for_lists(tmp_path, seed):
+    random = np.random.default_rng(seed)
+    counts = pd.DataFrame(random.poisson(3 + 4 * seed, (15 * (seed + 1), 5)), columns=list("abcde"))
+    units = pd.DataFrame(
+        random.normal(size=(40, 3)), pd.MultiIndex.from_product([list("wxyz"), range(2001, 2011)])
+    )
+    for frame, labels in (counts, 0), (units.mask(random.random(units.shape) < 0.2), 2):
+        frame.to_csv(tmp_path / "a.csv", index=bool(labels))
+        assert (
+            io.read_entries(tmp_path / "a.csv", header_rows=1, label_columns=labels).values.shape
+            == frame.shape
+        )

@@ -131,3 +131,21 @@ def test_an_estimate_is_written_as_its_matrix_with_a_warning_unless_it_is_ok(tmp
     np.testing.assert_array_equal(np.load(tmp_path / "a.npy"), left @ right)
     with pytest.warns(UserWarning, match="not to be trusted: the iteration stalled"):
         write_matrix(tmp_path / "b.npy", Estimate(left, right, 1, 6, 1.0, np.int32(Status.STALLED)))
+
+
+def test_complex_cells_are_spelled_for_other_languages_and_the_old_spelling_still_reads(tmp_path):
+    write_matrix(tmp_path / "a.csv", np.array([[0.35, -1 - 2e-7j]]))
+    assert (tmp_path / "a.csv").read_text() == "0.35+0.0i,-1.0-2e-07i\n"
+    (tmp_path / "old.csv").write_text("".join(f"({k}.0+0.0j),({k * k % 5}.5-1.0j)\n" for k in range(4)))
+    with pytest.warns(UserWarning, match="orderly"):
+        assert read_table(tmp_path / "old.csv").values[3].tolist() == [3, 4.5 - 1j]
+
+
+def test_a_kept_layout_marks_labels_that_only_python_takes_for_numbers(tmp_path):
+    labels = ["-inf", "+nan", "-1D+3", "-5", "+2.5e3"]
+    (tmp_path / "in.csv").write_text("site,a\n" + "".join(f"{label},1.5\n" for label in labels))
+    table = read_table(tmp_path / "in.csv", header_rows=1, label_columns=1)
+    write_matrix(tmp_path / "out.csv", table.values, like=table, keep_layout=True)
+    lines = (tmp_path / "out.csv").read_text().splitlines()[1:]
+    assert [line.startswith("'") for line in lines] == [True, True, True, False, False]
+    assert read_table(tmp_path / "out.csv", header_rows=1, label_columns=1).row_labels == tuple(labels)

@@ -207,6 +207,7 @@ def with_adjoint(adjoint):
         (LinearOperator((SIZE, SIZE), np.tanh, np.tanh), "not linear"),
         (with_adjoint(lambda matrix, y: matrix.T @ y), "wrong adjoint"),
         (with_adjoint(lambda matrix, y: matrix[1:].conj().T @ y[1:]), "wrong adjoint"),
+        (with_adjoint(lambda matrix, y: (matrix.conj().T @ y).real), "only over the real.*imaginary parts"),
         (with_adjoint(None), "no adjoint"),
         (pylops.signalprocessing.FFT(SIZE, real=True), "over the complex numbers"),
         (scipy.sparse.eye_array(5), r"must be \(p, 48\)"),
