@@ -1,5 +1,7 @@
 """Lists of entries: a row, a column and a value on each line."""
 
+import unicodedata
+import warnings
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -43,7 +45,7 @@ def parse_triples(
         line, own = rows[place]
         raise ValueError(
             f"line {line} is not a row, a column and a number: {[own[k] for k in places]!r:.80}. Correct it, "
-            "or name other columns with --columns."
+            "skip lines above the list with --header-rows, or name other columns with --columns."
         )
     (down, row_labels), (across, column_labels) = (_numbered(sides[axis], axis, notes) for axis in (0, 1))
     flat = down * len(column_labels) + across
@@ -102,8 +104,22 @@ def _numbered(cells: np.ndarray, axis: int, notes: list[str]) -> tuple[np.ndarra
         f"There are {len(names)} {('rows', 'columns')[axis]}, {names[0]!r} to {names[-1]!r}."
         + " Numbers that are never listed get no line, so go by the labels." * skips
     )
+    _warn_of_twins(names, ("rows", "columns")[axis])
     places = {name: place for place, name in enumerate(names)}
     return np.fromiter((places[meant[cell]] for cell in cells), int), tuple(names)
+
+
+def _warn_of_twins(names: list[str], side: str) -> None:
+    """Codes may differ only in case, so names are never merged."""
+    seen: dict[str, str] = {}
+    for name in names:
+        if (
+            twin := seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
+        ) != name:
+            message = (
+                f"{twin!a:.40} and {name!a:.40} are taken for two {side}. If they are one, spell them alike."
+            )
+            return warnings.warn(message, stacklevel=2)
 
 
 def parse_wanted(text: str, table: Table, notes: list[str]) -> tuple[Sequence[Sequence[str]], np.ndarray]:

@@ -183,3 +183,10 @@ def test_narrow_tables_are_not_taken_for_lists(tmp_path, seed):
             io.read_entries(tmp_path / "a.csv", header_rows=1, label_columns=labels).values.shape
             == frame.shape
         )
+
+
+@pytest.mark.parametrize("twin", ["zo\u00eb", "Zoe\u0308", "Zo\u00eb.", "\uff3ao\u00eb"])
+def test_a_name_that_is_spelled_two_ways_is_warned_of(tmp_path, twin):
+    (tmp_path / "a.csv").write_text(f"Zo\u00eb,x,1\nAnn,x,2\n{twin},y,3\n", encoding="utf-8")
+    with pytest.warns(UserWarning, match="are taken for two rows"):
+        assert io.read_entries(tmp_path / "a.csv", triples=True).values.shape == (3, 2)
