@@ -122,6 +122,7 @@ UNITS, YEARS = np.indices((40, 32))
 DROP_OUTS = {
     "together": (UNITS < 10) & (YEARS >= 16),
     "one by one": (UNITS % 2 == 0) & (YEARS >= 10 + UNITS // 2),
+    "in no order": (UNITS % 4 == 0) & (YEARS >= 16),
     "among other gaps": ((UNITS % 4 == 0) & (YEARS < 14)) | (np.random.default_rng(0).random((40, 32)) < 0.1),
 }
 
@@ -132,7 +133,8 @@ def test_lines_that_lose_their_ends_are_validated_on_lost_ends(gaps):
     """Stretches among known cells would claim up to 14 dB too much. A dozen lines are a sample of 2 dB."""
     excess = []
     for seed, turn in enumerate([np.asarray, np.transpose] * 2):
-        truth, hidden = turn(panel(seed)), turn(DROP_OUTS[gaps])
+        years = np.random.default_rng(seed).permutation(32) if gaps == "in no order" else slice(None)
+        truth, hidden = turn(panel(seed)[:, years]), turn(DROP_OUTS[gaps][:, years])
         found = fill(truth, hidden, solver="bayes")
         assert "blocks" in found.notes[0]
         excess += [decibels(found, truth, hidden) - found.validation_db] * found.ok
@@ -275,6 +277,7 @@ def test_empty_lines_are_refused_or_stay_empty():
         (np.ones((2, 2), complex), {"min": 0}, "complex"),
         (np.ones((3, 2)), {"min": [0, 0, 0]}, "min has the shape .* each of the 2 columns"),
         (np.ones((2, 2)), {"min": [0, 5], "max": 3}, "min is 5 and max is 3 in column 1"),
+        (np.ones((2, 2)), {"min": pd.Series([5, 0], [1, 0]), "max": 3}, "min is 5 and max is 3 in column 1"),
         (np.ones((2, 2)), {"max": "high"}, "max must be a real number"),
         (pd.DataFrame({"x": [1.0, 2.0]}), {"min": {"y": 0}}, "bound for 'y'"),
         (np.ones((2, 2)), {"centre": "both"}, "centre"),

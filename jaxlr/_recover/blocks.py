@@ -56,10 +56,15 @@ class Blocks(NamedTuple):
         return ratio(self.gaps[across], copied.counts[across])[copied.lines[across]]
 
 
-def blocks_of(cells: Cells, axis: int, longest: int, random: np.random.Generator) -> Blocks | None:
-    """The runs that are longer than `longest` or reach an edge, if any can be copied."""
+def blocks_of(
+    cells: Cells, axis: int, order: np.ndarray, longest: int, random: np.random.Generator
+) -> Blocks | None:
+    """The runs that are longer than `longest` or reach an edge, if any can be copied.
+
+    `order` says where along the lines each place is taken to lie.
+    """
     (size, length), counts = (cells.shape[axis], cells.shape[1 - axis]), cells.counts[axis]
-    runs = runs_of(cells, axis, cells.lines[1 - axis])
+    runs = runs_of(cells, axis, order[cells.lines[1 - axis]])
     elsewhere = 1 - ratio(counts[runs.lines], length - runs.lengths)
     is_at_edge = (runs.starts == 0) | (runs.starts + runs.lengths == length)
     is_block = (
@@ -71,13 +76,13 @@ def blocks_of(cells: Cells, axis: int, longest: int, random: np.random.Generator
         return None
     lines, starts, lengths = (part[is_block] for part in runs)
     steps = np.bincount(starts, minlength=length + 1) - np.bincount(starts + lengths, minlength=length + 1)
-    own, across = np.bincount(lines, lengths, size), np.cumsum(steps)[:-1]
+    own, across = np.bincount(lines, lengths, size), np.cumsum(steps)[order]
     blocks = Blocks(axis, (across, own) if axis else (own, across), [])
 
     by_line = np.split(np.argsort(cells.lines[axis], kind="stable"), np.cumsum(counts)[:-1])
     models, room = random.permutation(np.unique(lines)), len(cells) * blocks.share(cells) ** 0.5
     for turn, line in enumerate(random.permutation(size)[:_MOST_COPIES]):
-        places = cells.lines[1 - axis][by_line[line]]
+        places = order[cells.lines[1 - axis][by_line[line]]]
         for model in models.take(turn + np.arange(_TRIES), mode="wrap"):
             its = slice(*np.searchsorted(lines, [model, model + 1]))
             is_hidden = np.searchsorted(starts[its], places, "right") > np.searchsorted(

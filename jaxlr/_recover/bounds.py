@@ -36,7 +36,7 @@ def checked_bounds(low: Any, high: Any, source: Source) -> Bounds:
 def _for_columns(name: str, given: Any, default: float, source: Source) -> np.ndarray:
     """Among several bounds, None or NaN is none. Bounds with labels go by those, and not by their order."""
     labels, count = list(source.labels[1]), source.cells.shape[1]
-    if isinstance(given, Mapping) or (labels and hasattr(given, "items")):
+    if hasattr(given, "items") and (labels or isinstance(given, Mapping) or given.index.dtype.kind in "iu"):
         given, labels = dict(given.items()), labels or list(range(count))
         if strays := given.keys() - labels:
             listed = some_of(sorted(map(repr, strays)))
@@ -46,7 +46,7 @@ def _for_columns(name: str, given: Any, default: float, source: Source) -> np.nd
         bounds = np.array(default if given is None else given, float)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a real number, or one for each column, got {given!r:.60}.") from None
-    if bounds.shape not in ((), (1,), (count,), (1, count)):
+    if bounds.shape not in ((), (count,), (1, count)):
         raise ValueError(
             f"{name} has the shape {bounds.shape}; give one number, or one for each of the {count} columns."
         )

@@ -79,15 +79,23 @@ def cut(order: np.ndarray, unknowns: int) -> np.ndarray:
 
 def folds_of(cells: Cells, unknowns: int, random: np.random.Generator) -> list[Folds]:
     """One way to hide cells; or two, where a block may have been lost by its rows or by its columns."""
-    streaks = [_streakiness(cells, axis, random) for axis in (0, 1)]
+    chances = [_run_length(cells, axis, random.permutation(cells.shape[1 - axis])) for axis in (0, 1)]
+    streaks = [float(ratio(_run_length(cells, k, np.arange(cells.shape[1 - k])), chances[k])) for k in (0, 1)]
     pieces, pattern = _pieces(cells, streaks, random)
     distinct, pieces = np.unique(pieces, return_inverse=True)
     order = np.argsort(random.permutation(len(distinct))[pieces] + random.random(len(cells)))
     whole = cut(order, unknowns)
     plain = Folds(held := _evened(cells, whole), len(distinct) * held.shape[1] / len(cells), pattern)
-    found = (
-        blocks_of(cells, axis, _longest(cells, axis), random) for axis in (0, 1) if streaks[axis] > _STREAKY
-    )
+
+    def blocks_along(axis: int) -> Blocks | None:
+        """Gaps that some lines share are a block too, once the places are sorted by their number of gaps."""
+        if streaks[axis] > _STREAKY:
+            return blocks_of(cells, axis, np.arange(cells.shape[1 - axis]), _longest(cells, axis), random)
+        by_gaps = np.argsort(np.argsort(cells.counts[1 - axis], kind="stable"))
+        is_shared = _run_length(cells, axis, by_gaps) > _STREAKY**2 * chances[axis]
+        return blocks_of(cells, axis, by_gaps, _longest(cells, axis), random) if is_shared else None
+
+    found = map(blocks_along, (0, 1))
     return [_with_blocks(cells, plain, order, whole.shape, blocks) for blocks in found if blocks] or [plain]
 
 
@@ -168,10 +176,9 @@ def _typical(runs: np.ndarray) -> float:
     return float(ratio(np.sum(runs.astype(float) ** 2), runs.sum()))
 
 
-def _streakiness(cells: Cells, axis: int, random: np.random.Generator) -> float:
-    places = cells.lines[1 - axis]
-    shuffled = random.permutation(cells.shape[1 - axis])[places]
-    return float(ratio(_typical(_runs(cells, axis, places)), _typical(_runs(cells, axis, shuffled))))
+def _run_length(cells: Cells, axis: int, order: np.ndarray) -> float:
+    """The typical one, with the places along the lines in this order."""
+    return _typical(_runs(cells, axis, order[cells.lines[1 - axis]]))
 
 
 def _groups(cells: Cells, axis: int) -> np.ndarray:

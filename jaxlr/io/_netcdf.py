@@ -67,9 +67,12 @@ def _gap_markers(attributes: Mapping[str, Any], fill: np.ndarray, is_netcdf: boo
 
 
 def _equal_as_stored(stored: np.ndarray, marker: Any) -> np.ndarray:
-    """A marker such as -999.9 was rounded when it was stored in single precision."""
-    with np.errstate(over="ignore"):
-        return np.asarray(stored == (marker.astype(stored.dtype) if stored.dtype.kind == "f" else marker))
+    """A marker such as -999.9 was rounded if it, or the data, were stored in single precision."""
+    if stored.dtype.kind == marker.dtype.kind == "f":
+        coarser = min(stored.dtype, marker.dtype, key=lambda dtype: dtype.itemsize)
+        with np.errstate(over="ignore"):
+            stored, marker = stored.astype(coarser, copy=False), marker.astype(coarser)
+    return np.asarray(stored == marker)
 
 
 def _numbers(attributes: Mapping[str, Any], name: str) -> np.ndarray:

@@ -17,8 +17,8 @@ from jaxlr.io._cells import AS_ARRAY, bytes_to_read, csv_text
 from jaxlr.io._table import Table
 from jaxlr.io._text import parse_text
 
-# Programs that write formulas, but cannot calculate them, leave this mark.
-_TO_CALCULATE = re.compile(rb"fullCalcOnLoad=.(1|true)")
+# Programs that write formulas, but cannot calculate them, leave one of these marks.
+_TO_CALCULATE = re.compile(rb"fullCalcOnLoad=.(1|true)|calcOnSave=.(0|false)")
 _GROWTH = 1.1  # of a sheet's extent, after which its size is checked again
 
 
@@ -121,8 +121,11 @@ def _texts(
 
 
 def _refuse_formulas(rows: Iterable[list[Any]], doubts: dict[int, set[int]]) -> None:
-    for cell in chain.from_iterable(rows):
-        if cell.data_type == "f" and cell.column in doubts.get(cell.row, ()):
+    from openpyxl.utils import range_boundaries
+
+    for cell in (cell for cell in chain.from_iterable(rows) if cell.data_type == "f"):
+        left, top, right, bottom = range_boundaries(getattr(cell.value, "ref", cell.coordinate))  # an array's
+        if any(left <= column <= right for line in range(top, bottom + 1) for column in doubts.get(line, ())):
             raise ValueError(
                 f"the formula on line {cell.row}, column {cell.column}, has no stored result: it was never "
                 "calculated. Open the workbook in a spreadsheet, recalculate it, and save it."

@@ -316,7 +316,9 @@ def test_classic_netcdf_is_unpacked_and_has_its_gaps(tmp_path, version):
         packed, plain = (file.createVariable(name, kind, ("time", "place")) for name, kind in ("ah", "bf"))
         packed[:], plain[:] = [[2, -9, 6], [0, 10, 12]], [[1, 9.969209968386869e36, 3], [0, 5, 6]]
         packed.scale_factor, packed._FillValue = 0.5, np.int16(-9)
-    for name in "ab":
+        double = file.createVariable("c", "d", ("time", "place"))
+        double[:], double._FillValue = [[1, -999.9, 3], [0, 5, 6]], np.float32(-999.9)
+    for name in "abc":
         assert_array_equal(read_matrix(tmp_path / "a.nc", variable=name), [[1, nan, 3], [0, 5, 6]])
     (tmp_path / "b.nc").write_bytes((tmp_path / "a.nc").read_bytes()[:-10])
     with pytest.raises(ValueError, match="netCDF file is damaged or cut short"):

@@ -73,8 +73,10 @@ def test_a_bad_list_is_refused_by_line(tmp_path, text, message):
 
 
 @pytest.mark.parametrize("formula", ["=A1+B1", '=IF(A1>0,A1,"")'])
-def test_what_a_writer_put_for_a_formula_is_not_its_result(tmp_path, formula):
+@pytest.mark.parametrize("mode", ["auto", "manual"])
+def test_what_a_writer_put_for_a_formula_is_not_its_result(tmp_path, formula, mode):
     with xlsxwriter.Workbook(tmp_path / "a.xlsx") as book:
+        book.set_calc_mode(mode)
         book.add_worksheet().write_row(0, 0, [0, 2.5, formula])
     for path in tmp_path / "a.xlsx", workbook(tmp_path / "b.xlsx", data=[[0, 2.5, formula]]):
         with pytest.raises(ValueError, match="formula on line 1, column 3"):
@@ -83,7 +85,6 @@ def test_what_a_writer_put_for_a_formula_is_not_its_result(tmp_path, formula):
 
 def test_results_that_a_spreadsheet_stored_are_read_even_if_zero_or_blank(tmp_path):
     with xlsxwriter.Workbook(tmp_path / "a.xlsx") as book:
-        book.set_calc_mode("manual")  # so it asks for no calculation on loading
         sheet = book.add_worksheet()
         sheet.write_row(0, 0, [1.5, 0.5, 3.5, 0])
         sheet.write_row(1, 0, [2.5, "=A1-A1", "=A1", 4.5])
@@ -190,3 +191,11 @@ def test_a_name_that_is_spelled_two_ways_is_warned_of(tmp_path, twin):
     (tmp_path / "a.csv").write_text(f"Zo\u00eb,x,1\nAnn,x,2\n{twin},y,3\n", encoding="utf-8")
     with pytest.warns(UserWarning, match="are taken for two rows"):
         assert io.read_entries(tmp_path / "a.csv", triples=True).values.shape == (3, 2)
+
+
+def test_an_array_formula_needs_all_its_results(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "a.xlsx") as book:
+        (sheet := book.add_worksheet()).write_column(0, 0, [1.5, 2.5])
+        sheet.write_array_formula("B1:B2", "{=2*A1:A2}", None, 3)
+    with pytest.raises(ValueError, match="formula on line 1, column 2"):
+        io.read_matrix(tmp_path / "a.xlsx")
