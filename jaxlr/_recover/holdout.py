@@ -89,11 +89,12 @@ def folds_of(cells: Cells, unknowns: int, random: np.random.Generator) -> list[F
 
     def blocks_along(axis: int) -> Blocks | None:
         """Gaps that some lines share are a block too, once the places are sorted by their number of gaps."""
-        if streaks[axis] > _STREAKY:
-            return blocks_of(cells, axis, np.arange(cells.shape[1 - axis]), _longest(cells, axis), random)
-        by_gaps = np.argsort(np.argsort(cells.counts[1 - axis], kind="stable"))
-        is_shared = _run_length(cells, axis, by_gaps) > _STREAKY**2 * chances[axis]
-        return blocks_of(cells, axis, by_gaps, _longest(cells, axis), random) if is_shared else None
+        order = np.argsort(np.argsort(cells.counts[1 - axis], kind="stable"))
+        if _run_length(cells, axis, order) <= _STREAKY * max(streaks[axis], _STREAKY) * chances[axis]:
+            if streaks[axis] <= _STREAKY:
+                return None
+            order = np.arange(len(order))
+        return blocks_of(cells, axis, order, _longest(cells, axis), random)
 
     found = map(blocks_along, (0, 1))
     return [_with_blocks(cells, plain, order, whole.shape, blocks) for blocks in found if blocks] or [plain]
