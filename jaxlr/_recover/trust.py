@@ -27,6 +27,7 @@ _OPEN = 100.0  # times the median error of a held-out cell
 _ASTRAY = 2.0  # times the score on unseen cells, for a fit that has seen them
 _UNSTEADY = 1.0
 _FEW, _SLIGHT = 0.3, 0.25  # one cell's share of the error; and a share of the means' that it could undo
+_FEWEST_LINES, _BEYOND_NOISE = 4.0, 4.0  # that the error is in effect spread over; and times the residual
 _SMALL = 20_000  # cells; a fit to fewer is so quick that luck is worth ruling out
 
 
@@ -74,6 +75,8 @@ def judge(
     unsteadiness = _unsteadiness(evidence, random)
     if unsteadiness > _UNSTEADY:
         return Status.UNDERDETERMINED, "The fill hangs on a few entries: it moves far when some are hidden."
+    if _rests_on_few_lines(evidence):
+        return Status.UNCONFIRMED, "The blocks of a few lines make up most of the validation, so it is rough."
     if errors.top_share < _FEW or errors.plain < _CLEAN:
         return Status.OK, ""
     is_slight = errors.plain > _SLIGHT * errors.of_means or unsteadiness > _UNSTEADY / 2
@@ -90,6 +93,18 @@ def _unsteadiness(evidence: Evidence, random: np.random.Generator) -> float:
     moved = np.mean([np.sum(energy(other - final)) for other in others])
     moved *= evidence.folds.held.shape[1] / len(evidence.trial.folds[0])
     return float(ratio(moved, len(final) * errors.mean + _CLEAN**2 * np.sum(energy(final))))
+
+
+def _rests_on_few_lines(evidence: Evidence) -> bool:
+    """A block that is extrapolated goes astray as a whole, so it is one sample, however many cells it has."""
+    cells, folds, trial, _, fit, _, errors = evidence
+    if folds.blocks is None or folds.blocks.share(cells) < 0.5 or errors.plain < _CLEAN:
+        return False
+    squares = errors.squares / fit.units.scales_at(trial.held) ** 2
+    noise = np.mean(energy(fit.units.standard(cells).values - cells.read(*fit.factors)))
+    parts = trial.held.sums(folds.blocks.axis, trial.weights * squares)
+    is_astray = parts.sum() > _BEYOND_NOISE * noise * trial.weights.sum()
+    return bool(is_astray and parts.sum() ** 2 < _FEWEST_LINES * np.sum(parts**2))
 
 
 def _is_connected(cells: Cells) -> bool:
