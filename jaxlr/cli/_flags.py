@@ -39,20 +39,6 @@ def _axes(text: str) -> list[int]:
     return [int(part) for part in text.split(",")]
 
 
-def _bounds(text: str) -> float | list[float | None]:
-    """Parse 0, or 0,,5 with no bound for the second column."""
-    try:
-        return (
-            [float(part) if part.strip() else None for part in text.split(",")]
-            if "," in text
-            else float(text)
-        )
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a number, or numbers with commas between"
-        ) from None
-
-
 FILE_FLAGS: dict[str, dict[str, Any]] = {
     "variable": {"metavar": "NAME", "help": "the array or sheet to take from a file with several"},
     "row_axes": {
@@ -216,11 +202,11 @@ def _recover(parser: argparse.ArgumentParser) -> None:
     add("--factors", metavar="FILE", help="write the factors left and right to a .npz or .mat file")
     add(
         "--min",
-        type=_bounds,
+        type=_one_or_more(float, may_skip=True),
         metavar="VALUE",
         help="the least value of the fill; 0,,5 is one for each column",
     )
-    add("--max", type=_bounds, metavar="VALUE", help="the greatest, likewise")
+    add("--max", type=_one_or_more(float, may_skip=True), metavar="VALUE", help="the greatest, likewise")
     for name, text in RECOVER_SWITCHES.items():
         add("--" + name.replace("_", "-"), action="store_true", help=text)
     add("--progress", action=either, help="default: on a terminal, once it takes a while")
@@ -421,10 +407,14 @@ def _methods(text: str) -> list[str]:
     return [name.strip().lower() for name in text.split(",")]
 
 
-def _one_or_more(kind: type) -> Callable[[str], Any]:
+def _one_or_more(kind: type, may_skip: bool = False) -> Callable[[str], Any]:
+    """A parser of 0, or of 0,1,5. If a list `may_skip`, 0,,5 has None in the middle."""
+
     def parse(text: str) -> Any:
         try:
-            return [kind(part) for part in text.split(",")] if "," in text else kind(text)
+            if "," not in text:
+                return kind(text)
+            return [None if may_skip and not part.strip() else kind(part) for part in text.split(",")]
         except ValueError:
             what = "a whole number" if kind is int else "a number"
             raise argparse.ArgumentTypeError(

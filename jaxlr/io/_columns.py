@@ -43,7 +43,7 @@ def named_places(columns: Sequence[str | int], header: Sequence[str]) -> Places:
                 "numbers, from 1."
             )
         places += found
-    if len(places) != 3 or len(set(places)) != 3:
+    if len(set(places)) != 3:
         raise ValueError(
             "--columns takes three different columns: those of the row, the column and the value."
         )

@@ -48,8 +48,8 @@ def _lines(path: Path) -> Iterator[tuple[int, list[str]]]:
     """The number and the words of the banner, the size line, and then each entry."""
     with path.open(encoding="utf-8-sig", errors="replace") as file:
         for number, line in enumerate(file, 1):
-            if (words := line.split()) and (number == 1 or not words[0].startswith("%")):
-                yield number, without_fortran(line).split()
+            if (words := without_fortran(line).split()) and (number == 1 or not words[0].startswith("%")):
+                yield number, words
 
 
 def _checked_entries(path: Path, entries: int, layout: str, field: str) -> Iterator[bytes]:
