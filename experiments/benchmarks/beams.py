@@ -8,6 +8,7 @@ import functools
 
 import jax
 import numpy as np
+from _report import heading, row
 from jax import Array
 
 import jaxlr
@@ -26,34 +27,34 @@ def trial(hardware: PhaseShifters | None, key: Array, noise: Array) -> Array:
 
 
 def sensing() -> None:
-    print("| Median (mean) NMSE, dB | 0 dB | 10 dB | 20 dB |\n|---|---|---|---|")
+    heading("Three-step: median (mean) NMSE, dB, at an SNR of", "0 dB", "10 dB", "20 dB")
     for name, hardware in LIMITS.items():
         own = functools.partial(trial, hardware)
         found = [jaxlr.monte_carlo(own, jax.random.key(0), TRIALS, args=(noise,)) for noise in (1, 0.1, 0.01)]
         cells = [f"{in_decibels(each.median):.1f} ({in_decibels(each.mean):.1f})" for each in found]
-        print(f"| {name} |", " | ".join(cells), "|", flush=True)
+        row(name, *cells)
 
 
 def designs() -> None:
     basis = jaxlr.synthetic.low_rank_factors(jax.random.key(0), (16, 8), 2, dtype=np.complex64).left
-    print("\n| dB above the closed form | random beams | the beams of `reuse` | found |\n|---|---|---|---|")
+    heading("dB above the closed form", "random beams", "the beams of `reuse`", "`design_map`")
     for name, hardware in (("any phase", PhaseShifters()), *list(LIMITS.items())[2:]):
         noise = np.geomspace(0.01, 1, 24, dtype=np.float32)
         found = jaxlr.optimize.design_map(jax.random.key(1), basis, 8, 24.0, noise, hardware=hardware)
         starts = 10 * np.log10(found.history[:, 0] / found.closed_form_mse)
-        print(f"| {name} | {starts[:-1].min():.1f} | {starts[-1]:.1f} | {found.excess_db:.1f} |", flush=True)
+        row(name, *map(float, (starts[:-1].min(), starts[-1], found.excess_db)))
 
 
 def measured(path: str) -> None:
     channel, methods = jaxlr.io.read_matrix(path), ["three-step", "two-step", "matching-pursuit"]
-    print("\n| SNR, dB |", " | ".join(methods), "| best of the rank |\n|---|---|---|---|---|")
+    heading("NMSE, dB, at an SNR of", "three-step", "two-step", "OMP", "best of rank 16")
     for snr in (0, 20):
         options = {"rank": 16, "snr_db": snr, "trials": 20, "hardware": PhaseShifters(2, 4)}
         found = jaxlr.compare(jax.random.key(0), channel, methods=methods, **options)
         cells = [
-            f"{row['nmse_db']:.1f}, {row['uses']} uses, {row['flagged']} flagged" for row in found.results
+            f"{own['nmse_db']:.1f} ({own['uses']} uses, {own['flagged']} flagged)" for own in found.results
         ]
-        print(f"| {snr} |", " | ".join(cells), f"| {found.best_rank_db:.1f} |", flush=True)
+        row(f"{snr} dB", *cells, float(found.best_rank_db))
 
 
 if __name__ == "__main__":

@@ -8,6 +8,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from _report import heading, row
+
 STARTS = 9  # the first row comes too soon for one timing to say much
 
 
@@ -32,15 +34,12 @@ def cold_and_cached(arguments: list[str], *, to_the_end: bool) -> list[float]:
 
 
 def main() -> None:
-    print("| Seconds | first row: median (range) | the same, cached | all | the same, cached |")
-    print("|---" * 5 + "|")
+    heading("Seconds until", "the first row: median (range)", "from the cache", "the end", "from the cache")
     for arguments in [["--help"], ["compare"], *(["compare", name] for name in sys.argv[1:])]:
         starts = zip(*(cold_and_cached(arguments, to_the_end=False) for _ in range(STARTS)), strict=True)
         cells = [f"{statistics.median(each):.1f} ({min(each):.1f} to {max(each):.1f})" for each in starts]
         cells += [f"{seconds:.1f}" for seconds in cold_and_cached(arguments, to_the_end=True)]
-        print(
-            f"| `jaxlr {' '.join(Path(word).name for word in arguments)}` | {' | '.join(cells)} |", flush=True
-        )
+        row(f"`jaxlr {' '.join(Path(word).name for word in arguments)}`", *cells)
 
 
 if __name__ == "__main__":

@@ -7,17 +7,14 @@ import argparse
 import bisect
 import functools
 import importlib.util
-import resource
-import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import scipy.sparse
+from _report import add_parts, gigabytes, heading, in_a_process, row
 
 import jaxlr
 
@@ -77,13 +74,6 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     return jax.block_until_ready(function()), time.perf_counter() - began
 
 
-def peak_gigabytes() -> float:
-    """The most memory that this process has held, Python, the data and the compiler included."""
-    return (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    )
-
-
 def by_jaxlr(name: str, data: Data, *arguments: Any, **options: Any) -> Any:
     sensing = jaxlr.maps.Entries(data.rows, data.columns, data.shape)
     return getattr(jaxlr.solvers, name)(sensing, data.y, *arguments, **options)
@@ -119,7 +109,7 @@ def cmfrec_within(data: Data, use_cg: bool, goal: float) -> Callable[[], jaxlr.F
     return functools.partial(by_cmfrec, data, use_cg, ridge, sweeps)
 
 
-def race(tail: float) -> None:
+def take_turns(tail: float) -> None:
     """The contenders take turns, so that all meet the same host."""
     jax.config.update("jax_enable_x64", True)
     data = draw_data(SHAPE, RANK, COUNT, DEVIATION, tail)
@@ -131,8 +121,8 @@ def race(tail: float) -> None:
         return jaxlr.Factored(found.left, found.right)
 
     contenders: dict[str, Callable[[], Any]] = {
-        f"altmin ({solution.status.name})": functools.partial(by_jaxlr, "altmin", data, RANK),
-        "altmin under jit, status not read": functools.partial(factors_alone, *data[1:4]),
+        f"`altmin` ({solution.status.name})": functools.partial(by_jaxlr, "altmin", data, RANK),
+        "`altmin` under `jit`, status unread": functools.partial(factors_alone, *data[1:4]),
     }
     if importlib.util.find_spec("cmfrec"):
         goal = data.error(solution.left, solution.right) + MARGIN_DB
@@ -141,16 +131,15 @@ def race(tail: float) -> None:
     results = {name: run() for name, run in contenders.items()}
     seconds = np.median([[timed(run)[1] for run in contenders.values()] for _ in range(REPEATS)], axis=0)
     for (name, found), median in zip(results.items(), seconds, strict=True):
-        cells = f"{data.error(found.left, found.right):.2f} | {median:.2f} | {median / seconds[0]:.2f}"
-        print(f"| {'long-tailed' if tail else 'uniform'} | {name} | {cells} |", flush=True)
+        cells = data.error(found.left, found.right), median, median / seconds[0]
+        row("long-tailed" if tail else "uniform", name, *(f"{cell:.2f}" for cell in cells))
 
 
 def cmfrec_alone() -> None:
     data = draw_data(SHAPE, RANK, COUNT, DEVIATION)
     found, seconds = timed(functools.partial(by_cmfrec, data, True, RIDGES[1], TRIAL_SWEEPS))
     error = data.error(found.left, found.right)
-    cells = f"{TRIAL_SWEEPS} | {error:.1f} | {seconds:.2f} | | {peak_gigabytes():.2f}"
-    print(f"| cmfrec, 2 million entries | | {RANK} | {cells} |", flush=True)
+    row("cmfrec, 2 million entries", "", RANK, TRIAL_SWEEPS, error, f"{seconds:.2f}", "", gigabytes())
 
 
 def alone(label: str, name: str, setting: tuple[Any, ...], is_double: bool = True, **options: Any) -> None:
@@ -158,49 +147,37 @@ def alone(label: str, name: str, setting: tuple[Any, ...], is_double: bool = Tru
     data = draw_data(*setting)
     solve = functools.partial(by_jaxlr, name, data, *(() if name == "nuclear_norm" else (RANK,)), **options)
     (solution, first), seconds = timed(solve), timed(solve)[1]
-    print(
-        f"| {name}, {label} | {solution.status.name} | {solution.rank} | {solution.steps} "
-        f"| {data.error(solution.left, solution.right):.1f} | {seconds:.2f} | {first:.0f} "
-        f"| {peak_gigabytes():.2f} |",
-        flush=True,
-    )
+    outcome = solution.status.name, solution.rank, solution.steps, data.error(solution.left, solution.right)
+    row(f"`{name}`, {label}", *outcome, f"{seconds:.2f}", round(first), gigabytes())
 
 
-def in_a_process(job: Callable[..., None], *arguments: Any, **options: Any) -> None:
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        pool.submit(job, *arguments, **options).result()
+def race() -> None:
+    heading("Mask", "solver", "held-out error, dB", "median s", "times `altmin`'s")
+    for tail in (0.0, 0.9):
+        in_a_process(take_turns, tail)
 
 
-def heading(*names: str) -> None:
-    print("\n|", " | ".join(names), "|\n" + "|---" * len(names) + "|", flush=True)
+def size() -> None:
+    heading("", "status", "rank", "steps", "held-out error, dB", "s", "first call, s", "peak memory, GB")
+    for name in ("altmin", "gauss_newton"):
+        in_a_process(alone, "2 million entries", name, (SHAPE, RANK, COUNT, DEVIATION))
+    if importlib.util.find_spec("cmfrec"):
+        in_a_process(cmfrec_alone)
+    for label, times in ("entries", 1), ("rows, columns and entries", 10):
+        large = (times * SHAPE[0], times * SHAPE[1]), RANK, 10 * COUNT, DEVIATION
+        in_a_process(alone, f"ten times the {label}", "altmin", large)
+    sparse = (5000, 5000), 4, 250_000
+    in_a_process(alone, "exact", "nuclear_norm", (*sparse, 0.0))
+    for is_double in (True, False):
+        label = f"SNR 20 dB, float{64 if is_double else 32}"
+        in_a_process(alone, label, "nuclear_norm", (*sparse, 0.2), is_double, noise=0.04)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--parts", nargs="+", choices=("race", "size", "convex"), default=("race", "size", "convex")
-    )
-    parts = parser.parse_args().parts
-    if "race" in parts:
-        heading("Mask", "Solver", "Held-out error, dB", "Median s", "Times altmin's")
-        for tail in (0.0, 0.9):
-            in_a_process(race, tail)
-    heading("Case", "Status", "Rank", "Steps", "Held-out error, dB", "s", "First call, s", "Peak GB")
-    if "size" in parts:
-        for name in ("altmin", "gauss_newton"):
-            in_a_process(alone, "2 million entries", name, (SHAPE, RANK, COUNT, DEVIATION))
-        if importlib.util.find_spec("cmfrec"):
-            in_a_process(cmfrec_alone)
-        in_a_process(alone, "long-tailed", "altmin", (SHAPE, RANK, COUNT, DEVIATION, 0.9))
-        for label, times in ("entries", 1), ("lines and entries", 10):
-            large = (times * SHAPE[0], times * SHAPE[1]), RANK, 10 * COUNT, DEVIATION
-            in_a_process(alone, f"ten times the {label}", "altmin", large)
-    if "convex" in parts:
-        sparse = (5000, 5000), 4, 250_000
-        in_a_process(alone, "exact", "nuclear_norm", (*sparse, 0.0))
-        for is_double in (True, False):
-            label = f"20 dB, float{64 if is_double else 32}"
-            in_a_process(alone, label, "nuclear_norm", (*sparse, 0.2), is_double, noise=0.04)
+    add_parts(parser, race, size)
+    for part in parser.parse_args().parts:
+        part()
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from _report import heading, row
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
@@ -95,7 +96,6 @@ def follow(core: int, condition: float, names: list[str], trials: int) -> list[d
                 }
                 | {"median error": f"{np.median(errors):.0e}", "median seconds": f"{np.median(seconds):.1f}"}
             )
-            print("|", " | ".join(map(str, rows[-1].values())), "|", flush=True)
             if not solved.any():
                 break
     return rows
@@ -106,11 +106,11 @@ def draw(rows: list[dict[str, Any]]) -> Figure:
     panels = figure.subplots(1, len(PUBLISHED), sharex=True, sharey=True)
     for axes, (condition, published) in zip(panels, PUBLISHED.items(), strict=True):
         for name, marker in zip(RATIOS, "os^", strict=True):
-            own = [row for row in rows if (row["solver"], row["condition"]) == (name, condition)]
+            own = [each for each in rows if (each["solver"], each["condition"]) == (name, condition)]
             if not own:
                 continue
-            shares = [row["solved"] / row["trials"] for row in own]
-            axes.plot([row["p / dof"] for row in own], shares, marker=marker, fillstyle="none", label=name)
+            shares = [each["solved"] / each["trials"] for each in own]
+            axes.plot([each["p / dof"] for each in own], shares, marker=marker, fillstyle="none", label=name)
         for index, (method, ratio) in enumerate(published.items()):
             label = None if index else "published: where half are solved"
             axes.axvline(ratio, color="grey", linestyle=":", label=label)
@@ -129,14 +129,14 @@ def main() -> None:
     parser.add_argument("--solvers", nargs="+", choices=RATIOS, default=list(RATIOS))
     parser.add_argument("--out", type=Path, default=Path("build/figures"), help="folder for the figure")
     options = parser.parse_args()
-    print("| Solver | Condition | p / dof | Trials | Solved | `ok` | `ok`, not solved | Median error | s |")
-    print("|---" * 9 + "|", flush=True)
     with ProcessPoolExecutor(len(PUBLISHED), multiprocessing.get_context("spawn")) as pool:
         job = functools.partial(follow, names=options.solvers, trials=options.trials)
-        rows = [row for part in pool.map(job, range(len(PUBLISHED)), PUBLISHED) for row in part]
+        rows = [own for part in pool.map(job, range(len(PUBLISHED)), PUBLISHED) for own in part]
+    heading(*rows[0])
+    for own in rows:
+        row(*(f"{cell:g}" if isinstance(cell, float) else cell for cell in own.values()))
     options.out.mkdir(parents=True, exist_ok=True)
     plot.save(draw(rows), options.out / "completion_limit.png", force=True)
-    jaxlr.io.write_rows(options.out / "completion_limit.csv", rows, force=True)
 
 
 if __name__ == "__main__":

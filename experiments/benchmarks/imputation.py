@@ -16,6 +16,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from _report import heading, row
 from sklearn import datasets
 from sklearn.impute import KNNImputer
 from threadpoolctl import threadpool_limits
@@ -112,31 +113,32 @@ def run(case: tuple[str, str], seed: int, cache: Path) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     threadpool_limits(1)
     truth, table = draw(*case, seed)
-    row: dict[str, Any] = by_peers(*case, seed, cache)
-    cells = [Path(case[0]).stem, case[1], *(f"{row[name][0]:.1f}" for name in PEERS)]
+    scores: dict[str, Any] = by_peers(*case, seed, cache)
+    cells = [Path(case[0]).stem, case[1], *(f"{scores[name][0]:.1f}" for name in PEERS)]
     for rank in (None, RANK):
         began = time.perf_counter()
         filled = jaxlr.recover(table, rank, progress=False)
         seconds, error = time.perf_counter() - began, errors(filled.matrix, truth, table)
-        row[f"rank {rank}"] = {"errors": error, "excess": error[0] - filled.validation_db, "ok": filled.ok}
+        scores[f"rank {rank}"] = {"errors": error, "excess": error[0] - filled.validation_db, "ok": filled.ok}
         flag = "" if filled.ok else f", {filled.status.name}"
         cells.append(f"{error[0]:.1f} ({filled.validation_db:.1f}{flag})")
         cells += [f"{filled.solver}, {filled.rank}", f"{seconds:.0f}"] if rank is None else []
-    print("|", " | ".join(cells), "|", flush=True)
-    return row
+    return scores | {"cells": cells}
 
 
 def summarise(rows: list[dict[str, Any]]) -> None:
-    results = [row[f"rank {rank}"] for row in rows for rank in (None, RANK)]
+    for scores in rows:
+        row(*scores["cells"])
+    results = [scores[f"rank {rank}"] for scores in rows for rank in (None, RANK)]
     close = sum(abs(result["excess"]) <= 2 for result in results)
     trusted = [result["excess"] for result in results if result["ok"]]
-    print(f"\nValidation is within 2 dB in {close} of {len(results)} cases.")
-    print(f"Of the {len(trusted)} that are trusted, it is at most {max(trusted):.1f} dB too good.")
+    print(f"\n`validation_db` is within 2 dB in {close} of {len(results)} cases.")
+    print(f"Of the {len(trusted)} that are `ok`, it is at most {max(trusted):.1f} dB too good.")
     for k, units in enumerate(("the table's units", "standardised columns")):
-        ours = np.array([row["rank None"]["errors"][k] for row in rows])
-        means, *others = np.array([[row[name][k] for row in rows] for name in PEERS])
-        wins, losses = np.sum(ours < np.min(others, 0)), np.sum(ours > means)
-        print(f"In {units}, it beats both imputers in {wins} of {len(rows)}, and loses to means in {losses}.")
+        ours = np.array([scores["rank None"]["errors"][k] for scores in rows])
+        means, *others = np.array([[scores[name][k] for scores in rows] for name in PEERS])
+        wins, beaten = np.sum(ours < np.min(others, 0)), np.sum(ours < means)
+        print(f"In {units}, `recover` beats both imputers in {wins} of {len(rows)}, and means in {beaten}.")
 
 
 def main() -> None:
@@ -147,8 +149,8 @@ def main() -> None:
     options = parser.parse_args()
     options.cache.mkdir(parents=True, exist_ok=True)
     sources = [*map(str, sorted(options.folder.glob("*.npy")) if options.folder else ()), *BUNDLED]
-    names = "Table", "Gaps", "Means", "KNN", "Iterative", "`recover`", "Solver, rank", "s", f"At rank {RANK}"
-    print("|", " | ".join(names), "|\n" + "|---" * len(names) + "|", flush=True)
+    peers = "column means", "KNN", "iterative"
+    heading("Error, dB", "missing", *peers, "`recover`", "solver, rank", "s", f"at rank {RANK}")
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         job = functools.partial(run, seed=options.seed, cache=options.cache)
         summarise(list(pool.map(job, itertools.product(sources, GAPS))))

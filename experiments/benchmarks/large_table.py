@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from _report import gigabytes, heading, row
 
 SIDE, COUNT, RANK, ASKED = 5000, 250_000, 5, 20_000
 
@@ -24,21 +25,15 @@ def run(folder: Path, deviation: float) -> None:
     with subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.PIPE) as process:
         said = json.load(process.stdout)
         usage = os.wait4(process.pid, 0)[2]
-    seconds, gigabytes = (
-        time.perf_counter() - began,
-        usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9,
-    )
+    seconds = time.perf_counter() - began
     errors = np.load(folder / "out.npy", mmap_mode="r")[rows[COUNT:], columns[COUNT:]] - values[COUNT:]
     error = 10 * np.log10(np.sum(errors**2) / np.sum(values[COUNT:] ** 2))
-    print(
-        f"| {deviation} | {said['solver']}, {said['rank']} | {said['ok']} | {error:.1f} "
-        f"| {said['validation_db']:.1f} | {seconds:.0f} | {gigabytes:.2f} |",
-        flush=True,
-    )
+    model = f"{said['solver']}, {said['rank']}"
+    row(deviation, model, said["ok"], error, said["validation_db"], round(seconds), f"{gigabytes(usage):.2f}")
 
 
 def main() -> None:
-    print("| Noise | Solver, rank | `ok` | Error, dB | Validation | s | Peak GB |\n" + "|---" * 7 + "|")
+    heading("Noise deviation", "solver, rank", "`ok`", "error, dB", "`validation_db`", "s", "peak memory, GB")
     for deviation in (0.0, 0.2):
         with tempfile.TemporaryDirectory() as folder:
             run(Path(folder), deviation)

@@ -7,9 +7,6 @@ Without arguments, the time and the memory of a Kronecker design and estimate. G
 import argparse
 import functools
 import math
-import multiprocessing
-import resource
-import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -17,6 +14,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from _report import gigabytes, heading, in_a_process, row
 from jax import Array
 
 import jaxlr
@@ -66,8 +64,8 @@ def halves(path: Path) -> tuple[np.ndarray, np.ndarray, float, float]:
 
 
 def on_sequences(paths: list[Path]) -> None:
-    print("| NMSE, dB | budget | no prior | `lmmse` | `sense` | its prediction | explored | wrong `ok` |")
-    print("|---" * 8 + "|")
+    methods = "`sense`, no prior", "`lmmse`", "`sense` with the prior", "its prediction"
+    heading("NMSE, dB", "budget", *methods, "explored", "wrong `ok`")
     for path in paths:
         past, future, energy, noise = halves(path)
         prior, budget = jaxlr.Prior.fit(past), 2 * sum(past.shape[1:]) + EXTRA
@@ -82,11 +80,8 @@ def on_sequences(paths: list[Path]) -> None:
             guided["error"],
             guided["predicted"],
         )
-        cells = " | ".join(f"{in_decibels(error / energy):.1f}" for error in errors)
-        print(
-            f"| {path.stem} | {budget} | {cells} | {guided['explored']:.0%} | {guided['wrong']:.1%} |",
-            flush=True,
-        )
+        cells = (in_decibels(error / energy) for error in errors)
+        row(path.stem, budget, *cells, f"{guided['explored']:.0%}", f"{guided['wrong']:.1%}")
 
 
 def beside_pysensors(path: Path) -> None:
@@ -108,11 +103,7 @@ def beside_pysensors(path: Path) -> None:
         fits = model.predict(y, method="unregularized"), model.predict(y, noise=deviation)
         return min(np.sum((fit - truths) ** 2) / len(truths) for fit in fits), sensors
 
-    print(
-        "| NMSE, dB | pysensors | `lmmse` on its sensors | `for_prior` and `lmmse` | `sense` |\n"
-        + "|---" * 5
-        + "|"
-    )
+    heading("NMSE, dB, at a budget of", "pysensors", "`lmmse` on its sensors", "`for_prior`", "`sense`")
     for count in (20, 60, 2 * sum(shape)):
         tried = (placed(count, modes) for modes in (1, 2, 3, 5, 10, 20, 40, len(past) - 1))
         error, sensors = min(tried, key=lambda pair: pair[0])
@@ -122,11 +113,8 @@ def beside_pysensors(path: Path) -> None:
         errors.append(
             over_frames(functools.partial(sensed, noise=noise, budget=count, prior=prior), future)["error"]
         )
-        print(
-            f"| {count} | {' | '.join(f'{in_decibels(each / energy):.1f}' for each in errors)} |", flush=True
-        )
-    print(f"\nThe past's mean alone: {in_decibels(np.sum(truths**2) / len(truths) / energy):.1f} dB.")
-    print("pysensors is limited to point sensors; the last two columns may measure any linear function.")
+        row(count, *(in_decibels(each / energy) for each in errors))
+    print(f"\nThe past's mean alone gives {in_decibels(np.sum(truths**2) / len(truths) / energy):.1f} dB.")
 
 
 def at_size(size: int) -> None:
@@ -154,9 +142,8 @@ def at_size(size: int) -> None:
         jax.jit(lambda *sides: list(map(jax.numpy.linalg.eigh, sides))),
     )
     own, pair = (min(seconds(each) for _ in range(3)) for each in (whole, lambda: decompose(rows, columns)))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
     ratio = float(((found.matrix - truth) ** 2).sum() / found.mse)
-    print(f"| {size} | {first:.1f} | {own:.2f} | {pair:.2f} | {peak:.0f} | {ratio:.3f} |", flush=True)
+    row(size, first, f"{own:.2f}", f"{pair:.2f}", f"{gigabytes():.2f}", f"{ratio:.3f}")
 
 
 def main() -> None:
@@ -168,14 +155,9 @@ def main() -> None:
         return beside_pysensors(options.sensors)
     if options.stacks:
         return on_sequences(options.stacks)
-    print("| Side | first call, s | compiled, s | two `eigh`, s | peak memory, MB | error over predicted |")
-    print("|---" * 6 + "|", flush=True)
+    heading("Side", "first call, s", "compiled, s", "two `eigh`, s", "peak memory, GB", "error / prediction")
     for size in (250, 500, 1000, 2000):
-        process = multiprocessing.get_context("spawn").Process(target=at_size, args=(size,))
-        process.start()
-        process.join()
-        if process.exitcode:
-            raise SystemExit(process.exitcode)
+        in_a_process(at_size, size)
     return None
 
 

@@ -1,19 +1,18 @@
 """The accuracy of `sense` in float32, at an SNR of 20 dB and a power of 2MN.
 
 Without arguments, on matrices of an exact rank that it is not told. Given files, on those, beside plain
-Golub-Kahan steps. `--compiling` times its first call beside three-step's instead.
+Golub-Kahan steps.
 """
 
 import argparse
 import functools
 import itertools
-import subprocess
-import sys
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from _report import heading, row
 from jax import Array
 
 import jaxlr
@@ -21,19 +20,6 @@ from jaxlr.metrics import in_decibels
 
 SIZES = ((20, 50), 6), ((32, 64), 4), ((200, 500), 6), ((1000, 1000), 10), ((64, 64), 2)
 NOISE, CHECKS = 0.01, 24
-FIRST_CALL = """
-import time, jax, jaxlr
-key = jax.random.key(0)
-truth = jaxlr.synthetic.low_rank_factors(key, (200, 500), 6)
-
-def run(key):
-    found = jaxlr.{}(key, jaxlr.simulate(key, truth, 0.1), power=2e5, {})
-    return found.left, found.right, found.predicted_mse, found.code
-
-began = time.perf_counter()
-jax.block_until_ready({})
-print(time.perf_counter() - began)
-"""
 
 
 def scores(key: Array, truth: Any, budget: int, signal: float) -> dict[str, Array]:
@@ -53,10 +39,8 @@ def on_exact_rank(
 
 
 def exact_ranks(trials: int) -> None:
-    print(
-        "| dB over the bound: mean (median) | | 1.5 dof, equal | condition 30 | 3 dof, equal | condition 30 |"
-    )
-    print("|---" * 6 + "|")
+    columns = (f"{share} dof, condition {condition}" for share in (1.5, 3) for condition in (1, 30))
+    heading("dB above the Cramér-Rao bound: mean (median)", *columns)
     for (shape, rank), dtype in itertools.product(SIZES, (np.float32, np.complex64)):
         unknowns, entries, cells = jaxlr.theory.degrees_of_freedom(shape, rank), shape[0] * shape[1], []
         for share in (1.5, 3):
@@ -66,7 +50,7 @@ def exact_ranks(trials: int) -> None:
             pairs = zip(swept.mean / bound, swept.median / bound, strict=True)
             cells += [f"{in_decibels(mean):.1f} ({in_decibels(median):.1f})" for mean, median in pairs]
         kind = "complex" if dtype is np.complex64 else "real"
-        print(f"| {shape[0]} x {shape[1]}, rank {rank} | {kind} | {' | '.join(cells)} |", flush=True)
+        row(f"{shape[0]} x {shape[1]}, rank {rank}, {kind}", *cells)
 
 
 def plain_steps(random: np.random.Generator, truth: np.ndarray, count: int) -> float:
@@ -98,11 +82,7 @@ def plain_steps(random: np.random.Generator, truth: np.ndarray, count: int) -> f
 
 
 def real_matrices(paths: list[Path], trials: int) -> None:
-    print(
-        "| NMSE, dB | steps | budget | `sense` | its prediction | plain steps | best of that rank |\n"
-        + "|---" * 7
-        + "|"
-    )
+    heading("NMSE, dB", "k", "budget", "`sense`", "its prediction", "plain Golub-Kahan", "best of rank k")
     for path, steps in itertools.product(paths, (4, 10)):
         truth, random = jaxlr.io.read_matrix(path), np.random.default_rng(0)
         count, signal = int(1.02 * steps * (sum(truth.shape) - steps)), float(np.mean(abs(truth) ** 2))
@@ -115,39 +95,15 @@ def real_matrices(paths: list[Path], trials: int) -> None:
         ).mean
         plain = np.mean([plain_steps(random, truth, count) for _ in range(trials // 5)])
         cells = found["nmse"], found["predicted"], plain, jaxlr.metrics.best_rank_nmse(truth, steps)
-        text = " | ".join(f"{in_decibels(float(cell)):.2f}" for cell in cells)
-        print(f"| {path.stem} | {steps} | {count + CHECKS} | {text} |", flush=True)
-
-
-def compiling() -> None:
-    print("| First call at 200 x 500, s | three-step | `sense`, 20 rounds | 200 rounds |\n|---|---|---|---|")
-    calls = {
-        "called directly": "run(key)",
-        "in `monte_carlo`": "jaxlr.monte_carlo(run, key, 10, progress=False).mean",
-    }
-    methods = ("three_step", "rank=6, pilots=9"), ("sense", "budget=6246"), ("sense", "budget=62000")
-    for name, call in (calls | {"under your own `jit`": "jax.jit(run)(key)"}).items():
-        runs = [
-            [
-                float(subprocess.check_output([sys.executable, "-c", FIRST_CALL.format(*each, call)]))
-                for each in methods
-            ]
-            for _ in range(3)
-        ]
-        print(
-            f"| {name} | {' | '.join(f'{seconds:.1f}' for seconds in np.median(runs, axis=0))} |", flush=True
-        )
+        row(path.stem, steps, count + CHECKS, *(in_decibels(float(cell)) for cell in cells))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", type=Path)
     parser.add_argument("--trials", type=int, default=500)
-    parser.add_argument("--compiling", action="store_true")
     options = parser.parse_args()
-    if options.compiling:
-        compiling()
-    elif options.files:
+    if options.files:
         real_matrices(options.files, options.trials)
     else:
         exact_ranks(options.trials)

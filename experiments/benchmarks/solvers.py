@@ -2,12 +2,12 @@
 
 Every peer gets the best of several settings, and stops as soon as it is accurate enough; both are found
 beforehand and not timed. jaxlr gets its defaults and a plain `vmap`. Where trials share a map, a peer too
-keeps whatever depends on it alone. --speed leaves out the accuracy table; with --full it has every solver.
+keeps whatever depends on it alone.
 """
 
+import argparse
 import contextlib
 import functools
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -19,6 +19,7 @@ import numpy as np
 import pylops
 import pymanopt
 import pyproximal
+from _report import add_parts, heading, row
 from pyproximal.optimization.primal import ADMM, ProximalGradient
 from threadpoolctl import threadpool_limits
 
@@ -42,7 +43,6 @@ class Timing(NamedTuple):
     batch: float
     fresh: float
     gap: float
-    compiling: float = 0.0
 
 
 def draw(count: int, trials: int) -> tuple[jaxlr.maps.Dense, np.ndarray, np.ndarray]:
@@ -231,23 +231,21 @@ def compare_speeds(
             return keep(solve(sensing, y, **settings))
 
         alone, shared, fresh = (jax.jit(run) for run in (one, jax.vmap(one, (None, 0)), jax.vmap(one)))
-        compiling, gap = (
-            seconds(lambda: shared.lower(sensing, readings).compile()),
-            np.median(gaps(**settings)),
-        )
+        gap = np.median(gaps(**settings))
         return lambda: Timing(
             np.median([seconds(functools.partial(alone, sensing, case.y)) for case in cases]),
             seconds(functools.partial(shared, sensing, readings)) / BATCH,
             seconds(functools.partial(fresh, maps, fresh_readings)) / FRESH,
             gap,
-            compiling,
         )
 
     tolerance = next(value for value in np.geomspace(1e-2, 1e-6, 13) if max(gaps(tolerance=value)) <= GAP)
     timers = {
         f"`{name}`": timer(lambda solution: solution.matrix),
-        "with its status": timer(lambda solution: solution),
-        "with a tuned tolerance": timer(lambda solution: solution.matrix, tolerance=tolerance),
+        "the same, with its status read": timer(lambda solution: solution),
+        "the same, status unread and tolerance tuned": timer(
+            lambda solution: solution.matrix, tolerance=tolerance
+        ),
     } | {peer: peer_timer(tune, cases) for peer, tune in peers.items()}
     # In turn, so that a busy spell on the host falls on all alike.
     rounds = [[time_it() for time_it in timers.values()] for _ in range(ROUNDS)]
@@ -259,12 +257,12 @@ def compare_speeds(
 def print_speeds(count: int, timings: dict[str, Timing]) -> None:
     """In milliseconds, and as so many times the rate of the last row."""
     last = list(timings.values())[-1]
-    print(f"\n| p = {count} | alone | sharing a map | a map each | objective gap | compiling, s |")
-    print("|---" * 6 + "|")
+    heading(
+        f"p = {count}: ms a solve (times as fast)", "alone", "sharing a map", "a map each", "objective gap"
+    )
     for name, timing in timings.items():
         pairs = zip(timing[:3], last[:3], strict=True)
-        times = " | ".join(f"{own * 1e3:.1f} ({theirs / own:.1f}x)" for own, theirs in pairs)
-        print(f"| {name} | {times} | {timing.gap:.0e} | {timing.compiling:.1f} |", flush=True)
+        row(name, *(f"{own * 1e3:.1f} ({theirs / own:.1f})" for own, theirs in pairs), f"{timing.gap:.0e}")
 
 
 def speed() -> None:
@@ -275,10 +273,9 @@ def speed() -> None:
     compare_speeds("gauss_newton", COUNT, {"rank": RANK}, 0.0, {"pymanopt, conjugate gradient": riemannian})
 
 
-def accuracy(counts: dict[str, list[int]]) -> None:
-    """Each solver's median NMSE at its counts p."""
-    print(f"\n| Solver | p | Median NMSE of {TRIALS} trials, dB | Share that is ok | Median steps |")
-    print("|---" * 5 + "|")
+def accuracy() -> None:
+    counts = {"nuclear_norm": [426, 468, AMPLE], "gauss_newton": [426, 468], "altmin": [468]}
+    heading("Solver", "p", f"median NMSE of {TRIALS} trials, dB", "`ok`", "median steps")
     for name in counts:
         options = {"noise": NOISE} if name == "nuclear_norm" else {"noise": NOISE, "rank": RANK}
         solve = jax.jit(jax.vmap(functools.partial(getattr(solvers, name), **options), (None, 0)))
@@ -289,22 +286,16 @@ def accuracy(counts: dict[str, list[int]]) -> None:
             found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
             errors = np.asarray(found.matrix).mT.reshape(truths.shape) - truths
             median = 10 * np.log10(np.median(np.sum(errors**2, axis=1) / np.sum(truths**2, axis=1)))
-            print(
-                f"| {name} | {count} | {median:.1f} | {found.ok.mean():.0%} | {np.median(found.steps):.0f} |",
-                flush=True,
-            )
+            row(f"`{name}`", count, median, f"{found.ok.mean():.0%}", round(np.median(found.steps)))
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.filterwarnings("ignore", "jaxlr: ")  # the accuracy table counts the flags
-    speed()
-    if "--full" in sys.argv:
-        accuracy(
-            {name: [426, 468, 510] for name in ("nuclear_norm", "gauss_newton", "altmin", "svp", "niht")}
-        )
-    elif "--speed" not in sys.argv:
-        accuracy({"nuclear_norm": [426, 468, AMPLE], "gauss_newton": [426, 468], "altmin": [468]})
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_parts(parser, speed, accuracy)
+    for part in parser.parse_args().parts:
+        part()
 
 
 if __name__ == "__main__":

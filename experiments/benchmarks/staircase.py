@@ -1,7 +1,6 @@
-"""The staircase at its defaults: against the floor, against the other methods, and on any matrices given."""
+"""The staircase at its defaults: beside the Cramér-Rao bound and the other methods, or on given files."""
 
 import sys
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from _report import heading, row
 from jax import Array
 
 import jaxlr
@@ -29,7 +29,7 @@ RIVALS = [((20, 50), 6, m) for m in (9, 12, 13, 15, 24)] + [((200, 500), 6, 15),
 def scorer(
     method: Callable[..., Any], shape: tuple[int, int], rank: int, matrix: Any = None
 ) -> Callable[..., Any]:
-    """The mean NMSE and error bar, in dB, for any noise, spectrum (zeros for Gaussian factors) and split."""
+    """The mean NMSE and its prediction, in dB. A spectrum of zeros stands for Gaussian factors."""
 
     def trial(key: Array, noise: Array, values: Array, split: Array | None) -> tuple[Array, Array]:
         drawn = (
@@ -53,41 +53,22 @@ def scorer(
     return score
 
 
-def row(*cells: Any) -> None:
-    print(
-        "| " + " | ".join(f"{cell:.1f}" if isinstance(cell, float) else str(cell) for cell in cells) + " |",
-        flush=True,
-    )
-
-
-def heading(*names: str) -> None:
-    print()
-    row(*names)
-    print("|---" * len(names) + "|")
-
-
-def against_the_floor() -> None:
-    heading(
-        "Size, rank", "p (dof)", "NMSE", "error bar", "equal values", "condition 30", "floor", "search, s"
-    )
+def against_the_bound() -> None:
+    spectra = "Gaussian factors", "its prediction", "condition 1", "condition 30"
+    heading("NMSE, dB, at size and rank", "p (p / dof)", *spectra, "Cramér-Rao bound")
     for shape, rank, budget in BUDGETS:
-        began, power = time.perf_counter(), 2.0 * np.prod(shape)
-        jaxlr.plan(shape, rank, noise=NOISE, power=power, budget=budget, method="staircase")
-        seconds, score = (
-            time.perf_counter() - began,
-            scorer(partial(jaxlr.staircase, budget=budget), shape, rank),
-        )
-        floor = in_decibels(float(theory.floor(shape, rank, power, NOISE)) / rank / np.prod(shape))
+        power, score = 2.0 * np.prod(shape), scorer(partial(jaxlr.staircase, budget=budget), shape, rank)
+        bound = in_decibels(float(theory.floor(shape, rank, power, NOISE)) / rank / np.prod(shape))
         size = (
             f"{shape[0]} x {shape[1]}, {rank}",
             f"{budget:,} ({budget / theory.degrees_of_freedom(shape, rank):.2f})",
         )
-        row(*size, *score(NOISE), score(NOISE, 1)[0], score(NOISE, 30)[0], floor, f"{seconds:.2f}")
+        row(*size, *score(NOISE), score(NOISE, 1)[0], score(NOISE, 30)[0], bound)
 
 
 def against_the_others() -> None:
     """The lead over the better of the two: at their defaults, and with a split for the known SNR."""
-    heading("Size, rank", "p", *(f"{snr} dB" for snr in SNRS_DB))
+    heading("Lead, dB, at size and rank", "p", *(f"SNR {snr} dB" for snr in SNRS_DB))
     for shape, rank, pilots in RIVALS:
         count, cells = theory.count(shape, rank, pilots), []
         staircase = scorer(partial(jaxlr.staircase, budget=count), shape, rank)
@@ -111,7 +92,7 @@ def against_the_others() -> None:
 
 
 def on_matrices(paths: list[str], rank: int = 6, pilots: int = 9) -> None:
-    heading("Matrix", "p", "two-step, best of four splits", "staircase", "its error bar", "best rank 6")
+    heading("NMSE, dB", "p", "two-step, best of four splits", "staircase", "its prediction", "best of rank 6")
     for path in paths:
         matrix = jaxlr.io.read_matrix(path)
         matrix = jnp.asarray(matrix, np.result_type(matrix, float))
@@ -128,7 +109,7 @@ def main() -> None:
     if sys.argv[1:]:
         on_matrices(sys.argv[1:])
     else:
-        against_the_floor()
+        against_the_bound()
         against_the_others()
 
 

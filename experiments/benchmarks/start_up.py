@@ -1,7 +1,7 @@
-"""What a first result costs, as whole processes: a figure beside NumPy's, and the staircase's compiling.
+"""What a first result costs, as whole processes: a figure beside NumPy's, and each method's first call.
 
 The figure is three-step at 20 x 50, rank 6, in float64: 4 pilot counts, 5 noise levels, 1000 trials a point.
-`--against FOLDER` times another checkout in turn with this one, and `--sweep` kills and resumes a long sweep.
+`long_sweep` kills a sweep over 80 budgets and resumes it, on Linux.
 """
 
 import argparse
@@ -15,7 +15,9 @@ import tempfile
 import time
 from pathlib import Path
 
-HERE = Path(__file__).parent
+from _report import add_parts, heading, row
+
+HERE = Path(__file__).resolve().parent
 GRID = "pilots, noises = [6, 9, 12, 15], [1, 0.1, 0.01, 0.001, 0.0001]"
 IN_NUMPY = f"""
 import numpy as np, _in_numpy
@@ -40,36 +42,43 @@ FIGURE = f"""{TRIAL}
 {GRID}
 print(jaxlr.sweep(trial, jax.random.key(0), 1000, {{"pilots": pilots, "noise": noises}}, ["pilots"]))
 """
-MILLION = f"{TRIAL}\njaxlr.monte_carlo(lambda key: trial(key, pilots=9), jax.random.key(0), 10**6)"
 BUDGETS = f"""{TRIAL}
 over = {{"method": ["staircase"], "budget": range(400, 480)}}
 jaxlr.sweep(trial, jax.random.key(0), 100, over, ["budget"], checkpoint="sweep.npz", checkpoint_seconds=0)
 """
-# Each prints the CPU seconds of its first call, which are nearly all tracing and compiling.
-STAIRCASE = """
+# It prints the seconds of its first call, which are nearly all tracing and compiling.
+FIRST_CALL = """
 import time, jax, jaxlr
-key = jax.random.key(0)
-truth = jaxlr.synthetic.low_rank_factors(key, (200, 500), 6)
-jaxlr.plan((200, 500), 6, noise=0.1, power=2e5, budget=4580, method="staircase")
+key, limits = jax.random.key(0), dict(budget=800, power=4096.0)
+truth = jaxlr.synthetic.mmwave_channel(key, (32, 64), 4)
+prior = jaxlr.Prior.kronecker(jaxlr.noise.ar1(32, 0.9), jaxlr.noise.ar1(64, 0.9))
+mask = jaxlr.maps.entries(key, (32, 64), 1200)
 
-def sense(key):
-    found = jaxlr.staircase(key, jaxlr.simulate(key, truth, 0.1), 6, budget=4580, power=2e5, rounds={})
-    return found.left, found.right, found.predicted_mse, found.code
+def run(key):
+    instrument = jaxlr.simulate(key, truth, 0.01)
+    found = jaxlr.{}
+    return found.matrix, found.code
 
-began = time.process_time()
-jax.block_until_ready({})
-print(time.process_time() - began)
+began = time.perf_counter()
+jax.block_until_ready({}(key))
+print(time.perf_counter() - began)
 """
 CALLS = {
-    "called directly": "sense(key)",
-    "in `monte_carlo`, 100 trials": "jaxlr.monte_carlo(sense, key, 100)",
-    "under your own `jit`": "jax.jit(sense)(key)",
+    "`two_step`": "two_step(key, instrument, 4, pilots=7, power=4096.0)",
+    "`three_step`": "three_step(key, instrument, 4, pilots=7, power=4096.0)",
+    "`staircase`": "staircase(key, instrument, 4, **limits)",
+    "`sense`": "sense(key, instrument, **limits)",
+    "`sense` with a prior": "sense(key, instrument, prior=prior, **limits)",
+    "`sense` with arrays": "sense(key, instrument, arrays=(32, 64), budget=200, power=4096.0)",
+    "`Tracker.step`": "Tracker((32, 64), 200, 4096.0).step(key, instrument)[1]",
+    "`solvers.nuclear_norm`": "solvers.nuclear_norm(mask, instrument.measure(1, mask), noise=0.01)",
+    "`solvers.gauss_newton`": "solvers.gauss_newton(mask, instrument.measure(1, mask), 4, noise=0.01)",
 }
 
 
-def start(code: str, checkout: Path, folder: str, *, cached: bool = False) -> subprocess.Popen[str]:
+def start(code: str, folder: str, *, cached: bool = False) -> subprocess.Popen[str]:
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
-    environment["PYTHONPATH"] = os.pathsep.join([str(checkout), str(HERE)])
+    environment["PYTHONPATH"] = os.pathsep.join([str(HERE.parents[1]), str(HERE)])
     if cached:
         environment |= {
             "JAX_COMPILATION_CACHE_DIR": folder,
@@ -79,10 +88,10 @@ def start(code: str, checkout: Path, folder: str, *, cached: bool = False) -> su
     return subprocess.Popen(command, env=environment, cwd=folder, stdout=subprocess.PIPE, text=True)
 
 
-def cost(code: str, checkout: Path, folder: str, *, cached: bool = False) -> tuple[float, float, str]:
+def cost(code: str, folder: str, *, cached: bool = False) -> tuple[float, float, str]:
     """The CPU seconds, the seconds on the clock, and the output."""
     before, began = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
-    process = start(code, checkout, folder, cached=cached)
+    process = start(code, folder, cached=cached)
     output = process.communicate()[0]
     if process.returncode:
         raise SystemExit(f"a process ended with {process.returncode}")
@@ -90,41 +99,34 @@ def cost(code: str, checkout: Path, folder: str, *, cached: bool = False) -> tup
     return sum(after[:2]) - sum(before[:2]), time.perf_counter() - began, output
 
 
-def figures(checkouts: list[Path], repeats: int) -> None:
-    print("| Median seconds | CPU | clock | CPU, times NumPy's |\n|---|---|---|---|")
+def figure() -> None:
+    heading("Whole process, median of three", "CPU seconds", "on the clock", "CPU, times NumPy's")
     runs: dict[str, list[tuple[float, float, str]]] = {}
-    for checkout in checkouts * repeats:
+    for _ in range(3):
         with tempfile.TemporaryDirectory() as folder:
-            for name, code, cached in (
-                ("NumPy", IN_NUMPY, False),
-                (f"{checkout.name}: the figure, cold", FIGURE, True),
-                ("NumPy", IN_NUMPY, False),
-                (f"{checkout.name}: the figure, from the cache", FIGURE, True),
+            for name, code in (
+                ("the figure in NumPy", IN_NUMPY),
+                ("the figure, nothing cached", FIGURE),
+                ("the figure in NumPy", IN_NUMPY),
+                ("the figure, from JAX's cache", FIGURE),
             ):
-                runs.setdefault(name, []).append(cost(code, checkout, folder, cached=cached))
-    with tempfile.TemporaryDirectory() as folder:
-        for checkout in checkouts * repeats:
-            runs.setdefault(f"{checkout.name}: a million trials", []).append(cost(MILLION, checkout, folder))
+                runs.setdefault(name, []).append(cost(code, folder, cached=code is FIGURE))
     medians = {name: [statistics.median(run[i] for run in own) for i in (0, 1)] for name, own in runs.items()}
     for name, (cpu, clock) in medians.items():
-        ratio = "" if "million" in name else f"{cpu / medians['NumPy'][0]:.1f}"
-        print(f"| {name} | {cpu:.1f} | {clock:.1f} | {ratio} |", flush=True)
+        row(name, cpu, clock, cpu / medians["the figure in NumPy"][0])
 
 
-def staircases(checkouts: list[Path], repeats: int) -> None:
-    print("\n| The staircase's first call, CPU seconds | at most 4 rounds | 10 |\n|---|---|---|")
-    for name, call in CALLS.items():
-        runs: dict[Path, list[list[float]]] = {}
-        with tempfile.TemporaryDirectory() as folder:
-            for checkout in checkouts * repeats:
-                outputs = (cost(STAIRCASE.format(rounds, call), checkout, folder)[2] for rounds in (4, 10))
-                runs.setdefault(checkout, []).append(list(map(float, outputs)))
-        for checkout, own in runs.items():
-            cells = " | ".join(f"{statistics.median(each):.1f}" for each in zip(*own, strict=True))
-            print(f"| {checkout.name}: {name} | {cells} |", flush=True)
+def first_calls() -> None:
+    heading("First call at 32 x 64, complex, in seconds", "called directly", "under your own `jit`")
+    with tempfile.TemporaryDirectory() as folder:
+        for name, call in CALLS.items():
+            row(
+                name,
+                *(float(cost(FIRST_CALL.format(call, how), folder)[2]) for how in ("run", "jax.jit(run)")),
+            )
 
 
-def long_sweep(checkout: Path) -> None:
+def long_sweep() -> None:
     import jaxlr
 
     with tempfile.TemporaryDirectory() as folder:
@@ -133,7 +135,7 @@ def long_sweep(checkout: Path) -> None:
         def finished() -> int:
             return int((jaxlr.io.load(path).done == 100).sum()) if path.exists() else 0
 
-        process = start(BUDGETS, checkout, folder)
+        process = start(BUDGETS, folder)
         while finished() < 60 and process.poll() is None:
             most_maps = max(most_maps, Path(f"/proc/{process.pid}/maps").read_text().count("\n"))
             time.sleep(0.5)
@@ -142,21 +144,14 @@ def long_sweep(checkout: Path) -> None:
             raise SystemExit(f"the sweep ended with {process.returncode} after {finished()} points")
         print(f"killed at {finished()} of 80 points after {time.perf_counter() - began:.0f} s")
         print(f"it held at most {most_maps} memory maps")
-        print(f"resumed in {cost(BUDGETS, checkout, folder)[1]:.0f} s, and finished {finished()}")
+        print(f"resumed in {cost(BUDGETS, folder)[1]:.0f} s, and finished {finished()}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", type=Path, metavar="FOLDER", help="a checkout of another version")
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--sweep", action="store_true", help="only the sweep over 80 budgets (Linux)")
-    options = parser.parse_args()
-    checkouts = [HERE.resolve().parents[1], *([options.against.resolve()] if options.against else [])]
-    if options.sweep:
-        long_sweep(checkouts[0])
-    else:
-        figures(checkouts, options.repeats)
-        staircases(checkouts, options.repeats)
+    add_parts(parser, figure, first_calls, long_sweep)
+    for part in parser.parse_args().parts:
+        part()
 
 
 if __name__ == "__main__":

@@ -6,14 +6,13 @@ Given stacks of (frames, M, N), the second half of each after a cold start.
 
 import argparse
 import functools
-import resource
-import sys
 import time
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from _report import add_parts, gigabytes, heading, row
 from jax import Array
 
 import jaxlr
@@ -84,16 +83,10 @@ def cold(shape: Any, budget: int, prior: jaxlr.Prior | None = None) -> jaxlr.Tra
     return jaxlr.Tracker(shape, budget, 2.0 * shape[0] * shape[1], prior)
 
 
-def heading(*names: str) -> None:
-    print(f"\n| {' | '.join(names)} |\n{'|---' * len(names)}|", flush=True)
-
-
-def row(*cells: Any) -> None:
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
-
-
 def on_stacks(paths: list[Path], budget: int | None) -> None:
-    heading("NMSE, dB", "budget", "alone", "tracked", "predicted", "`ok`", "wrong `ok`", "what lasts")
+    heading(
+        "NMSE, dB", "budget", "`sense` alone", "tracked", "its prediction", "`ok`", "wrong `ok`", "what lasts"
+    )
     for path in paths:
         frames = jax.numpy.asarray(jaxlr.io.read_stack(path))
         own, copies = budget or 2 * sum(frames.shape[1:]) + EXTRA, [frames] * TRIALS
@@ -111,7 +104,16 @@ def drawn(seed: int, **options: Any) -> tuple[list[Array], list[jaxlr.Prior]]:
 
 
 def on_sites() -> None:
-    heading("NMSE, dB", "budget", "alone", "true prior", "cold", "predicted", "`ok`", "wrong `ok`")
+    heading(
+        "NMSE, dB",
+        "budget",
+        "`sense` alone",
+        "true prior",
+        "no prior",
+        "its prediction",
+        "`ok`",
+        "wrong `ok`",
+    )
     for name, options in SITES.items():
         sequences, priors = drawn(100, **options)
         for budget in (32, 120):
@@ -132,7 +134,7 @@ def turning(rank: int, correlation: float) -> list[np.ndarray]:
 
 def on_turning_factors() -> None:
     correlations = 0.5, 0.9, 0.99, 0.999, 0.9999
-    heading("NMSE, dB, at a correlation of", "alone", *map(str, correlations))
+    heading("NMSE, dB, at a correlation of", "`sense` alone", *map(str, correlations))
     for rank in (1, 2):
         families = [turning(rank, correlation) for correlation in correlations]
         each = trials(alone, families[0], [120] * TRIALS)[1]
@@ -164,16 +166,13 @@ def long_run() -> None:
     """The same thousand frames forwards and backwards, so that every stretch is as hard as the first."""
     began, site = time.perf_counter(), synthetic.site(jax.random.key(0), SHAPE, 3, 1, drift_degrees=0.05)
     frames, tracker = site.frames(jax.random.key(1), 1000), cold(SHAPE, 120)
-    heading("Frames", "NMSE, dB", "predicted", "ms a frame", "s since the start", "peak memory, MB")
+    heading("Frames", "NMSE, dB", "its prediction", "ms a frame", "s since the start", "peak memory, GB")
     for stretch in range(10):
         start, own = time.perf_counter(), frames[:: (-1) ** stretch]
         tracker, scores = tracked(jax.random.key(stretch), own, np.full(1000, 0.01, "f"), tracker)
         scores, now = jax.tree.map(lambda values: np.asarray(values)[None], scores), time.perf_counter()
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (
-            20 if sys.platform == "darwin" else 10
-        )
         if stretch in (0, 1, 5, 9):
-            cells = f"{now - start:.1f}", f"{now - began:.0f}", f"{peak:.0f}"
+            cells = f"{now - start:.1f}", f"{now - began:.0f}", f"{gigabytes():.2f}"
             row(int(tracker.frames), late(scores), late(scores, "predicted"), *cells)
 
 
@@ -181,14 +180,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("stacks", nargs="*", type=Path)
     parser.add_argument("--budget", type=int, help=f"for the stacks; by default 2(M + N) + {EXTRA}")
+    add_parts(parser, long_run, on_sites, on_turning_factors, through_changes)
     options = parser.parse_args()
     if options.stacks:
         on_stacks(options.stacks, options.budget)
     else:
-        long_run()
-        on_sites()
-        on_turning_factors()
-        through_changes()
+        for part in options.parts:
+            part()
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import warnings
 
 import jax
 import numpy as np
+from _report import heading, row
 
 import jaxlr
 
@@ -40,23 +41,16 @@ def main() -> None:
     warnings.filterwarnings("ignore", "jaxlr: ")
     values, mask = (np.asarray(jaxlr.io.read_matrix(sys.argv[1], variable=name), float) for name in "MW")
     tracks = np.where(mask > 0, values, np.nan)
-    print(
-        "| Solver | Least RMS | Orderings that reach it | Median s | Longest s | First call, s | Statuses |"
-    )
-    print("|---" * 7 + "|")
+    heading("Solver", "least RMS residual", "orderings that reach it", "median s", "statuses")
     for name, is_double in CASES:
         with jax.enable_x64(is_double):
-            first = fit(name, tracks, 0)[1]
+            fit(name, tracks, 0)  # compiles
             errors, seconds, statuses = zip(
                 *(fit(name, tracks, seed) for seed in range(ORDERINGS)), strict=True
             )
-        print(
-            f"| {name}, float{64 if is_double else 32} | {min(errors):.6f} "
-            f"| {sum(error < min(errors) + 1e-6 for error in errors)} of {ORDERINGS} "
-            f"| {np.median(seconds):.1f} | {max(seconds):.1f} | {first:.0f} "
-            f"| {', '.join(sorted(set(statuses)))} |",
-            flush=True,
-        )
+        reached = f"{sum(error < min(errors) + 1e-6 for error in errors)} of {ORDERINGS}"
+        label, named = f"`{name}`, float{64 if is_double else 32}", ", ".join(sorted(set(statuses)))
+        row(label, f"{min(errors):.6f}", reached, np.median(seconds), named)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ import _sense_in_numpy
 import _staircase_in_numpy
 import jax
 import numpy as np
+from _report import heading, row
 from jax import Array
 
 import jaxlr
@@ -139,12 +140,9 @@ def print_row(size: Size, method: str, peak: float) -> None:
     counts = [256 * math.ceil(SECONDS / run(512)[0] / 256) for run in runs]
     rounds = [[run(count) for run, count in zip(runs, counts, strict=True)] for _ in range(ROUNDS)]
     (ours, error), (plain, their_error), (gram, _), (least, _) = map(min, zip(*rounds, strict=True))
-    cells = [f"{seconds * 1e6:.1f}" for seconds in (ours, least)]
-    work = flops(size, method)
-    cells += [f"{work / 1e3:.0f}", f"{plain / ours:.1f}", f"{plain / (least + work / peak):.0f}"]
-    cells += [f"{gram / ours:.1f}", f"{compiling:.1f}"]
-    errors = f"{10 * np.log10(error):.1f}, {10 * np.log10(their_error):.1f}"
-    print(f"| {method} | {size} | {' | '.join(cells)} | {errors} |", flush=True)
+    limit = plain / (least + flops(size, method) / peak)
+    errors = f"{10 * np.log10(error):.1f} ({10 * np.log10(their_error):.1f})"
+    row(f"{method}, {size}", ours * 1e6, plain / ours, gram / ours, round(limit), compiling, errors)
 
 
 def main() -> None:
@@ -152,11 +150,9 @@ def main() -> None:
     _schedule._WORTH_EFFORT = 0, 0  # these timings stand for a long run
     jax.random.key(0).block_until_ready()  # starts the backend
     peak = _flops.peak_rate()
-    print(
-        f"The limit is a trial's draws, and its flops at the {peak / 1e9:.0f} Gflop/s of a large product.\n\n"
-        "| | | µs a trial | its draws alone | kflop | times NumPy | limit | with Gram matrices "
-        f"| compiling, s | NMSE and NumPy's, dB |\n{'|---' * 10}|"
-    )
+    print(f"A large matrix product reaches {peak / 1e9:.0f} Gflop/s.")
+    ratios = "times as fast as NumPy", "as NumPy with Gram matrices", "limit"
+    heading("", "µs a trial", *ratios, "compiling, s", "NMSE (NumPy's), dB")
     for method in METHODS:
         for size in SIZES:
             if all(word in f"{method} {size}" for word in sys.argv[1:]):

@@ -1,7 +1,7 @@
 """How often `ok` is wrong, and how often a right result is `ok`, on ordinary but unfriendly input.
 
 A result is right if its error is under -50 dB on exact data, or on noisy data at most 6 dB above its own
-error bar, which must be finite. `--seed` draws other cases, and `--by` splits the table further.
+predicted MSE, which must be finite. `--seed` draws other cases, and `--by` splits the table further.
 """
 
 import argparse
@@ -151,7 +151,7 @@ def draw_readings(
 
 
 def run_solver(name: str, random: np.random.Generator, setup: Setup, case: Case) -> tuple[Any, Any, Any]:
-    """The truth, the solution, and its error bar on noisy data."""
+    """The truth, the solution, and its predicted MSE on noisy data."""
     left, right = draw_factors(random, setup, case)
     sensing, y, noise = draw_readings(random, setup, case, left @ right)
     given = {"noise": noise if case.told else None}
@@ -293,7 +293,9 @@ def main() -> None:
 
     unknown = having("method", RANK_UNKNOWN)
     records = [record for record in records if record["method"] != RANK_UNKNOWN]
-    print("| | Cases | Right | `ok` | `ok` but wrong | Right that are `ok` | Median error over bar, dB |")
+    print(
+        "| | Cases | Right | `ok` | `ok` but wrong | Right that are `ok` | Median error over prediction, dB |"
+    )
     print("|---" * 7 + "|")
     for name in dict.fromkeys(record["method"] for record in records):
         print(table_row(f"`{name}`", having("method", name)))

@@ -230,7 +230,7 @@ def main() -> None:
     if options.out:
         jaxlr.io.write_rows(options.out, records)
 
-    print("| | Cases |" + "".join(f" {name}: `ok` | wrong | over, dB |" for name in options.methods))
+    print("| | Cases |" + "".join(f" {name}: `ok` | wrong | excess, dB |" for name in options.methods))
     print("|---" * (2 + 3 * len(options.methods)) + "|")
     for family in families:
         own = [record for record in records if record["family"] == family]

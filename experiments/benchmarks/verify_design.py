@@ -3,6 +3,7 @@
 import time
 
 import jax
+from _report import heading, row
 
 from jaxlr import noise, optimize
 
@@ -25,16 +26,12 @@ def main() -> None:
         "random, condition 1e2": noise.random_covariance(noise_key, COUNT, condition=1e2),
         "random, condition 1e6": noise.random_covariance(noise_key, COUNT, condition=1e6),
     }
-    print("| Covariance | Steps | Gap | Verified | First call (s) | Compiling (s) | Later calls (s) |")
-    print("|---|---|---|---|---|---|---|")
+    heading("Noise covariance", "steps", "gap", "verified", "first call, s", "compiled, s")
     for name, covariance in jax.block_until_ready(covariances).items():
         jax.clear_caches()
         first, _ = timed(basis, covariance)
         later, report = timed(basis, covariance)
-        print(
-            f"| {name} | {report.steps[0]} | {report.gap:.0e} | {report.verified} "
-            f"| {first:.1f} | {first - later:.1f} | {later:.1f} |"
-        )
+        row(name, report.steps[0], f"{report.gap:.0e}", report.verified, first, later)
 
 
 if __name__ == "__main__":

@@ -1,14 +1,10 @@
 """`sense` on stacks and with arrays, beside simultaneous OMP: accuracy, trust and cost.
 
-The parts "real" and "lobby" need the folder of the ray-traced and measured channels.
+The part "real" needs the folder of the ray-traced and measured channels.
 """
 
 import argparse
 import functools
-import json
-import resource
-import subprocess
-import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -17,15 +13,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from _report import add_parts, gigabytes, heading, in_a_process, row
 from jax import Array
 
 import jaxlr
 from jaxlr import beams, synthetic
 from jaxlr.metrics import in_decibels
 
-HEADING = (
-    "| NMSE (predicted), dB | pairs | SNR, dB | with arrays | with none | OMP |\n|---|---|---|---|---|---|"
-)
+HEADING = "NMSE (predicted), dB", "beam pairs", "SNR, dB", "`sense` with arrays", "without", "OMP"
 ERRORS = {"gain_error_db": 0.5, "phase_error_degrees": 5.0}
 TWO_BITS = beams.PhaseShifters(2, 4, noise_before_combiner=True)
 OUTCOMES: list[np.ndarray] = []  # of every trial of sense: the error, its prediction, and whether it is ok
@@ -60,23 +55,23 @@ def rows(name: str, draw: Draw, count: int, arrays: Any, snrs: list[int], hardwa
             cells[snr].append(f"{error:.1f}" + f" ({predicted:.1f})" * (method != "OMP"))
             OUTCOMES.extend(found if method != "OMP" else [])
     for snr in snrs:
-        print(f"| {name} | {count} | {snr} |", " | ".join(cells[snr]), "|", flush=True)
+        row(name, count, snr, *cells[snr])
     jax.clear_caches()
 
 
 def real() -> None:
+    if options.data is None:
+        return
+    heading(*HEADING)
     for name in ("mimo60_conference", "mimo60_datacenter", "ultrasound_notch"):
         stack = jnp.asarray(np.load(options.data / "stacks" / f"wide_{name}.npy"))
         for times in (2, 4):
             count = times * sum(stack.shape[1:]) + 24
-            rows(name, lambda _, own=stack: own, count, stack.shape[1:], [-10, 10])
-
-
-def lobby() -> None:
+            rows(f"wide_{name}", lambda _, own=stack: own, count, stack.shape[1:], [-10, 10])
     channel = jnp.asarray(np.load(options.data / "mimo60_raytraced_lobby.npy"))
-    rows("lobby", lambda _: channel, 2000, channel.shape, [20])
+    rows("mimo60_raytraced_lobby", lambda _: channel, 2000, channel.shape, [20])
     with_errors = functools.partial(synthetic.with_element_errors, channel=channel, **ERRORS)
-    rows("lobby, element errors", with_errors, 2000, channel.shape, [20])
+    rows("the same, with element errors", with_errors, 2000, channel.shape, [20])
 
 
 def near_field(key: Array, shape: tuple[int, int]) -> Array:
@@ -92,6 +87,7 @@ def near_field(key: Array, shape: tuple[int, int]) -> Array:
 
 
 def models() -> None:
+    heading(*HEADING)
     arrays = (16, (4, 8))
     for model in "ABCDE":
         draw = functools.partial(synthetic.cdl, model=model, arrays=arrays, subcarriers=64, spacing=960e3)
@@ -100,7 +96,8 @@ def models() -> None:
     rows("near field", functools.partial(near_field, shape=(32, 64)), 800, (32, 64), [0, 20])
 
 
-def cost_of(depth: int, with_arrays: bool) -> dict[str, float]:
+def cost_of(depth: int, with_arrays: bool) -> tuple[float, float, float]:
+    """The seconds of a compiled call, the peak memory, and the NMSE."""
     arrays = ((8, 8), (16, 16))
     stack = synthetic.cdl(jax.random.key(0), "D", arrays, depth)
 
@@ -112,39 +109,28 @@ def cost_of(depth: int, with_arrays: bool) -> dict[str, float]:
     run(jax.random.key(1), stack).block_until_ready()
     start = time.perf_counter()
     error = float(run(jax.random.key(1), stack))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return {"seconds": time.perf_counter() - start, "gigabytes": peak, "nmse": in_decibels(error)}
+    return time.perf_counter() - start, gigabytes(), in_decibels(error)
 
 
 def cost() -> None:
-    print("| 64 x 256, 664 pairs | subcarriers | compiled, s | whole process, s | peak, GB | NMSE, dB |")
-    print("|---|---|---|---|---|---|")
-    for name in ("with none", "with arrays"):
-        for depth in (256, 512, 1024, 2048):
+    heading("`sense`", "subcarriers", "compiled, s", "whole process, s", "peak memory, GB", "NMSE, dB")
+    for name in ("without arrays", "with arrays"):
+        for depth in (256, 2048):
             start = time.perf_counter()
-            line = [sys.executable, __file__, "--one", str(depth), str(int(name == "with arrays"))]
-            found = json.loads(subprocess.run(line, capture_output=True, check=True).stdout)
-            whole = time.perf_counter() - start - found["seconds"]
-            cells = f"{found['seconds']:.1f} | {whole:.0f} | {found['gigabytes']:.1f} | {found['nmse']:.1f}"
-            print(f"| {name} | {depth} | {cells} |", flush=True)
+            seconds, peak, nmse = in_a_process(cost_of, depth, name == "with arrays")
+            row(name, depth, seconds, round(time.perf_counter() - start - seconds), peak, nmse)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (real, lobby, models, cost)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", nargs="?", type=Path, help="the folder of the channels")
-    parser.add_argument("--parts", nargs="+", choices=list(parts))
     parser.add_argument("--trials", type=int, default=10)
-    parser.add_argument("--one", nargs=2, type=int, help=argparse.SUPPRESS)
+    add_parts(parser, real, models, cost)
     options = parser.parse_args()
-    if options.one:
-        print(json.dumps(cost_of(options.one[0], bool(options.one[1]))))
-        sys.exit()
-    for name in options.parts or list(parts)[0 if options.data else 2 :]:
-        print(f"\n{name}\n" + f"\n{HEADING}" * (name != "cost"))
-        parts[name]()
+    for part in options.parts:
+        part()
     if OUTCOMES:
         errors, predictions, are_ok = np.transpose(OUTCOMES)
         misses = 10 * np.log10(errors / predictions)
-        print(f"\n{int(are_ok.sum())} of {len(are_ok)} runs of sense are ok.", end=" ")
+        print(f"\n{int(are_ok.sum())} of {len(are_ok)} runs of `sense` are `ok`.", end=" ")
         print(f"The error is from {misses.min():.1f} to {misses.max():.1f} dB above its prediction.")
