@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Each worker has one core, and BLAS's idle threads would spin on the others.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-all test-oldest lint figures figures-quick benchmarks devices reference
+.PHONY: demo test test-all test-oldest lint figures figures-quick benchmarks devices docs serve
 .PRECIOUS: $(VENV)/installed-%
 
 demo: $(VENV)/installed
@@ -30,20 +30,26 @@ lint: $(VENV)/installed-lint
 
 figures: $(VENV)/installed-experiments
 	$(BIN)/python experiments/all_figures.py --out docs/figures
-	cd docs/figures && for script in ../tutorials/*.py; do $(abspath $(BIN))/python $$script || exit 1; done
-	sed -n '/^```python/,/^```$$/{/^```/!p;}' README.md | (cd docs/figures && $(abspath $(BIN))/python -)
+	rm -rf build/examples
+	$(BIN)/python docs/run_examples.py build/examples docs/*.md docs/tutorials/*.py
+	cp build/examples/*/*.png docs/figures
 
 figures-quick: $(VENV)/installed-experiments
 	$(BIN)/python experiments/all_figures.py --quick
 
+# Rewrites docs/measurements.md. DATA=FOLDER adds the real matrices, and ONLY="^sense" picks by pattern.
 benchmarks: $(VENV)/installed-experiments
-	@for script in experiments/benchmarks/[a-z]*.py; do printf '\n%s\n\n' $$script; $(BIN)/python $$script || exit 1; done
+	$(BIN)/python experiments/benchmarks/record.py $(ONLY)
 
 devices: $(VENV)/installed
 	$(BIN)/python experiments/benchmarks/devices.py --jobs $(or $(JOBS),1)
 
-reference: $(VENV)/installed
-	$(BIN)/python docs/build_reference.py
+# ruff formats the signatures, and is found on the path.
+docs: $(VENV)/installed-docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
+
+serve: $(VENV)/installed-docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs serve --open
 
 $(VENV)/installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)

@@ -1,4 +1,4 @@
-"""How far each method is above the floor against its budget, at 1000 x 1000 and rank 10."""
+"""How far each method is above the Cramér-Rao bound against its budget, at 1000 x 1000 and rank 10."""
 
 import jax
 import numpy as np
@@ -14,7 +14,10 @@ RATIOS = {
     "three-step": (1.5, 1.55, 1.6, 1.65, 1.75, 1.85, 2.0),
     "two-step": (1.05, 1.1, 1.15, 1.2, 1.35, 1.5, 1.75, 2.0),
 }
-LABELS = {"xlabel": "measurements over degrees of freedom, p / dof", "ylabel": "NMSE above the floor (dB)"}
+LABELS = {
+    "xlabel": "measurements over degrees of freedom, p / dof",
+    "ylabel": "NMSE above the Cramér-Rao bound (dB)",
+}
 
 
 def trial(key: Array, method: str, ratio: float) -> Array:
@@ -25,11 +28,11 @@ def trial(key: Array, method: str, ratio: float) -> Array:
         estimate = jaxlr.staircase(key, instrument, RANK, **limits)
     else:
         estimate = jaxlr.plan(SHAPE, RANK, noise=NOISE, method=method, **limits).run(key, instrument)
-    return jaxlr.nmse(estimate, truth) / floor
+    return jaxlr.nmse(estimate, truth) / bound
 
 
 options = parse_options(__doc__)
-floor = jaxlr.theory.floor(SHAPE, RANK, POWER, NOISE) / (RANK * np.prod(SHAPE))
+bound = jaxlr.theory.floor(SHAPE, RANK, POWER, NOISE) / (RANK * np.prod(SHAPE))
 ax, rows = None, []
 for method, ratios in RATIOS.items():
     over = {"method": [method], "ratio": few(options, ratios)}

@@ -35,6 +35,11 @@ def nmse(estimate: ArrayLike | Factored, truth: ArrayLike | Factored) -> Array:
 
     A (K, M, N) stack has one NMSE: its total error over its total energy. Against a zero truth, a zero
     estimate scores 0 and any other infinity.
+
+    Examples:
+        >>> import jaxlr, numpy as np
+        >>> print(f"{jaxlr.nmse(0.9 * np.eye(3), np.eye(3)):.3f}")
+        0.010
     """
     found, wanted = as_matrices("estimate", estimate, finite=False), as_matrices("truth", truth)
     if found.shape != wanted.shape:

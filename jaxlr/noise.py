@@ -22,7 +22,7 @@ __all__ = ["ar1", "draw", "from_snr", "random_covariance"]
 
 
 def draw(key: Array, noise: ArrayLike, count: int, *, dtype: DTypeLike | None = None) -> Array:
-    """A (count,) sample of Gaussian noise. Pass the dtype of the readings that it will be added to."""
+    """A (count,) sample of Gaussian noise. Pass the dtype of the measurements that it will be added to."""
     count = as_count("count", count)
     noise = as_noise(noise, count)
     dtype = noise.dtype if dtype is None else float_dtype(dtype)

@@ -1,4 +1,4 @@
-"""Sense a 32 x 128 channel through two-bit phase shifters: adaptive beams against matching pursuit.
+"""Sense a 32 x 128 channel through two-bit phase shifters: adaptive beams against OMP.
 
 Usage: python beamforming.py [TRIALS]
 """
@@ -37,7 +37,7 @@ def trial(key: Array, snr_db: Array, method: str, arrays: tuple[Array, Array]) -
     return {"nmse": jaxlr.nmse(estimate, channel), "rate": achieved / perfect}
 
 
-over = {"snr_db": range(-10, 31, 5), "method": ["three-step", "two-step", "matching pursuit"]}
+over = {"snr_db": range(-10, 31, 5), "method": ["three-step", "two-step", "OMP"]}
 trials, xlabel = int(sys.argv[1]) if sys.argv[1:] else 100, "SNR of the training (dB)"
 figure = Figure(figsize=(10, 7), layout="constrained")
 panels = figure.subplots(2, 2, sharex=True, sharey="row")
@@ -49,9 +49,11 @@ for (name, errors), (top, bottom) in zip(ERRORS.items(), panels.T, strict=True):
     )
     top.get_legend().remove()
     top.set_title(name)
-figure.suptitle(f"32 x 128, {PATHS} paths, two-bit phases, {USES} channel uses of {HARDWARE.chains} chains")
+figure.suptitle(
+    f"32 x 128, {PATHS} paths, two-bit phases, {USES} channel uses of {HARDWARE.chains} RF chains"
+)
 figure.savefig("beamforming.png")
 
-# At a high SNR, arrays that differ from its model hold matching pursuit back. Three-step has no such model.
+# At a high SNR, arrays that differ from its model hold OMP back. Three-step has no such model.
 three_step, _, pursuit = swept.mean["nmse"][-1, :, 0]
 assert three_step < pursuit / 4

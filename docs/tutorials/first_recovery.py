@@ -17,12 +17,12 @@ y = jaxlr.simulate(noise_key, truth, NOISE).measure(1, sensing)
 estimate = jaxlr.solvers.gauss_newton(sensing, y, RANK, noise=NOISE)
 print(estimate)
 
-# With real data there is no truth to compare with. Read the status, and ask for an error bar.
+# With real data there is no truth to compare with. Read the status, and predict the error.
 predicted = jaxlr.solvers.error_bar(sensing, y, estimate, noise=NOISE)
 actual = ((estimate.matrix - truth) ** 2).sum()
 print(f"squared error: {predicted:.1f} predicted, {actual:.1f} in fact")
 assert estimate.ok
 assert 0.5 < predicted / actual < 2
 
-title = f"{count} readings, NMSE {jaxlr.metrics.decibels(jaxlr.nmse(estimate, truth)):.1f} dB"
+title = f"{count} measurements, NMSE {jaxlr.metrics.decibels(jaxlr.nmse(estimate, truth)):.1f} dB"
 plot.reconstruction(truth, estimate, title=title).savefig("first_recovery.png")

@@ -16,17 +16,17 @@ def channel(key: Array) -> Array:
     """One site: the clusters stay, while their angles wander and their gains fade."""
     angle_key, gain_key = jax.random.split(key)
     sines = CLUSTERS + 0.02 * jax.random.normal(angle_key, CLUSTERS.shape)
-    receive, send = (
+    arrivals, departures = (
         jnp.exp(1j * jnp.pi * jnp.outer(jnp.arange(n), own)) for n, own in zip(SHAPE, sines, strict=True)
     )
-    return receive @ jnp.diag(jax.random.normal(gain_key, (3,), complex) / 3**0.5) @ send.conj().T
+    return arrivals @ jnp.diag(jax.random.normal(gain_key, (3,), complex) / 3**0.5) @ departures.conj().T
 
 
 def beams(phases: tuple[Array, Array]) -> jaxlr.maps.Beams:
     """They are rounded as the hardware would, while the gradient passes straight through."""
     free = [jnp.exp(1j * own) / len(own) ** 0.5 for own in phases]
-    receive, send = (own + jax.lax.stop_gradient(HARDWARE.round(own) - own) for own in free)
-    return jaxlr.maps.Beams(receive, send * (POWER / COUNT) ** 0.5)
+    combiners, precoders = (own + jax.lax.stop_gradient(HARDWARE.round(own) - own) for own in free)
+    return jaxlr.maps.Beams(combiners, precoders * (POWER / COUNT) ** 0.5)
 
 
 def error(key: Array, truth: Array, sensing: jaxlr.maps.Map, noise: float) -> Array:
@@ -39,7 +39,7 @@ def loss(phases: tuple[Array, Array], key: Array) -> Array:
     return jnp.log(errors.mean())
 
 
-data_key, receive_key, send_key, training_key, test_key = jax.random.split(jax.random.key(0), 5)
+data_key, combiner_key, precoder_key, training_key, test_key = jax.random.split(jax.random.key(0), 5)
 past, held_out = jnp.split(jax.vmap(channel)(jax.random.split(data_key, 700)), [200])
 prior = jaxlr.Prior.fit(past)
 
@@ -54,7 +54,7 @@ def step(state: tuple, key: Array) -> tuple[tuple, None]:
 
 random = tuple(
     jax.random.uniform(key, (n, COUNT), maxval=2 * jnp.pi)
-    for key, n in zip((receive_key, send_key), SHAPE, strict=True)
+    for key, n in zip((combiner_key, precoder_key), SHAPE, strict=True)
 )
 learned = jax.lax.scan(step, (random, optimizer.init(random)), jax.random.split(training_key, 400))[0][0]
 

@@ -1,4 +1,4 @@
-"""Estimate a CDL-D channel on 32 subcarriers: sense, OMP, LMMSE and least squares, against pilots and SNR.
+"""Estimate a CDL-D channel on 32 subcarriers: sense, OMP, LMMSE and least squares, against uses and SNR.
 
 Usage: python wideband.py [TRIALS]
 """
@@ -19,16 +19,16 @@ PAST = jax.vmap(lambda key: synthetic.cdl(key, "D", ARRAYS))(jax.random.split(ja
 SITE, WHITE = Prior.fit(PAST), Prior.kronecker(*map(np.eye, SHAPE))  # only LMMSE knows the site
 
 
-def trial(key: Array, pilots: int, snr_db: Array, method: str) -> dict[str, Array]:
+def trial(key: Array, uses: int, snr_db: Array, method: str) -> dict[str, Array]:
     channel_key, noise_key, beam_key = jax.random.split(key, 3)
     channel, noise = synthetic.cdl(channel_key, "D", ARRAYS, 32, spacing=960e3), 10 ** (-snr_db / 10)
     sounder, random = (
         jaxlr.simulate(noise_key, channel, noise),
-        beams.random(beam_key, SHAPE, pilots, **LIMITS),
+        beams.random(beam_key, SHAPE, uses, **LIMITS),
     )
-    y = sounder.measure(1, random)  # (32, 2 * pilots): a pilot is a channel use, on both RF chains
+    y = sounder.measure(1, random)  # (32, 2 * uses), on two RF chains
     estimate = {
-        "sense": lambda: jaxlr.sense(beam_key, sounder, budget=2 * pilots, arrays=ARRAYS, **LIMITS),
+        "sense": lambda: jaxlr.sense(beam_key, sounder, budget=2 * uses, arrays=ARRAYS, **LIMITS),
         "OMP": lambda: beams.matching_pursuit(random, y, noise=noise, arrays=ARRAYS),
         "LMMSE": lambda: solvers.lmmse(random, y, SITE, noise),
         "least squares": lambda: solvers.lmmse(random, y, WHITE, 0.0),
@@ -39,14 +39,14 @@ def trial(key: Array, pilots: int, snr_db: Array, method: str) -> dict[str, Arra
 
 figure, trials = Figure((10, 7), layout="constrained"), int(sys.argv[1]) if sys.argv[1:] else 40
 SWEEPS = {
-    "pilots, at an SNR of 20 dB": (partial(trial, snr_db=20.0), {"pilots": [16, 40, 96]}),
-    "SNR (dB), on 40 pilots": (partial(trial, pilots=40), {"snr_db": range(-20, 21, 10)}),
+    "channel uses, at an SNR of 20 dB": (partial(trial, snr_db=20.0), {"uses": [16, 40, 96]}),
+    "SNR (dB), on 40 channel uses": (partial(trial, uses=40), {"snr_db": range(-20, 21, 10)}),
 }
 for (xlabel, (own, grid)), (top, bottom) in zip(
     SWEEPS.items(), figure.subplots(2, 2, sharey="row").T, strict=True
 ):
     over = grid | {"method": ["sense", "OMP", "LMMSE", "least squares"]}
-    swept = jaxlr.sweep(own, jax.random.key(0), trials, over, static=over.keys() & {"pilots"})
+    swept = jaxlr.sweep(own, jax.random.key(0), trials, over, static=over.keys() & {"uses"})
     swept.plot(output="nmse", ax=top, xlabel="", ylabel="mean NMSE (dB)")
     swept.plot(output="rate", db=False, ax=bottom, xlabel=xlabel, ylabel="spectral efficiency (bit/s/Hz)")
 figure.savefig("wideband.png")

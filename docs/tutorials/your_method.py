@@ -16,7 +16,7 @@ def draw(key: Array) -> Array:
 
 
 def sketch(key: Array, instrument: jaxlr.Instrument, rank: int, budget: int, power: float) -> jaxlr.Factored:
-    """Read random mixtures of the columns and of the rows, with no feedback, and join the two."""
+    """Measure random mixtures of the columns and of the rows, with no feedback, and join the two."""
     size, (column_key, row_key) = budget // (ROWS + COLUMNS), jax.random.split(key)
     of_columns = jnp.linalg.qr(jax.random.normal(column_key, (COLUMNS, size)))[0]
     of_rows = jnp.linalg.qr(jax.random.normal(row_key, (ROWS, size)))[0]
@@ -24,7 +24,7 @@ def sketch(key: Array, instrument: jaxlr.Instrument, rank: int, budget: int, pow
         power / (size * (ROWS + COLUMNS))
     ) ** 0.5  # each row of the two maps then has its share of the power
 
-    # A Bilinear map reads gain * left^H L right, with its columns stacked.
+    # A Bilinear map measures gain * left^H L right, with its columns stacked.
     columns = instrument.measure(1, maps.Bilinear(SHAPE, right=of_columns, gain=gain)).reshape(size, ROWS).T
     rows = instrument.measure(2, maps.Bilinear(SHAPE, left=of_rows, gain=gain)).reshape(COLUMNS, size).T
     basis = jnp.linalg.svd(columns, full_matrices=False)[0][:, :rank]

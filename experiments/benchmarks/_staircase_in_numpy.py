@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from _in_numpy import Batch, Factors, Stack, h, inner, nmse
 
-from jaxlr.adaptive._stairs.schedule import Schedule
+from jaxlr.adaptive._staircase.schedule import Schedule
 from jaxlr.theory import _staircase_model as model
 
 

@@ -25,7 +25,7 @@ import jaxlr
 from jaxlr._core import random
 from jaxlr._core.defaults import TYPICAL_STRENGTH, default_power
 from jaxlr.adaptive._krylov.schedule import as_schedule
-from jaxlr.adaptive._stairs.schedule import best_schedule
+from jaxlr.adaptive._staircase.schedule import best_schedule
 from jaxlr.montecarlo import _schedule
 from jaxlr.theory._error_model import error_model
 

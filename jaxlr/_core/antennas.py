@@ -18,7 +18,7 @@ Arrays = Sequence[int | Sequence[int | str]]
 
 
 def as_layouts(name: str, arrays: Any, *, upright: bool = False) -> tuple[Layout, Layout]:
-    """Those of the receiver and of the sender. A line is one row, unless it may stand `upright`."""
+    """Those of the receiver and of the transmitter. A line is one row, unless it may stand `upright`."""
 
     def layout(array: Any) -> Layout:
         sides = tuple(array) if isinstance(array, tuple | list) else (1, array)
@@ -36,7 +36,7 @@ def as_layouts(name: str, arrays: Any, *, upright: bool = False) -> tuple[Layout
 
     if not isinstance(arrays, tuple | list) or len(arrays) != 2:
         raise ValueError(
-            f"{name} must be (receiver, sender), each a count or (rows, columns); got {arrays!r}."
+            f"{name} must be (receiver, transmitter), each a count or (rows, columns); got {arrays!r}."
         )
     return layout(arrays[0]), layout(arrays[1])
 
@@ -84,11 +84,11 @@ def on_grid(layout: Layout, finer: int, columns: Array) -> Array:
     return jnp.fft.fft2(shaped, grid_of(layout, finer)).reshape(len(shaped), -1)
 
 
-def pair_powers(layouts: Sequence[Layout], finer: int, receive: Array, send: Array) -> Array:
-    """What these pairs of beams put in each pair of directions, from the receiver's grid and the sender's."""
-    received = squared(on_grid(layouts[0], finer, receive))
+def pair_powers(layouts: Sequence[Layout], finer: int, combiners: Array, precoders: Array) -> Array:
+    """What these pairs of beams put in each pair of directions, from the grids of the two arrays."""
+    received = squared(on_grid(layouts[0], finer, combiners))
     # The second FFT waits for the first: side by side on two cores, they can hang jax 0.11 for ever.
-    return matmul(received.T, squared(on_grid(layouts[1], finer, send.conj() + 0 * received[0, 0])))
+    return matmul(received.T, squared(on_grid(layouts[1], finer, precoders.conj() + 0 * received[0, 0])))
 
 
 def pair_weights(powers: Array) -> Array:

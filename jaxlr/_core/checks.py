@@ -42,7 +42,7 @@ def as_numbers(name: str, value: Any) -> Any:
         raise ValueError(f"{name} is ragged; give rows of equal length.") from error
     if array.dtype.kind not in "biufc":
         remedy = (
-            "call its .toarray(); or use maps.observed if it has gaps, and maps.linear if it is a map"
+            "call its .toarray(); or use maps.observed if entries are missing, and maps.linear if it is a map"
             if hasattr(value, "toarray")
             else "pass an array"
         )
@@ -74,7 +74,7 @@ def check_finite(name: str, array: Any, *, advise: bool = True) -> None:
         raise ValueError(
             f"{name} is NaN, masked or infinite{where}; it must be finite in {array.dtype}."
             + (
-                " For a matrix with gaps, use maps.observed and a solver."
+                " For a matrix with missing entries, use maps.observed and a solver."
                 if advise and array.ndim == 2
                 else ""
             )

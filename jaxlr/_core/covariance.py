@@ -108,7 +108,7 @@ def is_covariance(matrix: Array, values: Array) -> Array:
 
 
 def _has_clear_pivots(pivots: Any, variances: Any) -> Any:
-    """Whether each reading has noise of its own, beyond rounding, given the earlier ones."""
+    """Whether each measurement has noise of its own, beyond rounding, given the earlier ones."""
     return ((pivots > 8 * epsilon(variances) * variances) & (variances > 0)).all()
 
 
@@ -123,7 +123,7 @@ def is_valid(noise: Array) -> Array:
 
 
 def noise_at(noise: Any, slots: Any) -> Array:
-    """The noise on the readings with these indices."""
+    """The noise on the measurements with these indices."""
     if noise.ndim == 0:
         return noise
     return noise[slots] if noise.ndim == 1 else noise[slots[:, None], slots[None, :]]

@@ -14,7 +14,7 @@ from jaxlr._core.checks import Shape, as_array, as_count
 from jaxlr._linalg import cholesky, hermitian, matmul, real_dtype, solve_triangular
 
 _MOST_BITS = 16
-_OWN_NOISE = 1e-3  # the share that each chain is taken to add itself, so that equal beams can be whitened
+_OWN_NOISE = 1e-3  # the share that each RF chain is taken to add itself, so that equal beams can be whitened
 
 
 @jax.tree_util.register_static
@@ -22,15 +22,21 @@ _OWN_NOISE = 1e-3  # the share that each chain is taken to add itself, so that e
 class PhaseShifters:
     """Analog arrays at both ends: all the entries of a beam have one modulus.
 
-    A channel use is one send beam, read through `chains` receive beams at once. Receive beams have unit norm,
-    and the send beam carries the gain.
+    A channel use sends one precoder, and receives it through `chains` combiners at once, one for each RF
+    chain. Combiners have unit norm, and the precoder carries the gain.
 
     Attributes:
         bits: Each phase is a multiple of 2 pi / 2^bits. None allows any phase.
-        chains: The receiver's radio chains.
+        chains: The receiver's RF chains.
         noise_before_combiner: The noise enters at the antennas, so within a use its covariance is
-            sigma^2 W^H W, and only the sender's power counts. By default each chain adds its own, and the
-            power is ||S||_F^2.
+            sigma^2 W^H W, and only the transmitter's power counts. By default each RF chain adds its own, and
+            the power is ||S||_F^2.
+
+    Notes:
+        With the noise before the combiner, each chain is taken to add a thousandth of it itself, so that
+        equal beams can be whitened. `simulate`, OMP, `lmmse` and the adaptive methods allow for that
+        covariance; the other solvers take it for white. On hardware, `denoise` and `refine=False` are
+        refused, and `mixed` has no effect.
     """
 
     bits: int | None = None
@@ -75,10 +81,10 @@ class PhaseShifters:
         return self.chains if self.noise_before_combiner else 1
 
     def _filling(self, beams: Any) -> Any:
-        """The least number of receive beams, from this one up, that leaves no chain idle."""
+        """The least number of combiners, from this one up, that leaves no RF chain idle."""
         return -(-beams // self.chains) * self.chains
 
-    def _whiten(self, receive: Array, values: Array) -> Array:
+    def _whiten(self, combiners: Array, values: Array) -> Array:
         """(p, k) values, one row for each of the p `receive` beams, combined so that their noise is white."""
         if not self.noise_before_combiner or values.size == 0:
             return values
@@ -89,12 +95,12 @@ class PhaseShifters:
             gram = (1 - _OWN_NOISE) * gram + jnp.diag(jnp.where(powers == 0, 1, _OWN_NOISE * powers))
             return solve_triangular(cholesky(gram), own, lower=True)
 
-        by_use = (part.reshape(-1, self.chains, part.shape[1]) for part in (hermitian(receive), values))
+        by_use = (part.reshape(-1, self.chains, part.shape[1]) for part in (hermitian(combiners), values))
         return jax.vmap(within_use)(*by_use).reshape(values.shape)
 
-    def _whitened(self, receive: Array) -> Array:
-        """The receive beams whose readings `_whiten` gives."""
-        return hermitian(self._whiten(receive, hermitian(receive)))
+    def _whitened(self, combiners: Array) -> Array:
+        """The combiners whose measurements `_whiten` gives."""
+        return hermitian(self._whiten(combiners, hermitian(combiners)))
 
 
 def check_hardware(hardware: Any, shape: Shape) -> None:
@@ -103,6 +109,6 @@ def check_hardware(hardware: Any, shape: Shape) -> None:
         raise TypeError(f"hardware must be a jaxlr.beams.PhaseShifters, got {hardware!r:.60}.")
     if hardware.chains > shape[0]:
         raise ValueError(
-            f"the hardware has {hardware.chains} chains, but the receiver only {shape[0]} antennas; "
-            "give at most one chain for each row of the matrix."
+            f"the hardware has {hardware.chains} RF chains, but the receiver only {shape[0]} antennas; "
+            "give at most one RF chain for each row of the matrix."
         )

@@ -50,7 +50,7 @@ PLANNED = (*PILOTED, "staircase")
 SOLVERS = tuple(name for name, method in METHODS.items() if method.is_solver)
 BAYES = "bayes"  # the fit of `recover`, which works on tables alone
 FITS = (BAYES, *SOLVERS)
-UNIT_CHOICES = ("auto", "none", "rows", "columns")  # the lines that `recover` centres or scales
+UNIT_CHOICES = ("auto", "none", "rows", "columns")  # what `recover` centres or scales
 
 
 def canonical(name: str) -> str:

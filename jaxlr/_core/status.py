@@ -44,31 +44,40 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 10, "the iteration did not converge; raise max_steps, measure more, or lower the rank"
     RANK_FILLS_PILOTS = (
         11,
-        "the estimated rank fills the pilots and may be too low; read more, or check the noise",
+        "the estimated rank fills the pilots and may be too low; measure more, or check the noise",
     )
     RANK_TOO_LOW = 12, "the residual exceeds the noise: the rank is too low, or the noise is understated"
     POOR_FIT = 13, "the residual far exceeds the noise; raise the rank or the noise, or measure more"
-    RANK_UNCLEAR = 14, "no clear gap tells the noise from a higher rank; give the noise, or read more pilots"
+    RANK_UNCLEAR = (
+        14,
+        "no clear gap tells the noise from a higher rank; give the noise, or measure more pilots",
+    )
     STALLED = 15, "the iteration stalled short of a best fit; lower tolerance, or use gauss_newton"
     RUNAWAY = (
         16,
-        "part of the fit has grown where the readings do not see it; lower the rank, or measure more",
+        "part of the fit has grown where the measurements do not see it; lower the rank, or measure more",
     )
     NOT_NOISE = 17, "the residual does not look like noise; give the noise, raise the rank, or measure more"
-    UNCONFIRMED = 18, "too few readings are spare to rule out a wrong fit; give the noise, or measure more"
-    PILOTS_MISSED = 19, "the pilots missed a direction of the matrix; use mixed=True, or read more pilots"
+    UNCONFIRMED = (
+        18,
+        "too few measurements are spare to rule out a wrong fit; give the noise, or measure more",
+    )
+    PILOTS_MISSED = 19, "the pilots missed a direction of the matrix; use mixed=True, or measure more pilots"
     BAD_GRADIENT = 20, "the search met a gradient that is NaN or infinite; make the objective smooth there"
     CONTRADICTED = (
         21,
         "the rounds disagree: the rank or the stated noise is too low, or the gain or the matrix changed",
     )
-    UNFINISHED = 22, "part of the matrix has not been read yet; go on with the run"
+    UNFINISHED = 22, "part of the matrix has not been measured yet; go on with the run"
     RANK_FILLS_FACTORS = 23, "the solution's rank reaches max_rank; raise max_rank, or the weight"
     NO_PREDICTION = (
         24,
-        "held-out readings are predicted no better than by a mean; the rank is wrong, or not low",
+        "held-out measurements are predicted no better than by a mean; the rank is wrong, or not low",
     )
-    COARSE_PILOTS = 25, "so few pilot beams may have missed a direction; read more pilots, or lower the rank"
+    COARSE_PILOTS = (
+        25,
+        "so few pilot beams may have missed a direction; measure more pilots, or lower the rank",
+    )
     NOT_REPEATABLE = (
         26,
         "repeated measurements differ beyond the noise: it is understated, or the instrument clips or drifts",
@@ -102,7 +111,7 @@ def is_bad_input(code: Array) -> Array:
     return (code >= Status.NOT_FINITE.value) & (code <= Status.BAD_WEIGHT.value)
 
 
-def spoil(code: Array, array: Array) -> Array:
+def nan_on_error(code: Array, array: Array) -> Array:
     """NaN in place of a value computed from bad input, so that it cannot pass for an answer."""
     return jnp.where(is_bad_input(code), jnp.nan, array)
 

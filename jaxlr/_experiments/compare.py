@@ -79,7 +79,7 @@ def compare(
         budget: The most measurements; by default, what the planner would spend on three-step.
         power: By default 2MN, as in the paper.
         methods: Some of sense, three-step, two-step, subspace-pursuit, subspace-aware, gauss-newton,
-            nuclear-norm, altmin, svp, niht, irls, variable-projection (which reads random entries),
+            nuclear-norm, altmin, svp, niht, irls, variable-projection (which measures random entries),
             staircase, lmmse, least-squares, and matching-pursuit (OMP). One of your own is a function
             `(key, instrument, rank, budget, power)` that returns a matrix or an estimate; a dict gives it a
             name. It is refused if it overspends.
@@ -88,16 +88,44 @@ def compare(
             each trial draws a 32 x 128 channel of 4 paths, or of `rank`.
         arrays: The antennas, as for `sense`: a plane is numbered row by row, unless it says "by columns".
             With them sense fits angles, unless it follows a prior or a sequence, and matching-pursuit joins
-            the default methods. Without them that takes two lines. With no matrix, they set the size of a
-            channel as on hardware.
+            the default methods. Without them, OMP assumes two linear arrays. With no matrix, they set the
+            size of a channel as on hardware.
         watch: Called with the result so far, each time that a method has finished.
-        prior: What sense, lmmse and least-squares know. The last two then join the default methods, and
+        prior: The prior for sense, lmmse and least-squares. The last two then join the default methods, and
             measure its strongest eigenmatrices. With no prior, or on hardware, they use a random map. With
             no matrix, each trial draws one from the prior.
         sequence: (frames, M, N), in place of the matrix. Each frame has the SNR, the power and the budget,
             which is by default 2(M + N). The default methods are track, which is a `Tracker`; sense; reuse,
             in the column space that sense finds in the first frame; and with a prior lmmse. All but track
             and reuse take each frame alone.
+
+    Notes:
+        All methods get the same matrices and power, and as much of the budget as two-step can use. With
+        hardware, arrays, a prior, a stack or a sequence, or under dof, they may use all of it. The time of a
+        trial leaves out compiling; a short run is compiled lightly, so its trials can be eight times slower
+        than a long one's.
+
+        - sense has its defaults, and is not told the rank.
+        - two-step and three-step take the most pilots that fit; the first with an even split, and the second
+          with the planner's. The staircase has its default schedule.
+        - subspace-pursuit takes as many rows as pilots. subspace-aware shares what is beyond dof evenly
+          between its steps.
+        - The solvers share one random map, which is Gaussian up to two million entries and `maps.fast`
+          beyond. Those that take the rank are told the energy beyond it as noise.
+        - matching-pursuit has one set of random beams, of any phase if no hardware is named.
+        - lmmse uses the design for the prior. least-squares measures its strongest eigenmatrices at equal
+          power, and does not shrink.
+        - sp, nnm, mf, omp and ls are short for subspace-pursuit, nuclear-norm, altmin, matching-pursuit and
+          least-squares.
+
+        For a function that draws matrices, the SNR and the default rank come from its first 9 to 1000 draws.
+        Curves have one rank throughout, and leave a method out where it cannot fit the budget.
+
+    Examples:
+        >>> import jax, jaxlr
+        >>> table = jaxlr.compare(jax.random.key(0), budget=426, methods=["two-step"])
+        >>> print(table.results[0]["count"], round(table.results[0]["nmse_db"]))
+        426 -22
     """
     map_key, trial_key = jax.random.split(as_key(key))
     trials = None if trials is None else as_count("trials", trials, 1)

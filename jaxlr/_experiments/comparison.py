@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _AXES = ("snr_db", "budget")
+_BOUND = "Cramér-Rao bound (unbiased)"
 NAME_WIDTH = max(map(len, METHODS))
 
 Row = dict[str, Any]
@@ -37,7 +38,7 @@ class Comparison:
             hardware it also has the channel `uses`.
         skipped: For each default method that does not fit the budget, why.
         best_rank_db: The NMSE of the truncated SVD, which no estimate of this rank can beat.
-        floor_db: `theory.floor`, as an NMSE.
+        floor_db: The Cramér-Rao bound for unbiased estimators, `theory.floor`, as an NMSE.
         plan: What the planner would do within the budget, if the matrix were exactly of this rank and any
             map could be applied. A stack has None, and NaN for the two bounds.
         device: The devices that ran the trials.
@@ -81,7 +82,7 @@ class Comparison:
             return {}
         is_rounding = self.best_rank_db < in_decibels((100 * np.finfo(self.settings["dtype"]).eps) ** 2)
         best = "exact" if is_rounding else f"{self.best_rank_db:.1f}"
-        return {f"best rank {self.settings['rank']}": best, "noise floor": f"{self.floor_db:.1f}"}
+        return {f"best rank {self.settings['rank']}": best, "Cramér-Rao, unbiased": f"{self.floor_db:.1f}"}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -114,7 +115,7 @@ class Curves:
         ]
 
     def plot(self, x: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
-        """Each method's mean NMSE with its 95% interval, above the floor. Call `savefig` on the figure.
+        """Each method's mean NMSE with its 95% interval, and the Cramér-Rao bound, as a figure.
 
         Args:
             x: "snr_db" or "budget"; by default the SNR, if there are several. Against the budget, each point
@@ -133,15 +134,15 @@ class Curves:
         ax = drawing.draw(curves, xlabel, "mean NMSE (dB)", ax)
         if self.points[0].plan is None:
             return drawing.figure_of(ax)
-        floors = sorted({(point.settings["snr_db"], point.floor_db) for point in self.points})
+        bounds = sorted({(point.settings["snr_db"], point.floor_db) for point in self.points})
         best = self.points[0].best_rank_db
         if x == "snr_db":
-            drawing.add_bound(ax, "noise floor", floors)
-        # A floor under the best error at this rank bounds nothing, and would only squash the curves.
-        for snr_db, floor in floors if x == "budget" else ():
-            if floor > best:
-                drawing.add_level(ax, f"noise floor at an SNR of {snr_db:g} dB", floor)
-        if best > min(ax.get_ylim()[0], floors[-1][1]):
+            drawing.add_bound(ax, _BOUND, bounds)
+        # A bound under the best error at this rank is out of reach, and would only squash the curves.
+        for snr_db, bound in bounds if x == "budget" else ():
+            if bound > best:
+                drawing.add_level(ax, f"{_BOUND} at an SNR of {snr_db:g} dB", bound)
+        if best > min(ax.get_ylim()[0], bounds[-1][1]):
             drawing.add_level(ax, f"best rank {self.settings['rank']}", best)
         return drawing.figure_of(ax)
 

@@ -89,7 +89,7 @@ class Ledger:
             )
         if hardware is None and sensing.dtype.kind == "c" and self.scene.dtype.kind != "c":
             raise ValueError(
-                "the method measures a real matrix with a complex map, which reads two numbers for the price "
+                "the method measures a real matrix with a complex map, which gives two numbers for the price "
                 "of one. Use a real map, or make the matrix complex."
             )
         chains = 1 if hardware is None else hardware.chains  # a channel use is paid for whole
@@ -123,12 +123,12 @@ class Meter(Instrument):
 
 
 def _misfit(sensing: Map, hardware: PhaseShifters) -> Array:
-    """How far the worst beam is from one that the hardware can form. Receive beams have unit norm."""
-    receive, send = sensing.beams()
-    directions = receive, send * divide(1.0, sqrt(jnp.sum(squared(send), axis=0, keepdims=True)))
+    """How far the worst beam is from one that the hardware can form. Combiners have unit norm."""
+    combiners, precoders = sensing.beams()
+    directions = combiners, precoders * divide(1.0, sqrt(jnp.sum(squared(precoders), axis=0, keepdims=True)))
     errors = sum(jnp.sum(squared(beams - hardware.round(beams)), axis=0) for beams in directions)
-    by_use = send.reshape(len(send), -1, hardware.chains)
-    unshared = divide(squared_norm(by_use - by_use[:, :, :1]), squared_norm(send))
+    by_use = precoders.reshape(len(precoders), -1, hardware.chains)
+    unshared = divide(squared_norm(by_use - by_use[:, :, :1]), squared_norm(precoders))
     return sqrt(jnp.max(jnp.where(sensing.row_powers > 0, errors, 0)) + unshared)
 
 
@@ -152,7 +152,7 @@ def check_spending(name: str, scene: Scene, summary: Summary) -> None:
         )
     if misfit > _ROUNDING:
         raise ValueError(
-            f"{name} used beams that the phase shifters cannot form. Receive beams must be as hardware.round "
-            "gives them, and send beams the same times a positive gain. The readings of a channel use, "
-            "one for each chain in a row, must share their send beam."
+            f"{name} used beams that the phase shifters cannot form. Combiners must be as hardware.round "
+            "gives them, and precoders the same times a positive gain. The measurements of a channel use, "
+            "one for each RF chain in a row, must share their precoder."
         )

@@ -102,7 +102,7 @@ def set_scenes(
     layouts = None if arrays is None else layouts_for(shape, arrays)
     scenes = [Scene(truth, rank, *_noise(truth, snr), power, 0, hardware, layouts, prior) for snr in snrs_db]
     if given and hardware is not None and min(given) < hardware.chains:
-        raise ValueError(f"a budget of {min(given)} is under one channel use of {hardware.chains} chains.")
+        raise ValueError(f"a budget of {min(given)} is under one channel use of {hardware.chains} RF chains.")
     return [
         [dataclasses.replace(scene, budget=budget) for scene in scenes]
         for budget in given or [max(map(_default_budget, scenes))]
@@ -128,7 +128,7 @@ def _default_budget(scene: Scene) -> int:
 
 
 def suggest_budget(shape: Shape, rank: int, pilots: int) -> int:
-    """What three-step takes, but no more than it takes to read every entry."""
+    """What three-step takes, but no more than it takes to measure every entry."""
     return min(theory.count(shape, rank, pilots, method="three-step"), shape[0] * shape[1])
 
 

@@ -55,6 +55,20 @@ def sweep(
         static: The settings that set shapes or choose branches, such as a rank. Each combination of them
             compiles once. Text, None and functions are always static, and the rest is traced.
         checkpoint: One file for the whole grid. It resumes a killed sweep, and one that has gained points.
+
+    Notes:
+        Whole numbers are traced as floats, so that they cannot overflow, unless the trial needs integers. An
+        array or a map is labelled by its `repr` if that is short, and otherwise by its position; give a dict
+        to name it. Every point is traced before any runs, so a mistake shows at once. The checkpoint is
+        confirmed point by point as in `monte_carlo`, and a grid that lacks a stored point is refused.
+
+    Examples:
+        >>> import jax, jaxlr
+        >>> def trial(key, deviation):
+        ...     return (deviation * jax.random.normal(key)) ** 2
+        >>> swept = jaxlr.sweep(trial, jax.random.key(0), 4000, {"deviation": [1.0, 2.0]})
+        >>> print(swept.mean.round())
+        [1. 4.]
     """
     axes = _as_axes(over, [static] if isinstance(static, str) else static)
     labels = {name: axis.labels for name, axis in axes.items()}

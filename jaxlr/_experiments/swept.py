@@ -112,6 +112,11 @@ class Sweep:
             db: Whether to take 10 log10 of the mean. Return plain ratios from the trial, not decibels.
             label: A name for these curves in the legend.
             ax: Axes to draw on, such as those of an earlier figure.
+
+        Notes:
+            An interval that reaches zero is drawn three times as long as its upper part. A setting or an
+            output that is named after one of jaxlr's methods has that method's colour. To mix sweeps whose
+            grids differ, draw one on the axes of another.
         """
         from jaxlr._experiments import drawing  # Matplotlib is slow to import
 

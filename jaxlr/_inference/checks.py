@@ -22,11 +22,11 @@ def draws_for(shape: Shape, count: int, hardware: PhaseShifters | None) -> int:
 def check_map(draws: Array, shape: Shape, count: int, gain: Array, hardware: PhaseShifters | None) -> Beams:
     """Pairs of beams of random signs, which any phase shifters can make. Each pair has this gain."""
     (rows, columns), signs = shape, jnp.where(draws < 0, -1, 1).astype(gain.dtype)
-    receive = signs[: rows * count].reshape(rows, count) / rows**0.5
+    combiners = signs[: rows * count].reshape(rows, count) / rows**0.5
     chains = hardware.chains if hardware else 1
-    send = signs[rows * count :].reshape(columns, count // chains) * (gain / columns**0.5)
-    send = jnp.repeat(send, chains, axis=1)
-    return Beams._unchecked(shape=shape, receive=receive, send=send, hardware=hardware)
+    precoders = signs[rows * count :].reshape(columns, count // chains) * (gain / columns**0.5)
+    precoders = jnp.repeat(precoders, chains, axis=1)
+    return Beams._unchecked(shape=shape, receive=combiners, send=precoders, hardware=hardware)
 
 
 class Evidence(NamedTuple):
@@ -59,9 +59,11 @@ class Evidence(NamedTuple):
         On a stack of this `depth` the noise is fresh in every matrix, but the error may be alike in all.
         """
         entries, chains = float(depth * math.prod(sensing.shape)), sensing.count // sensing.uses
-        spread = 2 / (1 + is_complex)  # the variance of a normal number's squared size
-        least = 2 * sensing.uses / ((1 + spread) * (1 + spread / chains) - 1)
-        return cls(entries * energy, entries * noise, 2 * depth * sensing.count / spread, least, doubt)
+        variance_factor = 2 / (1 + is_complex)  # the variance of a normal number's squared size
+        least = 2 * sensing.uses / ((1 + variance_factor) * (1 + variance_factor / chains) - 1)
+        return cls(
+            entries * energy, entries * noise, 2 * depth * sensing.count / variance_factor, least, doubt
+        )
 
     def freedom_at(self, error: Array, least: Array | float | None = None) -> Array:
         """The degrees of freedom, were this the squared error."""

@@ -21,20 +21,22 @@ class Components(NamedTuple):
         used: The number of measurements that are not left out.
     """
 
-    receive: Array
-    send: Array
+    combiners: Array
+    precoders: Array
     values: Array
     basis: Array
     noise: Array
     used: Array
 
     @classmethod
-    def of(cls, receive: Array, send: Array, values: Array, noise: Array, is_used: Array) -> Self:
+    def of(cls, combiners: Array, precoders: Array, values: Array, noise: Array, is_used: Array) -> Self:
         """From (p, K) values."""
         values = values * is_used[:, None]
         basis = svd(values)[2][:_MOST_COMPONENTS]
         used = jnp.sum(is_used, dtype=noise.dtype)
-        return cls(receive * is_used[None, :], send, matmul(values, hermitian(basis)), basis, noise, used)
+        return cls(
+            combiners * is_used[None, :], precoders, matmul(values, hermitian(basis)), basis, noise, used
+        )
 
     @property
     def bands(self) -> np.ndarray:
@@ -59,14 +61,14 @@ class Components(NamedTuple):
         return divide(energies, energies + spare * self.noise)
 
 
-def measured(receive: Array, send: Array, matrices: Array) -> Array:
+def measured(combiners: Array, precoders: Array, matrices: Array) -> Array:
     """(p, J) what these pairs of beams measure of (J, M, N) matrices."""
-    return jnp.sum(jnp.conj(receive)[None] * matmul(matrices, send), axis=1).T
+    return jnp.sum(jnp.conj(combiners)[None] * matmul(matrices, precoders), axis=1).T
 
 
-def spread(receive: Array, send: Array, values: Array) -> Array:
+def spread(combiners: Array, precoders: Array, values: Array) -> Array:
     """The adjoint of `measured`."""
-    return matmul(receive[None] * values.T[:, None, :], hermitian(send))
+    return matmul(combiners[None] * values.T[:, None, :], hermitian(precoders))
 
 
 def covariances(matrices: Array) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from jaxlr._inference.posterior import Marginals, Point, Posterior, marginals_at
 from jaxlr._inference.spectrum import FirstRound
 from jaxlr._linalg import divide, hermitian, inner, left_singular, matmul, qr, squared_norm
 
-_COLOURED = 5  # times as many inner steps: the preconditioner misses correlations, and uneven noise is stiff
+_COLOURED = 5  # times as many inner steps: the preconditioner misses correlations, and uneven noise is slow
 _NEWTON_STEPS = 4
 
 

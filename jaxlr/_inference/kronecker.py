@@ -18,7 +18,7 @@ from jaxlr._linalg import (
 )
 
 _UNSEEN = 0.003  # the share of a side's variance that is spread over all its directions
-_CONTRAST = 0.8  # the power of the eigenvalues: aimed beams overstate the strong directions
+_CONTRAST = 0.8  # the power of the eigenvalues: aligned beams overstate the strong directions
 _PROBES = 4
 
 
@@ -35,8 +35,10 @@ def posterior_mean(data: Components, values: Array, sides: tuple[Array, Array]) 
 
     Each band has the variance that its values show.
     """
-    receive, send, (rows, columns) = data.receive, data.send, sides
-    kernel = matmul(hermitian(receive), rows, receive) * jnp.conj(matmul(hermitian(send), columns, send))
+    combiners, precoders, (rows, columns) = data.combiners, data.precoders, sides
+    kernel = matmul(hermitian(combiners), rows, combiners) * jnp.conj(
+        matmul(hermitian(precoders), columns, precoders)
+    )
     size, energies = diagonal(kernel).real.sum(), data.by_band(data.excess(values))
     # Rounding is a noise too, which keeps repeated measurements apart.
     noises = data.noise + 8 * epsilon(size) * energies
@@ -44,7 +46,7 @@ def posterior_mean(data: Components, values: Array, sides: tuple[Array, Array]) 
     probes = random.normal(random.fixed_key(), (len(values), _PROBES), values.dtype)
 
     def through(weights: Array) -> Array:
-        return matmul(rows, spread(receive, send, weights), columns)
+        return matmul(rows, spread(combiners, precoders, weights), columns)
 
     def solve(ratio: Array) -> tuple[Array, Array]:
         factor = cholesky(ratio * kernel + jnp.eye(len(kernel), dtype=size.dtype))

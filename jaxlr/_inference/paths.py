@@ -80,7 +80,7 @@ def _places(layout: Layout) -> np.ndarray:
 
 def _beams(data: Components) -> tuple[Array, Array]:
     """(p, antennas) the weights on each side's responses."""
-    return hermitian(data.receive), data.send.T
+    return hermitian(data.combiners), data.precoders.T
 
 
 def _seen(data: Components, waves: Waves) -> list[Array]:
@@ -125,13 +125,16 @@ def _evidence(strengths: Array, sizes: Array | float = 1.0) -> Array:
 def _with_more(data: Components, fit: Fit, residual: Array) -> Fit:
     """With the highest peaks of the residual's angular spectrum in the free places."""
     waves = fit.waves
-    receive, send = jnp.conj(waves.gains[0])[:, None] * data.receive, waves.gains[1][:, None] * data.send
-    powers = pair_powers(waves.layouts, _FINER, receive, send)
+    combiners, precoders = (
+        jnp.conj(waves.gains[0])[:, None] * data.combiners,
+        waves.gains[1][:, None] * data.precoders,
+    )
+    powers = pair_powers(waves.layouts, _FINER, combiners, precoders)
     weights = pair_weights(powers)
     searched = (residual * lax.rsqrt(fit.levels)[None, :])[:, :_SEARCHED]
 
     def add(scores: Array, own: Array) -> tuple[Array, None]:
-        spectrum = pair_matches(waves.layouts, _FINER, spread(receive, send, own[:, None])[0])
+        spectrum = pair_matches(waves.layouts, _FINER, spread(combiners, precoders, own[:, None])[0])
         return scores + _evidence(squared(spectrum) * weights), None
 
     grid = tuple(size for layout in waves.layouts for size in grid_of(layout, _FINER) if size > 1)
@@ -157,7 +160,7 @@ def _with_more(data: Components, fit: Fit, residual: Array) -> Fit:
 
 def _surprise(data: Components, ways: int) -> float:
     """The log of the number of places where noise has a chance to look like a wave."""
-    return math.log(len(data.receive) * len(data.send) * ways)
+    return math.log(len(data.combiners) * len(data.precoders) * ways)
 
 
 def _first_ratios(data: Components, waves: Waves, values: Array, levels: Array) -> Array:

@@ -1,4 +1,10 @@
-"""Linear algebra that is safe to batch and to differentiate. The rest of jaxlr calls no other."""
+"""Linear algebra that is safe to batch and to differentiate. The rest of jaxlr calls no other.
+
+On CPU, a batch of small factorisations in double precision goes by Gram matrices or Jacobi rotations. Each
+shortcut checks its own digits, and LAPACK takes the batch if one trial fails, so trials with very little
+noise run more slowly. On an accelerator, a batch of QR factorisations uses Householder reflectors, and a thin
+SVD decomposes their triangles, since cuSOLVER would take the matrices in turn.
+"""
 
 from jaxlr._linalg.arrays import (
     diagonal,

@@ -74,7 +74,7 @@ def as_past(past: Any, axis: int) -> Array:
             raise ValueError(
                 f"past is NaN or infinite in {len(np.unique(bad[:, 0]))} of its {len(values)} matrices, "
                 f"first in matrix {bad[0, 0]} at {tuple(bad[0, 1:].tolist())}, counting from 0. Drop those, "
-                "or fill their gaps with jaxlr.recover."
+                "or fill them in with jaxlr.recover."
             )
         if (values == values[0]).all():
             raise ValueError(f"the matrices of past are all equal in {values.dtype}, so nothing varies.")

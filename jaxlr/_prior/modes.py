@@ -60,7 +60,7 @@ class Diagonalised(NamedTuple):
 
 
 class Modes(NamedTuple):
-    """The orthonormal rows of `map` read eigenmatrices of these `variances`, largest first.
+    """The orthonormal rows of `map` measure eigenmatrices of these `variances`, largest first.
 
     `rest` is the variance of all the others together.
     """
@@ -71,7 +71,7 @@ class Modes(NamedTuple):
     is_valid: Array
 
     def picked(self, picks: Array, gains: Array) -> Weighted | Dense:
-        """The map that reads these modes at these gains."""
+        """The map that measures these modes at these gains."""
         if isinstance(self.map, Dense):
             return self.map._replace(matrix=self.map.matrix[picks] * gains[:, None])
         assert self.map.rows is not None

@@ -36,8 +36,15 @@ class Prior(Pytree):
         rows: (M, M) R, the covariance down a column, up to a scale.
         columns: (N, N) T, likewise along a row.
         principal: (K, M, N) matrices of the past, each times its standard deviation. K may be zero.
-        floor: A variance that every entry has besides.
+        floor: A white variance that is added to every entry.
         spectrum: For a fitted prior, the mean share of each singular value in a past matrix's energy.
+
+    Examples:
+        >>> import jax, jaxlr
+        >>> prior = jaxlr.Prior.kronecker(jaxlr.noise.ar1(16, 0.98), jaxlr.noise.ar1(32, 0.95))
+        >>> past = prior.sample(jax.random.key(0), 200)
+        >>> jaxlr.Prior.fit(past).shape
+        (16, 32)
     """
 
     mean: Array
@@ -74,8 +81,8 @@ class Prior(Pytree):
 
         Args:
             left: (M, r), spanning the column space. It is orthonormalised.
-            right: (N, s), spanning that of L^H, as V does in L = U S V^H. If it is unknown, give the number
-                of columns N, or None to leave even that to the map or the instrument.
+            right: (N, s), spanning the column space of L^H, as V does in L = U S V^H. If it is unknown, give
+                the number of columns N, or None to leave even that to the map or the instrument.
             energy: E||L||_F^2.
             leak: The share of the energy outside the subspaces. Two sides leak alike.
         """
@@ -103,7 +110,7 @@ class Prior(Pytree):
 
         Args:
             past: (count, M, N).
-            axis: The one that counts the matrices. For MATLAB's M x N x count it is -1.
+            axis: The axis that counts the matrices. For MATLAB's M x N x count it is -1.
             principal: The most principal matrices to keep. With 0 the prior is a Kronecker one with a floor.
         """
         stack = as_past(past, axis)
@@ -120,7 +127,7 @@ class Prior(Pytree):
 
     @property
     def dtype(self) -> np.dtype:
-        """That of its matrices."""
+        """The dtype of its matrices."""
         return jnp.result_type(self.mean, self.rows, self.columns, self.principal)
 
     @property

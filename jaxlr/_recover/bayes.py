@@ -1,7 +1,7 @@
 """Low rank by variational Bayes (Ilin and Raiko, 2010), which learns its own ridges.
 
 Each line of either factor has a normal posterior, under a normal prior whose mean and covariance are learned.
-So a line with few cells is drawn to the typical one, and a component that the data do not need dies away.
+So a line with few entries is drawn to the typical one, and a component that the data do not need dies away.
 """
 
 from collections.abc import Iterator
@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlr._recover.cells import Cells, energy, ratio
+from jaxlr._recover.entries import Observed, energy, ratio
 
 _FIRST_WIDTH, _POWER_STEPS = 8, 3
-_LOOSE, _DRIFT_STEPS = 10.0, 100  # times the move at the cells; and how long to follow such a drift
+_LOOSE, _DRIFT_STEPS = 10.0, 100  # times the move at the entries; and how long to follow such a drift
 _MOST_NUMBERS = 1e7  # in the covariances of all the lines
 _TOLERANCE = 1e-3  # of the residual's energy, for the move of a sweep
 _FAINT = 1e-3  # of what noise alone would put in a component
 _LEAST_NOISE, _ROUNDING = 1e-11, 1e-22  # variances, for values of unit size
-_LINE_PRIOR = 4.0  # cells' worth of belief that a line's noise is like the others'
+_LINE_PRIOR = 4.0  # entries' worth of belief that a line's noise is like the others'
 _FREEDOM = 4.0  # of Student's t
 _HASTE = 1.5  # the noise would otherwise be the last thing to settle
 _CHANCE = 0.1  # what the noise is cut to, so that new components can grow before they are judged
@@ -48,12 +48,12 @@ class Posterior:
     Offsets are the first component, in which the factor of the other axis is held at one.
     """
 
-    cells: Cells
+    entries: Observed
     model: Model
     means: list[np.ndarray]  # (n, k)
     covariances: list[np.ndarray]  # (n, k, k), conjugated as in a Gram matrix
-    noises: list[np.ndarray]  # (n,) a cell's variance is its row's times its column's
-    beliefs: np.ndarray  # in each cell, beyond that
+    noises: list[np.ndarray]  # (n,) an entry's variance is its row's times its column's
+    beliefs: np.ndarray  # in each entry, beyond that
     fitted: np.ndarray
     steps: int = 0
     is_settled: bool = False
@@ -69,12 +69,14 @@ class Posterior:
 
     @property
     def residual(self) -> np.ndarray:
-        return self.cells.values - self.fitted
+        return self.entries.values - self.fitted
 
     @property
     def precisions(self) -> np.ndarray:
-        """Of each cell's noise, if it is no outlier."""
-        return self.cells.precisions / (self.noises[0][self.cells.rows] * self.noises[1][self.cells.columns])
+        """Of each entry's noise, if it is no outlier."""
+        return self.entries.precisions / (
+            self.noises[0][self.entries.rows] * self.noises[1][self.entries.columns]
+        )
 
     def moments(self, axis: int) -> np.ndarray:
         """(n, k, k) the expected conj(u) u^T of each line."""
@@ -83,10 +85,10 @@ class Posterior:
         return moments
 
     def doubts(self, chosen: np.ndarray) -> np.ndarray:
-        """The variance of the fit at a few of the cells."""
+        """The variance of the fit at a few of the entries."""
         total = np.zeros(len(chosen))
-        for axis, lines in enumerate(self.cells.lines):
-            other = self.means[1 - axis][self.cells.lines[1 - axis][chosen]]
+        for axis, lines in enumerate(self.entries.lines):
+            other = self.means[1 - axis][self.entries.lines[1 - axis][chosen]]
             total += np.einsum(
                 "ni,nij,nj->n", other.conj(), self.covariances[axis][lines[chosen]], other
             ).real
@@ -94,15 +96,15 @@ class Posterior:
 
 
 def stages(
-    cells: Cells, model: Model, most: int, max_steps: int = MAX_STEPS, beliefs: np.ndarray | None = None
+    entries: Observed, model: Model, most: int, max_steps: int = MAX_STEPS, beliefs: np.ndarray | None = None
 ) -> Iterator[Posterior]:
     """The fit at widths that double while new components survive, up to the rank `most`.
 
     The values are of unit size. The one fit is updated in place, and `beliefs` hold down suspects at first.
     """
-    fit, random = _empty(cells, model, beliefs), np.random.default_rng(0)
+    fit, random = _empty(entries, model, beliefs), np.random.default_rng(0)
     # A fit with no component to spare is apt to end in a local minimum.
-    ceiling, width = min(max(most, min(2 * most, _FIRST_WIDTH)), *cells.shape), 0
+    ceiling, width = min(max(most, min(2 * most, _FIRST_WIDTH)), *entries.shape), 0
     while True:
         before, width = fit.rank, min(max(_FIRST_WIDTH, 2 * fit.rank, width), ceiling)
         _widen(fit, width - before, random)
@@ -112,43 +114,43 @@ def stages(
             _prune(fit, most)
             _settle(fit, max_steps)
         yield fit
-        is_exact = np.sum(energy(fit.residual)) <= _LEAST_NOISE * len(cells)
+        is_exact = np.sum(energy(fit.residual)) <= _LEAST_NOISE * len(entries)
         if is_full or fit.rank <= _GROWTH * before or is_exact:
             return
 
 
-def widest(cells: Cells) -> int:
+def widest(entries: Observed) -> int:
     """The rank at which the covariances fill their share of memory."""
-    return min(max(int((_MOST_NUMBERS / sum(cells.shape)) ** 0.5), 12), 64, max(min(cells.shape) - 1, 1))
+    return min(max(int((_MOST_NUMBERS / sum(entries.shape)) ** 0.5), 12), 64, max(min(entries.shape) - 1, 1))
 
 
-def _empty(cells: Cells, model: Model, beliefs: np.ndarray | None) -> Posterior:
-    width, dtype = int(model.offsets is not None), cells.values.dtype
-    means = [np.full((size, width), axis != model.offsets, dtype) for axis, size in enumerate(cells.shape)]
-    beliefs = np.ones(len(cells)) if beliefs is None else beliefs
-    level = np.mean(cells.precisions * beliefs * energy(cells.values)) or 1.0
+def _empty(entries: Observed, model: Model, beliefs: np.ndarray | None) -> Posterior:
+    width, dtype = int(model.offsets is not None), entries.values.dtype
+    means = [np.full((size, width), axis != model.offsets, dtype) for axis, size in enumerate(entries.shape)]
+    beliefs = np.ones(len(entries)) if beliefs is None else beliefs
+    level = np.mean(entries.precisions * beliefs * energy(entries.values)) or 1.0
     return Posterior(
-        cells,
+        entries,
         model,
         means,
-        [np.zeros((size, width, width), dtype) for size in cells.shape],
-        [np.full(cells.shape[0], level), np.ones(cells.shape[1])],
+        [np.zeros((size, width, width), dtype) for size in entries.shape],
+        [np.full(entries.shape[0], level), np.ones(entries.shape[1])],
         beliefs,
-        np.zeros_like(cells.values),
+        np.zeros_like(entries.values),
     )
 
 
 def _widen(fit: Posterior, count: int, random: np.random.Generator) -> None:
     """Add the leading components of the residual."""
-    cells, roots = fit.cells, [np.sqrt(noise)[:, None] for noise in fit.noises]
-    weights = cells.precisions * fit.beliefs
-    white = fit.residual * weights / (roots[0][cells.rows, 0] * roots[1][cells.columns, 0])
-    residual, right = cells.matrix(white), random.normal(size=(cells.shape[1], count))
+    entries, roots = fit.entries, [np.sqrt(noise)[:, None] for noise in fit.noises]
+    weights = entries.precisions * fit.beliefs
+    white = fit.residual * weights / (roots[0][entries.rows, 0] * roots[1][entries.columns, 0])
+    residual, right = entries.matrix(white), random.normal(size=(entries.shape[1], count))
     for _ in range(_POWER_STEPS):
         left = np.linalg.qr(residual @ right.conj())[0]
         right = residual.T @ left.conj()
     left, right = left * roots[0], right * roots[1]
-    added = cells.read(left, right)
+    added = entries.read(left, right)
     right *= ratio(np.vdot(weights * added, fit.residual).real, np.sum(weights * energy(added)))
     for axis, part in enumerate((left, right)):
         fit.means[axis] = np.hstack([fit.means[axis], part])
@@ -157,14 +159,14 @@ def _widen(fit: Posterior, count: int, random: np.random.Generator) -> None:
 
 
 def _settle(fit: Posterior, max_steps: int, outgrown: int | None = None) -> None:
-    """Parts of a table that are loosely tied go on moving in the gaps when the cells are long still.
+    """In loosely tied parts of a table, the fill goes on moving long after the observed entries are fitted.
 
     That is followed, unless the fit has the rank `outgrown` and is about to be widened.
     """
     _prune(fit)
     for step in range(max_steps):
         before, means = fit.fitted, [mean.copy() for mean in fit.means]
-        for axis in np.argsort(fit.cells.shape)[::-1].tolist():
+        for axis in np.argsort(fit.entries.shape)[::-1].tolist():
             _refit(fit, axis)
         _prune(fit)
         weights = fit.precisions * fit.beliefs
@@ -187,12 +189,12 @@ def _drift(fit: Posterior, before: list[np.ndarray]) -> float:
 
 def _refit(fit: Posterior, axis: int) -> None:
     """One side's prior, then its lines, then their noise."""
-    cells, own, other = fit.cells, fit.means[axis], fit.means[1 - axis]
+    entries, own, other = fit.entries, fit.means[axis], fit.means[1 - axis]
     (size, width), precisions = own.shape, fit.precisions
     weights, held = precisions * fit.beliefs, fit.first * (axis != fit.model.offsets)
 
     def times(values: np.ndarray, table: np.ndarray) -> np.ndarray:
-        matrix = cells.matrix(values)
+        matrix = entries.matrix(values)
         return (matrix.T if axis else matrix) @ table
 
     moments = fit.moments(1 - axis).reshape(len(other), width**2)
@@ -200,19 +202,19 @@ def _refit(fit: Posterior, axis: int) -> None:
     del moments
     centre, prior = _prior(own[:, held:], fit.covariances[axis][:, held:, held:])
     prior *= fit.model.weight
-    pull = times(weights * cells.values, other.conj())[:, held:] - grams[:, held:, :held].sum(2)
+    downhill = times(weights * entries.values, other.conj())[:, held:] - grams[:, held:, :held].sum(2)
     inverses = np.linalg.inv(grams[:, held:, held:] + prior)
-    own[:, held:] = (inverses @ (pull + prior @ centre)[:, :, None])[:, :, 0]
+    own[:, held:] = (inverses @ (downhill + prior @ centre)[:, :, None])[:, :, 0]
     np.multiply(inverses.conj(), fit.model.weight, out=fit.covariances[axis][:, held:, held:])
-    fit.fitted = cells.read(*fit.means)
+    fit.fitted = entries.read(*fit.means)
 
     # The expected energy of each line's residual, with what the posteriors leave in doubt.
     doubt = np.einsum("nij,nij->n", grams, fit.moments(axis)).real
-    doubt = np.maximum(doubt - cells.sums(axis, weights * energy(fit.fitted)), 0) / fit.model.weight
+    doubt = np.maximum(doubt - entries.sums(axis, weights * energy(fit.fitted)), 0) / fit.model.weight
     squares = energy(fit.residual)
-    _renew_noise(fit, axis, cells.sums(axis, weights * squares) + doubt)
+    _renew_noise(fit, axis, entries.sums(axis, weights * squares) + doubt)
     if fit.model.noise == "heavy":
-        surprise = precisions * squares + ratio(doubt, cells.counts[axis])[cells.lines[axis]]
+        surprise = precisions * squares + ratio(doubt, entries.counts[axis])[entries.lines[axis]]
         fit.beliefs = (_FREEDOM + 1) / (_FREEDOM + surprise)
 
 
@@ -228,9 +230,9 @@ def _prior(means: np.ndarray, covariances: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _renew_noise(fit: Posterior, axis: int, energies: np.ndarray) -> None:
-    cells, noise, counts = fit.cells, fit.noises[axis], fit.cells.counts[axis]
+    entries, noise, counts = fit.entries, fit.noises[axis], fit.entries.counts[axis]
     if fit.model.noise == "even":
-        change = energies.sum() / len(cells)
+        change = energies.sum() / len(entries)
     else:
         change = np.ones(len(noise))
         for _ in range(3):
@@ -244,7 +246,7 @@ def _renew_noise(fit: Posterior, axis: int, energies: np.ndarray) -> None:
 
 def _prune(fit: Posterior, most: int | None = None) -> None:
     """Drop the components that have died, and any beyond the `most`."""
-    first, cells = fit.first, fit.cells
+    first, entries = fit.first, fit.entries
     if fit.rank == 0:
         return
     whites = [
@@ -252,7 +254,10 @@ def _prune(fit: Posterior, most: int | None = None) -> None:
     ]
     cores = [np.asarray(np.linalg.qr(white, mode="r")) for white in whites]
     left, values, right = np.linalg.svd(cores[0] @ cores[1].T)
-    alive = values**2 > _FAINT * sum(cells.shape) * np.prod(cells.shape, dtype=float) / cells.precisions.sum()
+    alive = (
+        values**2
+        > _FAINT * sum(entries.shape) * np.prod(entries.shape, dtype=float) / entries.precisions.sum()
+    )
     alive[len(alive) if most is None else most :] = False
     if alive.all():
         return

@@ -1,70 +1,70 @@
-"""Long runs of gaps, and runs that end at the table's edge, copied in place to lines that can spare them.
+"""Long runs of missing entries, or runs up to the table's edge, copied to lines that can spare them.
 
-Such a run is filled by extrapolation, which a short stretch that is hidden among known cells does not try.
+Such a run is filled by extrapolation, which a short stretch that is hidden among known entries does not try.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxlr._recover.cells import Cells, ratio
+from jaxlr._recover.entries import Observed, ratio
 
-_CHANCE = 0.01  # that a line's other gaps would make so long a run at a given place
+_CHANCE = 0.01  # that a line's other missing entries would make so long a run at a given place
 _TRIES, _MOST_COPIES = 8, 4000
 
 
 class Runs(NamedTuple):
-    """Runs of gaps along lines, in order."""
+    """Runs of missing entries along lines, in order."""
 
     lines: np.ndarray
     starts: np.ndarray
     lengths: np.ndarray
 
 
-def runs_of(cells: Cells, axis: int, places: np.ndarray) -> Runs:
-    """Those that there would be if the cells lay at these places along their lines."""
-    stride = cells.shape[1 - axis] + 1
-    borders = np.arange(cells.shape[axis] + 1) * stride - 1
-    marks = np.sort(np.append(cells.lines[axis] * stride + places, borders))
+def runs_of(entries: Observed, axis: int, places: np.ndarray) -> Runs:
+    """Those that there would be if the entries lay at these places along their lines."""
+    stride = entries.shape[1 - axis] + 1
+    borders = np.arange(entries.shape[axis] + 1) * stride - 1
+    marks = np.sort(np.append(entries.lines[axis] * stride + places, borders))
     lengths = np.diff(marks) - 1
     lines, starts = np.divmod(marks[:-1][lengths > 0] + 1, stride)
     return Runs(lines, starts, lengths[lengths > 0])
 
 
 class Blocks(NamedTuple):
-    """The blocks of gaps along one axis.
+    """The blocks of missing entries along one axis.
 
     Attributes:
-        gaps: How many gaps of each row, and of each column, lie in them.
-        copies: For each line that was given another's blocks, the cells that those hide.
+        missing entries: How many missing entries of each row, and of each column, lie in them.
+        copies: For each line that was given another's blocks, the entries that those hide.
     """
 
     axis: int
-    gaps: tuple[np.ndarray, np.ndarray]
+    missing: tuple[np.ndarray, np.ndarray]
     copies: list[np.ndarray]
 
-    def share(self, cells: Cells) -> float:
-        """Of all the gaps."""
-        return float(self.gaps[0].sum() / (cells.shape[0] * cells.shape[1] - len(cells)))
+    def share(self, entries: Observed) -> float:
+        """Of all the missing entries."""
+        return float(self.missing[0].sum() / (entries.shape[0] * entries.shape[1] - len(entries)))
 
     def are_copies(self, held: np.ndarray) -> np.ndarray:
         return np.isin(held, np.concatenate(self.copies))
 
-    def gaps_behind(self, copied: Cells) -> np.ndarray:
-        """How many gaps each of these cells stands for: the further along a block, the harder it is."""
+    def missing_behind(self, copied: Observed) -> np.ndarray:
+        """How many missing entries each of these stands for: the further along a block, the harder."""
         across = 1 - self.axis
-        return ratio(self.gaps[across], copied.counts[across])[copied.lines[across]]
+        return ratio(self.missing[across], copied.counts[across])[copied.lines[across]]
 
 
 def blocks_of(
-    cells: Cells, axis: int, order: np.ndarray, longest: int, random: np.random.Generator
+    entries: Observed, axis: int, order: np.ndarray, longest: int, random: np.random.Generator
 ) -> Blocks | None:
     """The runs that are longer than `longest` or reach an edge, if any can be copied.
 
     `order` says where along the lines each place is taken to lie.
     """
-    (size, length), counts = (cells.shape[axis], cells.shape[1 - axis]), cells.counts[axis]
-    runs = runs_of(cells, axis, order[cells.lines[1 - axis]])
+    (size, length), counts = (entries.shape[axis], entries.shape[1 - axis]), entries.counts[axis]
+    runs = runs_of(entries, axis, order[entries.lines[1 - axis]])
     elsewhere = 1 - ratio(counts[runs.lines], length - runs.lengths)
     is_at_edge = (runs.starts == 0) | (runs.starts + runs.lengths == length)
     is_block = (
@@ -79,16 +79,16 @@ def blocks_of(
     own, across = np.bincount(lines, lengths, size), np.cumsum(steps)[order]
     blocks = Blocks(axis, (across, own) if axis else (own, across), [])
 
-    by_line = np.split(np.argsort(cells.lines[axis], kind="stable"), np.cumsum(counts)[:-1])
-    models, room = random.permutation(np.unique(lines)), len(cells) * blocks.share(cells) ** 0.5
+    by_line = np.split(np.argsort(entries.lines[axis], kind="stable"), np.cumsum(counts)[:-1])
+    models, room = random.permutation(np.unique(lines)), len(entries) * blocks.share(entries) ** 0.5
     for turn, line in enumerate(random.permutation(size)[:_MOST_COPIES]):
-        places = order[cells.lines[1 - axis][by_line[line]]]
+        places = order[entries.lines[1 - axis][by_line[line]]]
         for model in models.take(turn + np.arange(_TRIES), mode="wrap"):
             its = slice(*np.searchsorted(lines, [model, model + 1]))
             is_hidden = np.searchsorted(starts[its], places, "right") > np.searchsorted(
                 starts[its] + lengths[its], places, "right"
             )
-            # But for chance, the line must keep as many cells as its model, or its task would be harder.
+            # But for chance, the line must keep as many entries as its model, or its task would be harder.
             if is_hidden.any() and np.sum(~is_hidden) >= counts[model] - counts[model] ** 0.5:
                 blocks.copies.append(by_line[line][is_hidden])
                 room -= is_hidden.sum()

@@ -35,7 +35,7 @@ def checked_bounds(low: Any, high: Any, source: Source) -> Bounds:
 
 def _for_columns(name: str, given: Any, default: float, source: Source) -> np.ndarray:
     """Among several bounds, None or NaN is none. Bounds with labels go by those, and not by their order."""
-    labels, count = list(source.labels[1]), source.cells.shape[1]
+    labels, count = list(source.labels[1]), source.entries.shape[1]
     if hasattr(given, "items") and (labels or isinstance(given, Mapping) or given.index.dtype.kind in "iu"):
         given, labels = dict(given.items()), labels or list(range(count))
         if strays := given.keys() - labels:

@@ -13,13 +13,13 @@ from jaxlr._core.memory import require_memory
 from jaxlr._core.printing import describe, in_words, public_fields
 from jaxlr._core.status import Status
 from jaxlr._recover.bounds import Bounds, clipped
-from jaxlr._recover.cells import read_at
+from jaxlr._recover.entries import read_at
 from jaxlr._recover.source import SIDES, Source
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Recovery:
-    """A filled table, in NumPy. Lines that were skipped are NaN.
+    """A filled table, in NumPy. Rows and columns that were skipped are NaN.
 
     Attributes:
         status: Why it is, or is not, to be trusted.
@@ -27,15 +27,15 @@ class Recovery:
         means_db: The same for the means of the columns.
         gain_db: How far the error is below that of the means, with every column counting alike.
         solver: "bayes", or the name of one in `jaxlr.solvers` as the command spells it.
-        rank: That of the fit, apart from its offsets.
+        rank: The rank of the fit, not counting its offsets.
         weight: The solver's ridge or nuclear-norm weight; for "bayes", a factor on the ridges that it learns.
-        centre: "none", "rows" or "columns": the lines that each have an offset.
-        scale: Likewise, those that were divided by their spread.
+        centre: "none", "rows" or "columns": which of them each have an offset.
+        scale: Likewise, which were divided by their spread.
         count: The number of entries that were fitted.
-        residual: The norm of what the fit leaves of them, over theirs.
+        residual: The norm of the fit's residual on them, relative to their own norm.
         steps: The final fit's iterations.
         notes: Sentences on what was found and done.
-        wild: (k, 2) the rows and columns, from 0, of the cells that were left out as mistakes.
+        wild: (k, 2) the rows and columns, from 0, of the outliers that were left out of the fit.
         left: (M, k), with any offsets as the last component.
         right: (k, N). The fill is `left @ right`, but for its bounds and `keep_observed`.
     """
@@ -86,7 +86,7 @@ class Recovery:
         if source is None:
             return values
         if self._keeps_observed:
-            values[source.cells.lines] = source.cells.values
+            values[source.entries.lines] = source.entries.values
         return source.wrap(values.astype(source.dtype, copy=False))
 
     def at(self, rows: ArrayLike, columns: ArrayLike) -> np.ndarray:
@@ -100,7 +100,7 @@ class Recovery:
         )
         values = self._clipped(read_at(self.left, self.right.T, down, across), across)
         if self._keeps_observed and self._source is not None:
-            is_seen, seen = self._source.cells.look_up(down, across)
+            is_seen, seen = self._source.entries.look_up(down, across)
             values[is_seen] = seen
         return values.reshape(places[0].shape)
 

@@ -1,4 +1,4 @@
-"""How well held-out cells are predicted, beside the means of their columns."""
+"""How well held-out entries are predicted, beside the means of their columns."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlr._recover.bounds import Bounds, clipped
-from jaxlr._recover.cells import Cells, energy, ratio
+from jaxlr._recover.entries import Observed, energy, ratio
 from jaxlr._recover.fits import Fit
 from jaxlr._recover.holdout import Folds
 
@@ -16,8 +16,8 @@ _STANDS_OUT = 40.0  # times the median of the squares
 _MARGIN, _SIGNIFICANT, _OBVIOUS = 0.95, 2.0, 0.1
 
 
-def _range_of(cells: Cells) -> tuple[float, float]:
-    parts = cells.values.view(float)
+def _range_of(entries: Observed) -> tuple[float, float]:
+    parts = entries.values.view(float)
     return parts.min(), parts.max()
 
 
@@ -27,17 +27,17 @@ def _widened(span: tuple[float, float], slack: float, within: Bounds) -> Bounds:
 
 
 class Errors(NamedTuple):
-    """On held-out cells.
+    """On held-out entries.
 
     Attributes:
-        plain: Over the energy of the cells.
+        plain: Over the energy of the entries.
         of_means: The same for the means of the columns.
         share: Of the means' error, with every column counting alike.
         beats_means: Clearly, and the mean of the whole table too.
         bounds: What the predictions were held within.
-        squares: The error of each cell.
-        mean: The error of a gap, on average.
-        top_share: The worst cell's share of that, if it stands out in its column.
+        squares: The error of each entry.
+        mean: The error of a missing entry, on average.
+        top_share: The worst entry's share of that, if it stands out in its column.
     """
 
     plain: float
@@ -57,23 +57,23 @@ class Errors(NamedTuple):
 
 
 class Trial:
-    """Some folds of the cells. Each fit is of one of `kept`, and is judged on the fold that it lacks."""
+    """Some folds of the entries. Each fit is of one of `kept`, and is judged on the fold that it lacks."""
 
-    def __init__(self, cells: Cells, source: Folds, folds: np.ndarray, bounds: Bounds) -> None:
-        self.kept, self.folds = [cells.without(fold) for fold in folds], [cells[fold] for fold in folds]
-        self.held, self.bounds = cells[folds.ravel()], bounds
-        self.weights = source.gaps_behind(cells, folds.ravel()) * self.held.precisions
+    def __init__(self, entries: Observed, source: Folds, folds: np.ndarray, bounds: Bounds) -> None:
+        self.kept, self.folds = [entries.without(fold) for fold in folds], [entries[fold] for fold in folds]
+        self.held, self.bounds = entries[folds.ravel()], bounds
+        self.weights = source.missing_behind(entries, folds.ravel()) * self.held.precisions
         pairs = list(zip(self.kept, self.folds, strict=True))
         by_column = np.concatenate([kept.means(1)[fold.columns] for kept, fold in pairs])
         overall = np.repeat(
             [np.average(kept.values, weights=kept.precisions) for kept in self.kept], folds.shape[1]
         )
         self.rivals = [energy(guess - self.held.values) for guess in (by_column, overall)]
-        self.ranges = [_range_of(part) for part in (*self.kept, cells)]
+        self.ranges = [_range_of(part) for part in (*self.kept, entries)]
 
     def errors(self, fits: Sequence[Fit]) -> Errors:
         """A product of two extreme lines can dwarf every real value. So the rougher a fit, the closer it is
-        held to the range of its cells."""
+        held to the range of its entries."""
         guesses = [fit.at(*fold.lines) for fit, fold in zip(fits, self.folds, strict=True)]
         errors = self._of(np.concatenate(guesses), self.bounds)
         for least, slack in (_PRECISE, 1), (_ROUGH, 0):

@@ -1,4 +1,4 @@
-"""Choose the units, the rank, the weight and the solver, one after another, on held-out cells."""
+"""Choose the units, the rank, the weight and the solver, one after another, on held-out entries."""
 
 import bisect
 import itertools
@@ -11,7 +11,7 @@ import numpy as np
 from jaxlr._core.estimate import unknowns
 from jaxlr._core.methods import BAYES
 from jaxlr._recover import bayes
-from jaxlr._recover.cells import Cells, energy
+from jaxlr._recover.entries import Observed, energy
 from jaxlr._recover.fits import Fit, Recipe, bayes_stages, by_bayes, by_solver, units_for_solver
 from jaxlr._recover.scoring import EXACT, Trial
 from jaxlr._recover.solving import Solver
@@ -23,7 +23,7 @@ _LIGHTER_WIDTH = 1.5  # times the rank: under a light weight, components of nois
 _WORTH_CUTTING = 0.9  # of the rank
 _LOW_RANK, _LOW_GIVEN_RANK = 16, 32  # beyond these, a solver with one ridge is slow, and not tried
 _ROUGH = 0.03  # a score that a local minimum could explain
-_NEAR_LIMIT = 2.0  # times the unknowns: with fewer cells, irls may succeed where the others fail
+_NEAR_LIMIT = 2.0  # times the unknowns: with fewer entries, irls may succeed where the others fail
 
 
 @dataclass(frozen=True)
@@ -41,17 +41,17 @@ class Wishes:
     def solver_of(self, recipe: Recipe) -> Solver:
         return Solver(recipe.solver, recipe.rank, self.noise, self.max_steps)
 
-    def fit(self, cells: Cells, recipe: Recipe, doing: str, is_final: bool = False) -> Fit:
+    def fit(self, entries: Observed, recipe: Recipe, doing: str, is_final: bool = False) -> Fit:
         self.tell(doing)
         if recipe.solver == BAYES:
-            return by_bayes(cells, recipe, self.max_steps)
+            return by_bayes(entries, recipe, self.max_steps)
         return by_solver(
-            cells, units_for_solver(cells, recipe), self.solver_of(recipe), recipe.weight, is_final
+            entries, units_for_solver(entries, recipe), self.solver_of(recipe), recipe.weight, is_final
         )
 
-    def first(self, cells: Cells) -> Recipe:
+    def first(self, entries: Observed) -> Recipe:
         """The recipe that the search begins from."""
-        return Recipe(*self.units[0], bayes.widest(cells) if self.rank is None else self.rank)
+        return Recipe(*self.units[0], bayes.widest(entries) if self.rank is None else self.rank)
 
     def for_solver(self, recipe: Recipe, name: str) -> Recipe:
         return recipe._replace(solver=name, weight=self.weight)
@@ -68,9 +68,9 @@ class Scored(NamedTuple):
         return int(np.median([fit.rank for fit in self.fits]))
 
 
-def choose(cells: Cells, trial: Trial, wishes: Wishes) -> list[Recipe]:
+def choose(entries: Observed, trial: Trial, wishes: Wishes) -> list[Recipe]:
     """The best recipe, and after it one to fall back on if its solver then fails."""
-    survey = _survey(cells, trial, wishes)
+    survey = _survey(entries, trial, wishes)
     if wishes.solver not in (None, BAYES):
         return [_tune_solver(trial, wishes, wishes.for_solver(survey.recipe, wishes.solver)).recipe]
     best = _tune_bayes(trial, wishes, survey)
@@ -94,10 +94,10 @@ def _best_of(best: Scored, others: Iterable[Scored]) -> Scored:
     return best
 
 
-def _survey(cells: Cells, trial: Trial, wishes: Wishes) -> Scored:
+def _survey(entries: Observed, trial: Trial, wishes: Wishes) -> Scored:
     """The units, at a low rank."""
-    first, units = wishes.first(cells), wishes.units
-    low, high = np.quantile(cells.holding(energy(cells.values)).means(1), [0.1, 0.9])
+    first, units = wishes.first(entries), wishes.units
+    low, high = np.quantile(entries.holding(energy(entries.values)).means(1), [0.1, 0.9])
     if high > _UNEVEN * low:
         units = sorted(units, key=lambda pair: pair != (1, 1))
     scored = (_begun(trial, wishes, first._replace(centre=one, scale=other)) for one, other in units)

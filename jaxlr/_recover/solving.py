@@ -20,7 +20,7 @@ from jaxlr.solvers import Solution
 CONVEX = "nuclear-norm"
 _WEIGHT_SHARES = np.geomspace(0.5, 1e-6, 14)  # of the least weight that gives a zero estimate
 _PATIENCE = 2
-_ANSWERED = (Status.NOT_NOISE, Status.UNCONFIRMED)  # doubts that held-out readings settle
+_ANSWERED = (Status.NOT_NOISE, Status.UNCONFIRMED)  # doubts that held-out measurements settle
 
 
 class Found(NamedTuple):
@@ -51,7 +51,7 @@ def _factors(*arguments: Any, **options: Any) -> tuple[Array, Array]:
 
 
 class Solver(NamedTuple):
-    """A solver with the user's settings. `noise` is that of all the readings."""
+    """A solver with the user's settings. `noise` is that of all the measurements."""
 
     name: str
     rank: int | None
@@ -72,7 +72,7 @@ class Solver(NamedTuple):
         scales: Any,
         is_final: bool,
     ) -> Found:
-        """`y` is the readings in these `slots`, over `scales`. Only a final fit has a status."""
+        """`y` is the measurements in these `slots`, over `scales`. Only a final fit has a status."""
         arguments = self.name, None if self.name == CONVEX else self.rank, self.max_steps, sensing, y
         options: dict[str, Any] = {"weight": weight, "noise": self._noise_on(slots, scales)}
         if not is_final:

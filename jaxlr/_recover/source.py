@@ -1,4 +1,4 @@
-"""From what the user has to cells, and from a filled array back to the same kind of thing."""
+"""From what the user has to observed entries, and from a filled array back to the same kind of thing."""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlr._core.checks import as_numbers, as_shape, is_concrete
 from jaxlr._core.covariance import as_noise, variances_of
-from jaxlr._recover.cells import Cells
+from jaxlr._recover.entries import Observed
 from jaxlr.io._table import Table, is_frame, values_of_frame
 from jaxlr.maps._entries import is_sparse, known_entries
 
@@ -28,7 +28,7 @@ class Source:
         wrap: Gives a filled array the labels.
     """
 
-    cells: Cells
+    entries: Observed
     dtype: np.dtype
     labels: tuple[Sequence[Any], Sequence[Any]] = ((), ())
     origin: int = 0
@@ -47,37 +47,37 @@ class Source:
         names = [self._name(axis, line) for line in lines[:_NAMED].tolist()]
         return f"{SIDES[axis]} " + self._listed(names, len(lines), [axis]).replace("; ", ", ")
 
-    def name_cells(self, cells: Cells) -> str:
-        places = zip(*(part[:_NAMED].tolist() for part in (cells.values, *cells.lines)), strict=True)
+    def name_entries(self, entries: Observed) -> str:
+        places = zip(*(part[:_NAMED].tolist() for part in (entries.values, *entries.lines)), strict=True)
         names = [f"{value:g} at row {self._name(0, i)}, column {self._name(1, j)}" for value, i, j in places]
-        return self._listed(names, len(cells), [0, 1])
+        return self._listed(names, len(entries), [0, 1])
 
 
 def as_source(matrix: Any, missing: Any) -> Source:
     if isinstance(matrix, Table):
         labels = matrix.row_labels, matrix.column_labels
-        cells = _cells(matrix.values, missing)[0]
-        source = Source(cells, cells.values.dtype, labels, origin=1)
+        entries = _entries(matrix.values, missing)[0]
+        source = Source(entries, entries.values.dtype, labels, origin=1)
     elif is_frame(matrix):
         frame, index, columns = sys.modules["pandas"].DataFrame, matrix.index, matrix.columns
-        cells, dtype = _cells(values_of_frame(matrix), missing)
-        source = Source(cells, dtype, (index, columns), wrap=lambda values: frame(values, index, columns))
+        entries, dtype = _entries(values_of_frame(matrix), missing)
+        source = Source(entries, dtype, (index, columns), wrap=lambda values: frame(values, index, columns))
     else:
-        source = Source(*_cells(matrix, missing))
-    sizes = abs(source.cells.values)
+        source = Source(*_entries(matrix, missing))
+    sizes = abs(source.entries.values)
     if not len(sizes):
         raise ValueError("the matrix has no observed entry; all of it is NaN, masked or declared missing.")
     if (sizes > _RANGE).any():
         raise ValueError(
-            f"{source.name_cells(source.cells[sizes > _RANGE])} is infinite or too large to fit. "
-            "Rescale the table, or declare such a value a gap with missing= (--missing)."
+            f"{source.name_entries(source.entries[sizes > _RANGE])} is infinite or too large to fit. "
+            "Rescale the table, or declare such a value with missing= (--missing)."
         )
     if 0 < sizes.max() < 1 / _RANGE:
         raise ValueError(f"the largest value, {sizes.max():g}, is too small to fit. Rescale the table.")
     return source
 
 
-def _cells(matrix: Any, missing: Any) -> tuple[Cells, np.dtype]:
+def _entries(matrix: Any, missing: Any) -> tuple[Observed, np.dtype]:
     if not is_sparse(matrix):
         matrix = as_numbers("matrix", matrix)
         if not is_concrete(matrix):
@@ -94,11 +94,11 @@ def _cells(matrix: Any, missing: Any) -> tuple[Cells, np.dtype]:
         )
     rows, columns, count = rows[is_known].astype(int), columns[is_known].astype(int), int(is_known.sum())
     values = values[is_known].astype(np.result_type(dtype, float))
-    return Cells(rows, columns, values, np.ones(count), np.arange(count), shape), dtype
+    return Observed(rows, columns, values, np.ones(count), np.arange(count), shape), dtype
 
 
 def checked_noise(noise: Any, count: int) -> tuple[np.ndarray | None, np.ndarray]:
-    """The noise, and the precision of each reading beside the others'."""
+    """The noise, and the precision of each measurement beside the others'."""
     if noise is None:
         return None, np.ones(count)
     checked = as_noise(noise, count)
@@ -106,12 +106,12 @@ def checked_noise(noise: Any, count: int) -> tuple[np.ndarray | None, np.ndarray
     return np.asarray(checked), precisions / precisions.mean()
 
 
-def without_empty_lines(cells: Cells) -> tuple[Cells, tuple[np.ndarray, np.ndarray]]:
-    """The cells in a table of the other lines, and which lines those are."""
+def without_empty_lines(entries: Observed) -> tuple[Observed, tuple[np.ndarray, np.ndarray]]:
+    """The entries in a table of the other lines, and which lines those are."""
     (rows, new_rows), (columns, new_columns) = (
-        np.unique(lines, return_inverse=True) for lines in cells.lines
+        np.unique(lines, return_inverse=True) for lines in entries.lines
     )
-    return replace(cells, rows=new_rows, columns=new_columns, shape=(len(rows), len(columns))), (
+    return replace(entries, rows=new_rows, columns=new_columns, shape=(len(rows), len(columns))), (
         rows,
         columns,
     )

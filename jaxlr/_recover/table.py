@@ -8,16 +8,16 @@ from jaxlr._core.estimate import unknowns
 from jaxlr._core.methods import BAYES
 from jaxlr._core.status import Status
 from jaxlr._recover.bounds import Bounds
-from jaxlr._recover.cells import Cells, energy, ratio
+from jaxlr._recover.entries import Observed, energy, ratio
 from jaxlr._recover.fits import Fit, Recipe
 from jaxlr._recover.holdout import Folds, folds_of
+from jaxlr._recover.outliers import find_outliers
 from jaxlr._recover.result import Recovery
 from jaxlr._recover.scoring import Trial
 from jaxlr._recover.search import Wishes, choose
 from jaxlr._recover.source import Source, without_empty_lines
 from jaxlr._recover.trust import Evidence, judge
 from jaxlr._recover.units import AXES
-from jaxlr._recover.wild import wild_cells
 from jaxlr.metrics import in_decibels
 
 _TIGHT = 0.4
@@ -34,33 +34,35 @@ def fill(
     random: np.random.Generator,
 ) -> Recovery:
     notes: list[str] = []
-    seen, wild = _cleaned(source, wishes, skip_empty, keep_wild, notes)
-    cells, lines = without_empty_lines(seen)
-    if wishes.rank is not None and wishes.rank > min(cells.shape):
-        raise ValueError(f"rank is {wishes.rank}, but the table has only {min(cells.shape)} lines one way.")
+    seen, outliers = _cleaned(source, wishes, skip_empty, keep_wild, notes)
+    entries, lines = without_empty_lines(seen)
+    if wishes.rank is not None and wishes.rank > min(entries.shape):
+        raise ValueError(
+            f"rank is {wishes.rank}, but the table is only {entries.shape[0]} x {entries.shape[1]}."
+        )
     bounds = bounds[:, lines[1]]
-    low, high = bounds[:, cells.columns]
-    if outside := np.count_nonzero((cells.values.real < low) | (cells.values.real > high)):
+    low, high = bounds[:, entries.columns]
+    if outside := np.count_nonzero((entries.values.real < low) | (entries.values.real > high)):
         notes.append(f"Observed entries outside the bounds: {outside}. They are fitted as they are.")
-    ways = functools.partial(folds_of, cells, unknowns(cells.shape, wishes.rank or 0), random)
-    folds = _hardest(cells, ways(), wishes, bounds)
-    recipe, fit = _best_fit(cells, folds, wishes, bounds)
+    ways = functools.partial(folds_of, entries, unknowns(entries.shape, wishes.rank or 0), random)
+    folds = _hardest(entries, ways(), wishes, bounds)
+    recipe, fit = _best_fit(entries, folds, wishes, bounds)
     if blocks := folds.blocks:  # which are so few that those that chose the recipe would flatter it
         folds = next((way for way in ways() if way.blocks and way.blocks.axis == blocks.axis), folds)
     factors = fit.units.restore(fit.factors)
-    misfits = ratio(cells.values - cells.read(*factors), np.linalg.norm(cells.values))
+    misfits = ratio(entries.values - entries.read(*factors), np.linalg.norm(entries.values))
 
     errors, status = None, Status.UNDERDETERMINED
     if len(folds.held):
-        # With few cells to spare, the loss of a tenth would make the figure 2 dB too gloomy.
-        is_tight = recipe.solver == BAYES and unknowns(cells.shape, fit.rank) > _TIGHT * len(cells)
+        # With few entries to spare, the loss of a tenth would make the figure 2 dB too gloomy.
+        is_tight = recipe.solver == BAYES and unknowns(entries.shape, fit.rank) > _TIGHT * len(entries)
         trial = Trial(
-            cells, folds, (folds.halved() if is_tight else folds).for_validation(_kurtosis(misfits)), bounds
+            entries, folds, (folds.halved() if is_tight else folds).for_validation(_kurtosis(misfits)), bounds
         )
         fold_fits = [wishes.fit(kept, recipe, "validating") for kept in trial.kept]
         errors = trial.errors(fold_fits)
         wishes.tell("checking the mask")
-        evidence = Evidence(cells, folds, trial, recipe, fit, fold_fits, errors)
+        evidence = Evidence(entries, folds, trial, recipe, fit, fold_fits, errors)
         status, cause = judge(evidence, lambda axis, some: source.name_lines(axis, lines[axis][some]), random)
         notes += [f"Validation hid {len(trial.held)} entries, as {folds.pattern}.", *filter(None, [cause])]
     if wishes.rank is not None and fit.rank < wishes.rank:
@@ -68,7 +70,7 @@ def fill(
             f"Of the {wishes.rank} components, {fit.rank} stand out of the noise; the rest are zero."
         )
 
-    left, right = (_spread(*parts) for parts in zip(factors, lines, source.cells.shape, strict=True))
+    left, right = (_spread(*parts) for parts in zip(factors, lines, source.entries.shape, strict=True))
     return Recovery(
         status=status,
         validation_db=errors and in_decibels(errors.plain),
@@ -79,11 +81,11 @@ def fill(
         weight=fit.weight,
         centre=_AXIS_NAMES[recipe.centre],
         scale=_AXIS_NAMES[recipe.scale],
-        count=len(cells),
+        count=len(entries),
         residual=float(np.linalg.norm(misfits)),
         steps=fit.steps,
         notes=tuple(notes),
-        wild=np.column_stack(wild.lines),
+        wild=np.column_stack(outliers.lines),
         left=left,
         right=right.T,
         _bounds=_spread((errors.bounds if errors else bounds).T, lines[1], len(right)).T,
@@ -93,11 +95,11 @@ def fill(
 
 def _cleaned(
     source: Source, wishes: Wishes, skip_empty: bool, keep_wild: bool, notes: list[str]
-) -> tuple[Cells, Cells]:
-    """The cells to fit, and the wild ones."""
+) -> tuple[Observed, Observed]:
+    """The entries to fit, and the outliers."""
 
-    def empty_lines(cells: Cells, apart: str) -> list[str]:
-        empty = [(axis, np.flatnonzero(counts == 0)) for axis, counts in enumerate(cells.counts)]
+    def empty_lines(entries: Observed, apart: str) -> list[str]:
+        empty = [(axis, np.flatnonzero(counts == 0)) for axis, counts in enumerate(entries.counts)]
         names = [source.name_lines(axis, lines) for axis, lines in empty if len(lines)]
         if names and not skip_empty:
             raise ValueError(
@@ -106,45 +108,45 @@ def _cleaned(
             )
         return names
 
-    cells = source.cells
-    empty_lines(cells, "")
-    if len(cells) == cells.shape[0] * cells.shape[1]:
-        notes.append("The table has no gaps, so the estimate only denoises it.")
-    wishes.tell("looking for wild cells")
-    indices = np.zeros(0, int) if keep_wild else wild_cells(without_empty_lines(cells)[0])
-    kept, wild = cells.without(indices), cells[indices]
-    if len(wild):
+    entries = source.entries
+    empty_lines(entries, "")
+    if len(entries) == entries.shape[0] * entries.shape[1]:
+        notes.append("The table has no missing entries, so the estimate only denoises it.")
+    wishes.tell("looking for outliers")
+    indices = np.zeros(0, int) if keep_wild else find_outliers(without_empty_lines(entries)[0])
+    kept, outliers = entries.without(indices), entries[indices]
+    if len(outliers):
         advice = "To have them filled even where observed entries are kept, declare or delete them."
-        notes.append(f"Wild, and left out of the fit: {source.name_cells(wild)}. {advice}")
-    notes += [f"Skipped, and left empty: {names}." for names in empty_lines(kept, " but wild ones")]
-    return kept, wild
+        notes.append(f"Outliers, left out of the fit: {source.name_entries(outliers)}. {advice}")
+    notes += [f"Skipped, and left empty: {names}." for names in empty_lines(kept, " but outliers")]
+    return kept, outliers
 
 
-def _hardest(cells: Cells, ways: list[Folds], wishes: Wishes, bounds: Bounds) -> Folds:
+def _hardest(entries: Observed, ways: list[Folds], wishes: Wishes, bounds: Bounds) -> Folds:
     """The way of hiding on which a quick fit does worst. Only along time, say, is a block extrapolated."""
-    quick = wishes.first(cells)._replace(stages=1)
+    quick = wishes.first(entries)._replace(stages=1)
 
     def error(folds: Folds) -> float:
-        trial = Trial(cells, folds, folds.for_tuning, bounds)
+        trial = Trial(entries, folds, folds.for_tuning, bounds)
         return trial.errors([wishes.fit(kept, quick, "choosing") for kept in trial.kept]).plain
 
     usable = [folds for folds in ways if len(folds.held)]
     return max(usable, key=error) if len(usable) > 1 else (usable or ways)[0]
 
 
-def _best_fit(cells: Cells, folds: Folds, wishes: Wishes, bounds: Bounds) -> tuple[Recipe, Fit]:
+def _best_fit(entries: Observed, folds: Folds, wishes: Wishes, bounds: Bounds) -> tuple[Recipe, Fit]:
     if len(folds.held):
-        recipes = choose(cells, Trial(cells, folds, folds.for_tuning, bounds), wishes)
+        recipes = choose(entries, Trial(entries, folds, folds.for_tuning, bounds), wishes)
     else:
-        recipes = [wishes.for_solver(wishes.first(cells), wishes.solver or BAYES)]
+        recipes = [wishes.for_solver(wishes.first(entries), wishes.solver or BAYES)]
     for recipe in recipes:
-        if (fit := wishes.fit(cells, recipe, "fitting", is_final=True)).status is Status.OK:
+        if (fit := wishes.fit(entries, recipe, "fitting", is_final=True)).status is Status.OK:
             break
     return recipe, fit
 
 
 def _kurtosis(misfits: np.ndarray) -> float:
-    """Of every cell's misfit, since a few folds may hold none of the worst. Zero for an exact fit."""
+    """Of every entry's misfit, since a few folds may hold none of the worst. Zero for an exact fit."""
     squares = energy(misfits)
     return float(len(squares) * np.sum(squares**2) / squares.sum() ** 2) if squares.sum() > _PRECISE else 0.0
 

@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlr._recover.cells import Cells, energy, ratio
+from jaxlr._recover.entries import Observed, energy, ratio
 
 AXES = {"none": None, "rows": 0, "columns": 1}
-_SPREAD_PRIOR = 1.0  # cells' worth of belief that a line's spread is like the others'
+_SPREAD_PRIOR = 1.0  # entries' worth of belief that a line's spread is like the others'
 
 Factors = tuple[np.ndarray, np.ndarray]
 """Both with one row a line: the matrix is first second^T."""
 
 
 class Units(NamedTuple):
-    """A cell is its line's offset along `centre`, plus its standard value times both its lines' scales."""
+    """An entry is its line's offset along `centre`, plus its standard value times both its lines' scales."""
 
     centre: int | None
     offsets: np.ndarray
@@ -22,15 +22,15 @@ class Units(NamedTuple):
 
     @property
     def common(self) -> float:
-        """The scale that all cells share, or one if the lines have their own."""
+        """The scale that all entries share, or one if the lines have their own."""
         return 1.0 if any(map(np.ptp, self.scales)) else float(self.scales[0][0] * self.scales[1][0])
 
-    def scales_at(self, cells: Cells) -> np.ndarray:
-        return self.scales[0][cells.rows] * self.scales[1][cells.columns]
+    def scales_at(self, entries: Observed) -> np.ndarray:
+        return self.scales[0][entries.rows] * self.scales[1][entries.columns]
 
-    def standard(self, cells: Cells) -> Cells:
-        values = cells.values - (0 if self.centre is None else self.offsets[cells.lines[self.centre]])
-        return cells.holding(values / self.scales_at(cells))
+    def standard(self, entries: Observed) -> Observed:
+        values = entries.values - (0 if self.centre is None else self.offsets[entries.lines[self.centre]])
+        return entries.holding(values / self.scales_at(entries))
 
     def moved(self, shifts: np.ndarray) -> "Units":
         """With standard `shifts` added to the offsets. The other axis has no scales."""
@@ -48,23 +48,23 @@ class Units(NamedTuple):
         return parts[0], parts[1]
 
 
-def units_of(cells: Cells, centre: int | None, scale: int | None) -> Units:
+def units_of(entries: Observed, centre: int | None, scale: int | None) -> Units:
     """Means along one axis, and spreads along the same or one for all, that leave values of unit size."""
-    offsets = np.zeros(0) if centre is None else cells.means(centre)
-    scales = [np.ones(size) for size in cells.shape]
-    squares = energy(Units(centre, offsets, (scales[0], scales[1])).standard(cells).values)
+    offsets = np.zeros(0) if centre is None else entries.means(centre)
+    scales = [np.ones(size) for size in entries.shape]
+    squares = energy(Units(centre, offsets, (scales[0], scales[1])).standard(entries).values)
     # What rounding leaves of a constant line is no spread.
-    squares[squares <= 1e-28 * energy(cells.values)] = 0
+    squares[squares <= 1e-28 * energy(entries.values)] = 0
     if scale is None:
-        scales[centre or 0] *= np.sqrt(np.average(squares, weights=cells.precisions)) or 1.0
+        scales[centre or 0] *= np.sqrt(np.average(squares, weights=entries.precisions)) or 1.0
     else:
-        variances = cells.holding(squares).means(scale)
-        scales[scale] = np.sqrt(drawn_together(variances, cells.counts[scale] - (centre == scale)))
+        variances = entries.holding(squares).means(scale)
+        scales[scale] = np.sqrt(drawn_together(variances, entries.counts[scale] - (centre == scale)))
     return Units(centre, offsets, (scales[0], scales[1]))
 
 
 def drawn_together(sizes: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Sizes that rest on few cells, moved towards the typical one. A zero becomes that."""
+    """Sizes that rest on few entries, moved towards the typical one. A zero becomes that."""
     logarithms, counts = np.log(np.where(sizes > 0, sizes, 1)), np.where(sizes > 0, counts, 0)
     typical = ratio(logarithms @ counts, counts.sum())
     return np.exp((counts * logarithms + _SPREAD_PRIOR * typical) / (counts + _SPREAD_PRIOR))

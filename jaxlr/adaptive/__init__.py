@@ -1,4 +1,4 @@
-"""Methods that choose each measurement from the earlier readings, through an `Instrument`."""
+"""Methods that choose each measurement from the earlier measurements, through an `Instrument`."""
 
 from jaxlr.adaptive._instrument import Instrument, simulate
 from jaxlr.adaptive._plan import Plan, plan
@@ -6,7 +6,7 @@ from jaxlr.adaptive._result import AdaptiveEstimate, GuidedEstimate, PooledEstim
 from jaxlr.adaptive._reuse import reuse
 from jaxlr.adaptive._run import Round, Run
 from jaxlr.adaptive._sense import sense
-from jaxlr.adaptive._staircase import staircase
+from jaxlr.adaptive._staircase.policy import staircase
 from jaxlr.adaptive._start import start
 from jaxlr.adaptive._subspace_aware import subspace_aware
 from jaxlr.adaptive._subspace_pursuit import subspace_pursuit

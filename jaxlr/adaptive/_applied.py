@@ -17,7 +17,7 @@ from jaxlr._core.covariance import mean_variance, noise_at, variances_of
 from jaxlr._core.estimate import Estimate, Factored, unknowns
 from jaxlr._core.memory import require_device_memory
 from jaxlr._core.precision import at_precision
-from jaxlr._core.status import Status, first_fault, spoil
+from jaxlr._core.status import Status, first_fault, nan_on_error
 from jaxlr._inference.blocks import MapBlock, Measurements, Noise
 from jaxlr._inference.fit import fit, residual_status
 from jaxlr._inference.spectrum import FirstRound
@@ -25,7 +25,7 @@ from jaxlr._linalg import divide, epsilon, magnitude, norm, sqrt, squared_norm
 from jaxlr.adaptive._policy import Policy
 from jaxlr.adaptive._result import AdaptiveEstimate
 from jaxlr.maps import Map, Stack, Weighted
-from jaxlr.maps._base import as_readings
+from jaxlr.maps._base import as_measurements
 from jaxlr.maps._beams import with_white_noise
 from jaxlr.solvers._error_bar import error_bar
 from jaxlr.solvers._gauss_newton import polish
@@ -55,15 +55,15 @@ def is_same(asked: Map, applied: Map) -> bool:
 
 
 @jax.jit
-def as_if_asked(asked: Map, applied: Map, readings: Array, guess: Factored) -> Array:
-    """What `asked` would have read, so that the method can go on.
+def as_if_asked(asked: Map, applied: Map, measurements: Array, guess: Factored) -> Array:
+    """What `asked` would have measured, so that the method can go on.
 
-    It reads the `guess`, corrected along its own rows to explain the `readings` of `applied`.
+    It measures the `guess`, corrected along its own rows to explain the `measurements` of `applied`.
     """
     what, size = f"An applied map on a {asked.shape[0]} x {asked.shape[1]} matrix", 4 * math.prod(asked.shape)
-    require_device_memory(size * readings.dtype.itemsize, what, "Apply the map that the run asks for.")
-    unexplained = (readings - applied._apply_factored(guess)).astype(
-        jnp.result_type(readings, guess.dtype, asked.dtype, applied.dtype)
+    require_device_memory(size * measurements.dtype.itemsize, what, "Apply the map that the run asks for.")
+    unexplained = (measurements - applied._apply_factored(guess)).astype(
+        jnp.result_type(measurements, guess.dtype, asked.dtype, applied.dtype)
     )
     scale = magnitude(unexplained)
     # Rows of unit norm on both sides keep the system well conditioned whatever the gains.
@@ -77,14 +77,16 @@ def as_if_asked(asked: Map, applied: Map, readings: Array, guess: Factored) -> A
 
     target = back(unexplained / scale)
     change = conjugate_gradients(normal, target, 1.0, 10 * epsilon(target), _MOST_STEPS)[0]
-    return at_precision(asked._apply_factored(guess) + scale * asked._gram(inward * change), readings.dtype)
+    return at_precision(
+        asked._apply_factored(guess) + scale * asked._gram(inward * change), measurements.dtype
+    )
 
 
-def refit(policy: Policy, measured: Sequence[Map], readings: Sequence[Array]) -> AdaptiveEstimate:
+def refit(policy: Policy, measured: Sequence[Map], measurements: Sequence[Array]) -> AdaptiveEstimate:
     """The method's estimate, fitted to the maps that were really measured."""
     sensing: Map = Stack(measured)
     guess = policy.estimate()
-    y = as_readings("the readings", jnp.concatenate(readings), sensing.count)
+    y = as_measurements("the measurements", jnp.concatenate(measurements), sensing.count)
     guess = guess._replace(count=jnp.asarray(sensing.count), power=at_precision(sensing.power, guess.dtype))
     if not is_concrete(guess.code) and (policy.finds_rank or policy.arguments().get("rank", 0) is None):
         raise TypeError("under a trace, a run that was told of an applied map needs its rank to be given.")
@@ -113,7 +115,7 @@ def refit(policy: Policy, measured: Sequence[Map], readings: Sequence[Array]) ->
     code = first_fault((guess.code != 0, guess.code), (True, solved.code))
     predicted = inside + guess.subspace_mse
     return guess._replace(
-        left=spoil(code, solved.left), right=solved.right, code=code, predicted_mse=predicted
+        left=nan_on_error(code, solved.left), right=solved.right, code=code, predicted_mse=predicted
     )
 
 
@@ -131,7 +133,7 @@ def _with_checks(found: AdaptiveEstimate, guess: AdaptiveEstimate) -> AdaptiveEs
 
 @quick_jit
 def _levelled(sensing: Map, y: Array, noise: Array | None, rank: Array) -> tuple[Map, Array]:
-    """Turn down the few measurements that are so far above the rest as to add nothing but stiffness."""
+    """Turn down the few measurements so far above the rest that they add only ill-conditioning."""
     powers = sensing.row_powers
     if noise is not None and noise.ndim:
         powers *= mean_variance(noise) / variances_of(noise)
@@ -176,10 +178,10 @@ def _refitted(
         (True, residual_status(found, first, is_rejudged & found.hints_at_tail)),
     )
     return guess._replace(
-        left=spoil(code, mean.left),
+        left=nan_on_error(code, mean.left),
         right=unit * mean.right,
         code=code,
         noise=found.posterior.noise.variance * (blind * gain) ** 2 if stated is None else guess.noise,
-        predicted_mse=spoil(code, (outside + errors.inside) * blind**2),
-        subspace_mse=spoil(code, outside * blind**2),
+        predicted_mse=nan_on_error(code, (outside + errors.inside) * blind**2),
+        subspace_mse=nan_on_error(code, outside * blind**2),
     )

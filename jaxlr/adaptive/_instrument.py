@@ -16,7 +16,7 @@ from jaxlr._core.precision import at_precision, float_dtype
 from jaxlr._core.pytree import Pytree, static
 from jaxlr._linalg import real_dtype
 from jaxlr.adaptive._policy import Spec
-from jaxlr.maps._base import Map, as_readings, check_map, over_stack
+from jaxlr.maps._base import Map, as_measurements, check_map, over_stack
 from jaxlr.maps._beams import hardware_of
 from jaxlr.maps._frames import Frame
 
@@ -25,15 +25,25 @@ class Instrument(Pytree):
     """A device that measures an unknown matrix.
 
     Args:
-        measure: `measure(step, map)` returns the `(map.count,)` noisy readings of `map(L)`. It is called
+        measure: `measure(step, map)` returns the `(map.count,)` noisy measurements of `map(L)`. It is called
             once a step, from step 1, and may be plain Python with side effects: it gets concrete arrays and
             no all-zero row.
         shape: (M, N); or (K, M, N) for a stack of K matrices that every map measures at once, such as the
             subcarriers of a channel. `measure` then returns `(K, map.count)`.
-        noise: The variance of a reading, or None to estimate it. A vector or a covariance
-            describes all the readings of a run, in the order in which they are taken.
+        noise: The variance of a measurement, or None to estimate it. A vector or a covariance
+            describes all the measurements of a run, in the order in which they are taken.
         traceable: Set it if `measure` is a pure JAX function, to use the instrument under `jit`, `vmap`
             or `grad`. With an estimated rank, its maps are then padded with all-zero rows.
+
+    Examples:
+        >>> import jax, jaxlr, numpy as np
+        >>> hidden = np.outer(np.arange(1.0, 9.0), np.arange(1.0, 11.0))
+        >>> def measure(step, sensing):  # your device
+        ...     return np.asarray(sensing.to_dense()) @ hidden.ravel(order="F")
+        >>> device = jaxlr.Instrument(measure, shape=(8, 10), noise=0.0)
+        >>> estimate = jaxlr.two_step(jax.random.key(0), device, rank=1, pilots=5, power=160.0)
+        >>> print(np.allclose(estimate, hidden, rtol=1e-3))
+        True
     """
 
     shape: tuple[int, ...] = static()
@@ -51,18 +61,18 @@ class Instrument(Pytree):
     ) -> None:
         if not callable(measure):
             raise TypeError(
-                f"measure must be a function (step, map) -> readings, got {type(measure).__name__}."
+                f"measure must be a function (step, map) -> measurements, got {type(measure).__name__}."
             )
         noise = None if noise is None else as_noise(noise)
         self._set(shape=checked_shape(shape, noise), noise=noise, traceable=traceable, _measure=measure)
 
     def measure(self, step: int, sensing: Map) -> Array:
-        """The checked readings of one map. Coloured noise is that of a run's first readings."""
+        """The checked measurements of one map. Coloured noise is that of a run's first measurements."""
         step = as_count("step", step, 0, 2**15)
         check_map(sensing)
         if self.noise is not None and self.noise.ndim and len(self.noise) < sensing.count:
             raise ValueError(
-                f"noise describes {len(self.noise)} readings, but the map makes {sensing.count}."
+                f"noise describes {len(self.noise)} measurements, but the map makes {sensing.count}."
             )
         return self._read(step, sensing, None)
 
@@ -82,11 +92,15 @@ class Instrument(Pytree):
                 "monte_carlo. Call the method directly, use jaxlr.simulate, or pass traceable=True."
             )
         try:
-            readings = self._measure(step, sensing)
+            measurements = self._measure(step, sensing)
         except Exception as error:
-            error.add_note(f"Raised by the instrument in step {step}, asked for {sensing.count} readings.")
+            error.add_note(
+                f"Raised by the instrument in step {step}, asked for {sensing.count} measurements."
+            )
             raise
-        return as_readings(f"what measure returned in step {step}", readings, sensing.count, self._depth)
+        return as_measurements(
+            f"what measure returned in step {step}", measurements, sensing.count, self._depth
+        )
 
 
 class Simulation(Instrument):
@@ -163,6 +177,14 @@ def simulate(
     The noise is a function of the key and the step, so take a new key for a new run. A `Factored` truth
     is not multiplied out. With `hide_noise`, methods are not told the noise and must estimate it.
     A (K, M, N) `truth` is a stack: each map measures all of it, in independent noise of one variance.
+
+    Examples:
+        >>> import jax, jaxlr
+        >>> truth_key, noise_key, key = jax.random.split(jax.random.key(0), 3)
+        >>> channel = jaxlr.synthetic.mmwave_channel(truth_key, (16, 32), paths=2)
+        >>> instrument = jaxlr.simulate(noise_key, channel, noise=0.01)
+        >>> instrument.measure(1, jaxlr.maps.gaussian(key, (16, 32), count=60)).shape
+        (60,)
     """
     truth, noise = as_matrices("truth", truth), as_noise(noise)
     if hide_noise and noise.ndim:

@@ -14,8 +14,8 @@ from jaxlr._core.methods import PILOTED, PLANNED
 from jaxlr._core.pytree import Pytree, static
 from jaxlr.adaptive._instrument import Instrument, spec_of
 from jaxlr.adaptive._result import AdaptiveEstimate
-from jaxlr.adaptive._staircase import staircase
-from jaxlr.adaptive._stairs.schedule import best_schedule
+from jaxlr.adaptive._staircase.policy import staircase
+from jaxlr.adaptive._staircase.schedule import best_schedule
 from jaxlr.adaptive._three_step import three_step
 from jaxlr.adaptive._two_step import two_step
 from jaxlr.theory._error_model import (
@@ -37,9 +37,9 @@ _WORTHWHILE = 1.002  # more measurements must lower the predicted error by this 
 class Plan(Pytree):
     """Settings for `method` ("two-step", "three-step" or "staircase"), with the errors to expect.
 
-    `count` is the number of measurements that it takes, and `floor_nmse` the floor of `theory.floor`.
-    A staircase has a `schedule`, the (rows, columns) read so far after each round; its `pilots` and `split`
-    are the columns and the share of the power of its initial block.
+    `count` is the number of measurements that it takes, and `floor_nmse` the Cramér-Rao bound,
+    `theory.floor`. A staircase has a `schedule`, the (rows, columns) measured so far after each round; its
+    `pilots` and `split` are the columns and the share of the power of its initial block.
     """
 
     method: str = static()
@@ -56,7 +56,7 @@ class Plan(Pytree):
 
     @property
     def rounds(self) -> int:
-        """The number of rounds that read anything."""
+        """The number of rounds that measure anything."""
         return len(self.schedule) or sum(
             map(bool, step_counts(self.shape, self.rank, self.pilots, self.method))
         )
@@ -99,7 +99,7 @@ def plan(
     unused. It takes the matrix to be exactly of this rank; one that is only nearly so gains from more pilots.
 
     Args:
-        noise: The variance of the white noise on a reading.
+        noise: The variance of the white noise on a measurement.
         budget: The most measurements to take.
         target_nmse: The NMSE to reach, as a ratio: 0.01 for -20 dB.
         signal: The mean |L_ij|^2; by default the rank, as from `synthetic.low_rank`.
@@ -109,6 +109,12 @@ def plan(
         pilots: Fix the number of pilots, which rules out the staircase.
         rounds: The most rounds of feedback. The default of 3 leaves two-step and three-step, and more admit
             the staircase. With `method="staircase"` there is by default no limit.
+
+    Examples:
+        >>> import jaxlr
+        >>> plan = jaxlr.plan((20, 50), rank=6, noise=0.1, power=2000.0, budget=426)
+        >>> print(plan.method, plan.pilots, plan.count)
+        two-step 9 426
     """
     if not is_concrete(noise, power, target_nmse, signal, singular_values):
         raise TypeError("a plan sets array shapes, so its arguments cannot be traced; make it outside jit.")
@@ -155,7 +161,7 @@ def _methods(method: str | None, pilots: int | None, rounds: int | None) -> tupl
 
 
 def most_pilots(shape: Shape, rank: int, method: str, budget: int) -> int:
-    """The most pilots that the method can read within the budget, which must cover r of them."""
+    """The most pilots that the method can measure within the budget, which must cover r of them."""
     least = sum(step_counts(shape, rank, rank, method))
     if budget < least:
         raise ValueError(

@@ -19,7 +19,7 @@ class Spec(Pytree):
     """All that a method is told of its instrument.
 
     Attributes:
-        precision: The dtype of the first map; later ones follow the readings.
+        precision: The dtype of the first map; later ones follow the measurements.
         takes_padding: Whether maps may have all-zero rows, which an estimated rank needs under a trace.
         hardware: The phase shifters that the maps must suit, if any.
         depth: K, if the instrument measures a stack of matrices of this shape.
@@ -57,11 +57,11 @@ class Spec(Pytree):
         return self._replace(hardware=hardware)
 
     def check_run_length(self, count: int, *, exact: bool = True) -> None:
-        """Raise, before anything is measured, unless coloured noise describes a run of `count` readings."""
+        """Raise, before anything is measured, unless coloured noise describes `count` measurements."""
         noise = self.noise
         if noise is not None and noise.ndim and (len(noise) < count or (exact and len(noise) > count)):
             raise ValueError(
-                f"the instrument's noise describes {len(noise)} readings, but this run takes "
+                f"the instrument's noise describes {len(noise)} measurements, but this run takes "
                 f"{'' if exact else 'up to '}{count}; give the noise of all its steps, in order, "
                 "or one variance."
             )
@@ -119,7 +119,7 @@ class Policy(Pytree):
         """The map of this step, counted from 1."""
         raise NotImplementedError
 
-    def absorb(self, step: int, query: Any, readings: Array) -> Self:
+    def absorb(self, step: int, query: Any, measurements: Array) -> Self:
         """The policy after the measurements of `design(step)`."""
         raise NotImplementedError
 

@@ -25,7 +25,7 @@ class AdaptiveEstimate(Estimate):
 
     @property
     def uses(self) -> Array:
-        """The number of channel uses: on `hardware` with K chains, one for every K measurements."""
+        """The number of channel uses: on `hardware` with K RF chains, one for every K measurements."""
         return self.count
 
 
@@ -43,9 +43,11 @@ class GuidedEstimate(AdaptiveEstimate):
     """An estimate of `sense` with a prior.
 
     Attributes:
-        explored: Whether the rest of the budget went outside the prior, as that was stale or said little.
-        mse_bound: The most error that the probes allow, without the prior's word. If it is far above
-            `predicted_mse`, a change of that size could have gone unseen. After exploring the two are equal.
+        explored: Whether the rest of the budget went outside the prior, because it was stale or
+            uninformative.
+        mse_bound: An upper bound on the MSE from the random check measurements alone, which does not trust
+            the prior. If it is far above `predicted_mse`, a change of that size could have gone unseen. After
+            exploring the two are equal.
     """
 
     explored: Array

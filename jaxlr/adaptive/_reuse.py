@@ -15,7 +15,7 @@ from jaxlr._core.estimate import Estimate, frobenius_norm
 from jaxlr._core.hardware import PhaseShifters
 from jaxlr._core.precision import at_precision
 from jaxlr._core.pytree import static
-from jaxlr._core.status import Status, first_fault, spoil
+from jaxlr._core.status import Status, first_fault, nan_on_error
 from jaxlr._inference import thresholds
 from jaxlr._inference.chi_squared import chance_range
 from jaxlr._linalg import divide, sqrt, squared_norm
@@ -37,15 +37,26 @@ def reuse(
 ) -> AdaptiveEstimate:
     """Sense new columns, or the next matrix, in the column space of an earlier one: r measurements a column.
 
-    Nothing outside that space is read. So a drift shows only once most of an earlier estimate's energy has
-    gone, and `validate` must check for less; a `Tracker` follows one. The predicted error carries over the
-    earlier estimate's error in the subspace, and any doubt about its rank.
+    Nothing outside that space is measured. So a drift shows only once most of an earlier estimate's energy
+    has gone, and `validate` must check for less; a `Tracker` follows one. The predicted error carries over
+    the earlier estimate's error in the subspace, and any doubt about its rank.
 
     Args:
         instrument: Measures an M x N' matrix, in a single step.
         earlier: An estimate of an M x N matrix, or an (M, r) basis.
         power: The power of this step.
         hardware: As for `two_step`. Such beams let in a little of what lies outside the space, as error.
+
+    Examples:
+        >>> import jax, jaxlr
+        >>> truth_key, noise_key, key = jax.random.split(jax.random.key(0), 3)
+        >>> channel = jaxlr.synthetic.mmwave_channel(truth_key, (16, 32), paths=2)
+        >>> instrument = jaxlr.simulate(noise_key, channel, noise=0.01)
+        >>> earlier = jaxlr.three_step(key, instrument, rank=2, pilots=5, power=1024.0)
+        >>> later = jaxlr.simulate(key, 1j * channel, noise=0.01)
+        >>> estimate = jaxlr.reuse(later, earlier, power=1024.0)
+        >>> print(estimate.count, jaxlr.nmse(estimate, 1j * channel) < 0.01)
+        64 True
     """
     return drive(Reuse, **locals())
 
@@ -94,12 +105,12 @@ class Reuse(Policy):
             active = jnp.broadcast_to((jnp.arange(self.width) < rank)[:, None], (self.width, columns))
         return design_block(self.spec, Vectors(rows, basis), Frame(columns), power, active=active)
 
-    def absorb(self, step: int, query: Any, readings: Array) -> Self:
-        receive, block = query.left.vectors, query.decode(readings)
+    def absorb(self, step: int, query: Any, measurements: Array) -> Self:
+        combiners, block = query.left.vectors, query.decode(measurements)
         if self.spec.hardware is None:
-            return self._replace(fixed_basis=receive, block=block)
+            return self._replace(fixed_basis=combiners, block=block)
         basis = self._orthonormal()
-        block, leak = coefficients_in(self.spec.hardware, basis, self.earlier.rank, receive, block)
+        block, leak = coefficients_in(self.spec.hardware, basis, self.earlier.rank, combiners, block)
         return self._replace(fixed_basis=basis, block=block, leak=leak)
 
     def _orthonormal(self) -> Array:
@@ -149,13 +160,21 @@ def _assemble(policy: Reuse) -> AdaptiveEstimate:
     if stated is not None:
         noise = mean_variance(stated)
     noise = at_precision(noise, block.values.dtype)
-    outside = spoil(code, leak * squared_norm(block.values))
+    outside = nan_on_error(code, leak * squared_norm(block.values))
     predicted = noise * block.inflation * block.count + (1 + policy.leak) * outside
     rank = jnp.asarray(earlier.rank)
     if isinstance(earlier, AdaptiveEstimate):
         code = first_fault((code != 0, code), (_has_faded(earlier, block, noise), Status.FADED))
     return AdaptiveEstimate(
-        basis, spoil(code, block.values), rank, block.count, block.power, code, noise, predicted, outside
+        basis,
+        nan_on_error(code, block.values),
+        rank,
+        block.count,
+        block.power,
+        code,
+        noise,
+        predicted,
+        outside,
     )
 
 

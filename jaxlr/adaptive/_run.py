@@ -16,7 +16,7 @@ from jaxlr.adaptive._instrument import Instrument, Simulation, spec_of
 from jaxlr.adaptive._policy import Policy, Query
 from jaxlr.adaptive._result import AdaptiveEstimate, nothing_read
 from jaxlr.adaptive._verdict import finished, with_plausibility
-from jaxlr.maps._base import Map, as_readings, check_map
+from jaxlr.maps._base import Map, as_measurements, check_map
 from jaxlr.maps._beams import check_grouping
 
 
@@ -41,15 +41,15 @@ class Run(Pytree):
 
     Attributes:
         step: The number of the step that `ask` is for, from 1.
-        rounds: What has been asked and read so far.
+        rounds: What has been asked and measured so far.
     """
 
     step: int = static()
     rounds: tuple[Round, ...]
-    _machine: Policy  # the released constructor has these names
-    _question: Query | None
+    _policy: Policy  # the released constructor has these names
+    _query: Query | None
     _asked: Map | None  # what the user is shown; in a loaded run, the map in the file
-    _departed: bool = static()  # whether any readings are not those of the policy's own map
+    _departed: bool = static()  # whether any measurements are not those of the policy's own map
     _stored: AdaptiveEstimate | None
 
     @classmethod
@@ -67,49 +67,56 @@ class Run(Pytree):
     @property
     def method(self) -> str:
         """The method's name, as `start` takes it."""
-        return self._machine.name
+        return self._policy.name
 
     @property
     def shape(self) -> tuple[int, ...]:
         """(M, N), or (K, M, N) for a stack."""
-        return self._machine.spec.whole_shape
+        return self._policy.spec.whole_shape
 
     @property
     def done(self) -> bool:
-        """Whether nothing is left to read."""
+        """Whether nothing is left to measure."""
         return self._asked is None
 
     def ask(self) -> Map:
         """The map to measure next."""
         if self._asked is None:
-            raise ValueError("the run is done, and has nothing more to read; call estimate().")
+            raise ValueError("the run is done, and has nothing more to measure; call estimate().")
         return self._asked
 
     def tell(self, readings: ArrayLike, *, applied: Map | None = None) -> Self:
-        """The run after these readings of `ask()`: (p,) of them, or (K, p) of a stack.
+        """The run after these measurements of `ask()`: (p,) of them, or (K, p) of a stack.
 
         If the device did otherwise, give the map that it `applied`. The estimate is then a fit to the maps
-        that were really measured. With white noise, that map may make another number of readings.
+        that were really measured. With white noise, that map may make another number of measurements.
         On a stack, or with `arrays`, it must be as many pairs of beams as were asked for.
+
+        Notes:
+            With an `applied` map, the method goes on from its best guess at what its own map would have
+            given. The estimate is then a weighted fit to the real maps, started by `solvers.gauss_newton`,
+            whose statuses count too. That forms M x N arrays, and its predicted MSE holds only to first
+            order. On a stack or with arrays, the applied map must have as many pairs of beams as were asked
+            for.
         """
         asked = self.ask()
         if applied is not None:
             self._check_applied(applied)
         measured = asked if applied is None else applied
-        depth = self._machine.spec.depth
-        values = as_readings(f"the readings of step {self.step}", readings, measured.count, depth)
+        depth = self._policy.spec.depth
+        values = as_measurements(f"the measurements of step {self.step}", readings, measured.count, depth)
         # The record keeps all the digits that it was given, even where JAX computes with fewer.
         kept: Any = np.array(readings) if type(readings) is np.ndarray else values
-        query, departed = self._question, self._departed
+        query, departed = self._query, self._departed
         assert query is not None
-        if self._machine.pools:
+        if self._policy.pools:
             query = query._replace(sensing=measured)
         elif measured is not query.sensing and not _applied.is_same(query.sensing, measured):
             values, departed = _applied.as_if_asked(query.sensing, measured, values, self._guess()), True
         return self._replace(
             step=self.step + 1,
             rounds=(*self.rounds, Round(self.step, asked, applied, kept)),
-            _machine=self._machine.absorb(self.step, query, values),
+            _policy=self._policy.absorb(self.step, query, values),
             _departed=departed,
         )._with_query()
 
@@ -123,13 +130,13 @@ class Run(Pytree):
             raise ValueError(f"the run is for shape {self.shape}, but the instrument has {instrument.shape}.")
         run = self
         try:
-            while run._question is not None:
-                run = run.tell(instrument._read(run.step, run.ask(), run._question.slots))
+            while run._query is not None:
+                run = run.tell(instrument._read(run.step, run.ask(), run._query.slots))
         except BaseException as error:
             if is_concrete(run):
                 vars(error)["run"] = run
                 error.add_note(
-                    f"No reading from before step {run.step} is lost: this exception's .run can give its "
+                    f"No measurement from before step {run.step} is lost: this exception's .run can give its "
                     ".estimate(), go on with .finish(instrument), or be saved with jaxlr.io.save."
                 )
             raise
@@ -144,7 +151,7 @@ class Run(Pytree):
     def __repr__(self) -> str:
         count, size = sum(past.readings.shape[-1] for past in self.rounds), " x ".join(map(str, self.shape))
         state = "done" if self.done else f"step {self.step} asks for {self.ask().count}"
-        return f"Run({self.method}, {size}: {count} readings in {len(self.rounds)} rounds, {state})"
+        return f"Run({self.method}, {size}: {count} measurements in {len(self.rounds)} rounds, {state})"
 
     def _estimate(self, *, is_simulated: bool = False) -> AdaptiveEstimate:
         if self._stored is not None:
@@ -153,47 +160,47 @@ class Run(Pytree):
         if self._departed:
             measured = [past._measured for past in self.rounds]
             powers = jnp.concatenate([sensing.row_powers for sensing in measured])
-            found = _applied.refit(self._machine, measured, [past.readings for past in self.rounds])
+            found = _applied.refit(self._policy, measured, [past.readings for past in self.rounds])
         else:
             found = self._guess()
         if self.rounds and not is_simulated:
-            powers = jnp.where(self._machine.judges_outliers, jnp.inf, powers)
+            powers = jnp.where(self._policy.judges_outliers, jnp.inf, powers)
             found = with_plausibility(found, [past.readings.ravel() for past in self.rounds], powers)
-        return finished(found, self._machine)
+        return finished(found, self._policy)
 
     def _guess(self) -> AdaptiveEstimate:
         """The method's own estimate, as if every map had been the one that it asked for."""
         if self.step == 1:
-            return nothing_read(self.shape, self._machine.spec.precision)
-        return self._machine.estimate()
+            return nothing_read(self.shape, self._policy.spec.precision)
+        return self._policy.estimate()
 
     def _with_query(self) -> Self:
-        """With the next query that has anything to read."""
-        policy = self._machine
+        """With the next query that has anything to measure."""
+        policy = self._policy
         for step in range(self.step, policy.steps + 1):
             query = policy.design(step)
             if query.sensing.count:
-                return self._replace(step=step, _machine=policy, _question=query, _asked=query.sensing)
+                return self._replace(step=step, _policy=policy, _query=query, _asked=query.sensing)
             policy = policy.absorb(step, query, jnp.zeros(0, policy.spec.precision))
-        return self._replace(step=policy.steps + 1, _machine=policy, _question=None, _asked=None)
+        return self._replace(step=policy.steps + 1, _policy=policy, _query=None, _asked=None)
 
     def _check_applied(self, applied: Map) -> None:
         check_map(applied)
         if applied.shape != self.shape[-2:] or applied.count == 0:
             raise ValueError(
-                f"applied makes {applied.count} readings of shape {applied.shape}; it must make at least "
+                f"applied makes {applied.count} measurements of shape {applied.shape}; it must make at least "
                 f"one, of the run's {self.shape} matrix."
             )
-        check_grouping(applied, self._machine.spec.hardware)
-        noise, count = self._machine.spec.noise, self.ask().count
-        if self._machine.pools and applied.count != count:
+        check_grouping(applied, self._policy.spec.hardware)
+        noise, count = self._policy.spec.noise, self.ask().count
+        if self._policy.pools and applied.count != count:
             raise ValueError(
                 f"step {self.step} asks for {count} pairs of beams, but applied makes {applied.count}; on a "
                 "stack or with arrays, give as many."
             )
         if noise is not None and noise.ndim and applied.count != count:
             raise ValueError(
-                f"the run's noise describes {count} readings in step {self.step}, but applied makes "
+                f"the run's noise describes {count} measurements in step {self.step}, but applied makes "
                 f"{applied.count}; give a map of as many rows."
             )
 
@@ -213,7 +220,7 @@ def completed(policy: Policy, instrument: Instrument) -> tuple[Any, AdaptiveEsti
         if (scanned := policy.scanned(instrument)) is not None:
             return scanned, finished(scanned.estimate(), policy)
     run = Run._of(policy).finish(instrument)
-    return run._machine, run._estimate(is_simulated=isinstance(instrument, Simulation))
+    return run._policy, run._estimate(is_simulated=isinstance(instrument, Simulation))
 
 
 def _complete(policy: Policy, instrument: Instrument) -> AdaptiveEstimate:

@@ -48,10 +48,10 @@ def sense(
 ) -> AdaptiveEstimate:
     """Measure a matrix of unknown rank on a budget, and predict the error of the estimate.
 
-    Each round measures a column or a row along what the last one showed, as Golub-Kahan bidiagonalisation
-    does. Once only noise shows, the rest of the power goes to the directions that were found. The estimate
-    has the rank that the budget and the noise allow, and `predicted_mse` counts what that leaves out. A
-    status other than OK also gives a warning, outside a trace.
+    The rounds measure L f and w^H L in turn, each along the result of the last, as in Golub-Kahan
+    bidiagonalisation. Once they find only noise, the rest of the power goes to the directions that were
+    found. The estimate has the rank that the budget and the noise allow, and `predicted_mse` counts what that
+    leaves out. A status other than OK also gives a warning, outside a trace.
 
     On a (K, M, N) stack, such as a wideband channel, every pair of beams measures all K matrices and counts
     once. The subspaces are pooled over them, and their low rank along K cuts the noise. The result of that,
@@ -67,13 +67,37 @@ def sense(
             A stack without `arrays` needs 4.
         checks: How many random measurements test the estimate at the end, on 5% of the power. By default
             12 to 24 channel uses, and at most a third of the budget.
-        hardware: Ask only for beams that these phase shifters can make.
-        prior: A `jaxlr.Prior`. A first round reads its strongest eigenmatrices and tests it. If it holds, a
-            second one reads along it, and the estimate is the posterior mean, of full rank. If it is stale,
-            the rest of the budget explores, and the estimate's `explored` is true.
-        arrays: (receiver, sender), each a number of evenly spaced antennas in a line, or the (rows, columns)
-            of a plane that is numbered row by row. For MATLAB's and Sionna's numbering, give
-            (rows, columns, "by columns"). Plane waves at any angles are then fitted too, with each antenna's
-            gain and phase, and count as far as the checks bear them out. The estimate is complex.
+        hardware: Use only precoders and combiners that these phase shifters can form.
+        prior: A `jaxlr.Prior`. A first round measures along its strongest eigenvectors and tests it. If it
+            passes, a second round water-fills the rest of the power, and the estimate is the posterior mean,
+            of full rank. If it is stale, the rest of the budget explores, and the estimate's `explored` is
+            true.
+        arrays: (receiver, transmitter), each a number of evenly spaced antennas in a line, or the (rows,
+            columns) of a plane that is numbered row by row. For MATLAB's and Sionna's numbering, give (rows,
+            columns, "by columns"). Plane waves at any angles are then fitted too, with each antenna's gain
+            and phase, and are weighted by how well they predict the check measurements. The estimate is
+            complex.
+
+    Notes:
+        - Simulated rounds are one `scan`. A traceable instrument of your own is called in each round, so its
+          program grows with them, and stepping by hand compiles in each round the first time.
+        - With a prior on phase shifters, choosing p beams takes some p^2 MN operations.
+        - Give `arrays` only for a channel that has angles, since trying them costs a fifth of the budget.
+          Their checks join the fit afterwards, so on a small budget the prediction can be 2 dB high.
+        - On a stack, the noise is one variance and is independent between the matrices, whose order and
+          spacing do not matter. Only one channel use is repeated on a deep stack, so a moderate drift is
+          `ok`, and shows in `predicted_mse`. On a budget near MN, measure a channel of full rank entry by
+          entry instead.
+        - Derivatives hold the beams, the set of plane waves and the basis across frequency fixed. On a stack
+          that can halve them.
+
+    Examples:
+        >>> import jax, jaxlr
+        >>> keys = jax.random.split(jax.random.key(0), 3)
+        >>> channel = jaxlr.synthetic.clustered_channel(keys[0], (32, 64), clusters=2)
+        >>> instrument = jaxlr.simulate(keys[1], channel, noise=0.01)
+        >>> estimate = jaxlr.sense(keys[2], instrument, budget=600, power=4096.0)
+        >>> print(estimate.status, jaxlr.nmse(estimate, channel) < 0.01)
+        ok True
     """
     return drive(Sense, **locals())

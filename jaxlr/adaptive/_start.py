@@ -16,7 +16,7 @@ from jaxlr.adaptive._policy import Policy, Spec
 from jaxlr.adaptive._reuse import Reuse, reuse
 from jaxlr.adaptive._run import Run
 from jaxlr.adaptive._sense import Sense, sense
-from jaxlr.adaptive._staircase import Staircase, staircase
+from jaxlr.adaptive._staircase.policy import Staircase, staircase
 from jaxlr.adaptive._subspace_aware import SubspaceAware, subspace_aware
 from jaxlr.adaptive._subspace_pursuit import SubspacePursuit, subspace_pursuit
 from jaxlr.adaptive._three_step import ThreeStep, three_step
@@ -48,7 +48,7 @@ def start(
     dtype: DTypeLike | None = None,
     **keywords: Any,
 ) -> Run:
-    """A `Run` of an adaptive method: ask it for a map, and tell it the readings, until it is done.
+    """A `Run` of an adaptive method: ask it for a map, and tell it the measurements, until it is done.
 
     It asks for the same maps as the method's function does with this key.
 
@@ -58,8 +58,19 @@ def start(
             "subspace-aware". A `Tracker` has its own `start`.
         shape: (M, N), or for "sense" that of a stack, (K, M, N).
         noise: As for an `Instrument`.
-        dtype: The precision of the first map. Later ones follow the readings.
+        dtype: The precision of the first map. Later ones follow the measurements.
         keywords: The method's own, such as `rank` and `power`.
+
+    Examples:
+        >>> import jax, jaxlr
+        >>> truth_key, noise_key, key = jax.random.split(jax.random.key(0), 3)
+        >>> channel = jaxlr.synthetic.mmwave_channel(truth_key, (16, 32), paths=2)
+        >>> instrument = jaxlr.simulate(noise_key, channel, noise=0.01)
+        >>> run = jaxlr.start(key, "three-step", (16, 32), 0.01, rank=2, pilots=5, power=1024.0)
+        >>> while not run.done:
+        ...     run = run.tell(instrument.measure(run.step, run.ask()))
+        >>> print(len(run.rounds), run.estimate().status)
+        3 ok
     """
     precision = real_dtype(float_dtype(dtype))
     spec = spec_for(shape, None if noise is None else as_noise(noise), precision, takes_padding=False)
@@ -84,7 +95,7 @@ def begin(spec: Spec, key: Array | None, method: str, keywords: dict[str, Any]) 
 
 def to_record(run: Run) -> dict[str, Any]:
     """What a file must hold of a run. The names are part of its format."""
-    spec, settled = run._machine.spec, run._machine.arguments()
+    spec, settled = run._policy.spec, run._policy.arguments()
     settled |= {} if spec.hardware is None else {"hardware": spec.hardware}
     own = inspect.signature(POLICIES[run.method][0]).parameters
     return {
@@ -102,7 +113,7 @@ def to_record(run: Run) -> dict[str, Any]:
 
 
 def from_record(record: dict[str, Any]) -> Run:
-    """Undo `to_record`. An unfinished run is played again from its readings.
+    """Undo `to_record`. An unfinished run is played again from its measurements.
 
     Should the method now ask for other maps than it did, the stored ones count as applied in their place.
     """

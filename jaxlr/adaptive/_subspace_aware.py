@@ -38,7 +38,7 @@ def subspace_aware(
     split: Scalar = 0.5,
     denoise: str | None = None,
 ) -> AdaptiveEstimate:
-    """Subspace-aware recovery (Biswas et al., 2017): read pilot columns, then the rest by a Gaussian map.
+    """Subspace-aware recovery (Biswas et al., 2017): measure pilot columns, then the rest by a Gaussian map.
 
     `count` is the total over both steps. Where the Gaussian map would pass two million entries,
     `maps.fast` stands in for it. The other arguments are those of `two_step`.
@@ -74,8 +74,8 @@ class SubspaceAware(Piloted):
         )
         return Query(OnColumns(self.spec.shape, inner, others), subspace.pilots.count + jnp.arange(count))
 
-    def absorb_second(self, query: Query, readings: Array) -> Self:
-        return self._replace(others=query, second=readings)
+    def absorb_second(self, query: Query, measurements: Array) -> Self:
+        return self._replace(others=query, second=measurements)
 
     def estimate(self) -> AdaptiveEstimate:
         if self.second is None:
@@ -85,11 +85,13 @@ class SubspaceAware(Piloted):
 
 
 @jax.jit
-def _fit_random(subspace: Subspace, sensing: OnColumns, readings: Array, noise: Array) -> AdaptiveEstimate:
-    fit = in_subspace(sensing.inner, readings, subspace.basis, noise, None, False)
+def _fit_random(
+    subspace: Subspace, sensing: OnColumns, measurements: Array, noise: Array
+) -> AdaptiveEstimate:
+    fit = in_subspace(sensing.inner, measurements, subspace.basis, noise, None, False)
     found = Factored(subspace.basis, subspace.join_columns(sensing.frame, subspace.coefficients, fit.right))
     (height, others), count = sensing.inner.shape, sensing.count
-    inflation = at_precision(float(count * height * others) / fit.power, readings.dtype)
+    inflation = at_precision(float(count * height * others) / fit.power, measurements.dtype)
     block = following(subspace.pilots, Decoded(fit.right, inflation, fit.count, fit.power))
     lost, unknowns = subspace.typical_lost_energy(), fit.right.size
     inside = (subspace.noise * inflation + lost + subspace.tail_energy()) * (

@@ -46,7 +46,7 @@ def subspace_pursuit(
     split: Scalar = 0.5,
     denoise: str | None = None,
 ) -> AdaptiveEstimate:
-    """The paper's SP baseline (Rahmani and Atia, 2017): read pilot columns, then `rows` random whole rows.
+    """The paper's SP baseline (Rahmani and Atia, 2017): measure pilot columns, then `rows` random whole rows.
 
     It takes mM + rows * N measurements. The other arguments are those of `two_step`.
     """
@@ -75,8 +75,8 @@ class SubspacePursuit(Piloted):
             self.spec, chosen, Frame(width), self.later_power, self.subspace.pilots, evenly=True
         )
 
-    def absorb_second(self, query: BlockQuery, readings: Array) -> Self:
-        return self._replace(others=query.left, second=query.decode(readings, self.subspace.pilots))
+    def absorb_second(self, query: BlockQuery, measurements: Array) -> Self:
+        return self._replace(others=query.left, second=query.decode(measurements, self.subspace.pilots))
 
     def estimate(self) -> AdaptiveEstimate:
         return from_pilots(self.subspace) if self.second is None else _fit_rows(self)
@@ -103,7 +103,7 @@ def _fit_rows(policy: SubspacePursuit) -> AdaptiveEstimate:
 
 
 def _disagree(policy: SubspacePursuit) -> Array:
-    """Whether the entries that both steps read differ by more than their noise."""
+    """Whether the entries that both steps measure differ by more than their noise."""
     subspace, block = policy.subspace, policy.second
     first, second = policy.others.analyse(subspace.pilots.values), subspace.frame.combine(block.values)
     scale = magnitude(first)

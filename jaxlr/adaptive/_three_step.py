@@ -1,4 +1,4 @@
-"""Three-step sensing: two-step, and one more round that reads what the pilots' subspace missed."""
+"""Three-step sensing: two-step, and one more round that measures what the pilots' subspace missed."""
 
 import functools
 from typing import Any, ClassVar, NamedTuple, Self
@@ -67,9 +67,18 @@ def three_step(
         split: Step 1's share of the power. By default it minimises the predicted error.
         signal: The mean |L_ij|^2 that you expect, so that the default split can weigh it against the
             instrument's noise. Without it the split is the best for the size at an SNR of 20 dB.
-        refine: Fit the factors to all the readings, each by its noise, and shrink weak directions.
+        refine: Fit the factors to all the measurements, each by its noise, and shrink weak directions.
             False gives the plain U Q + B V^H.
-        hardware: As for `two_step`. Step 3 then reads every receive beam, and takes rM measurements.
+        hardware: As for `two_step`. Step 3 then measures every combiner, and takes rM measurements.
+
+    Examples:
+        >>> import jax, jaxlr
+        >>> truth_key, noise_key, key = jax.random.split(jax.random.key(0), 3)
+        >>> channel = jaxlr.synthetic.mmwave_channel(truth_key, (16, 32), paths=2)
+        >>> instrument = jaxlr.simulate(noise_key, channel, noise=0.01)
+        >>> estimate = jaxlr.three_step(key, instrument, rank=2, pilots=5, power=1024.0)
+        >>> print(estimate.status, estimate.count, jaxlr.nmse(estimate, channel) < 0.01)
+        ok 162 True
     """
     return drive(ThreeStep, **locals())
 
@@ -110,10 +119,10 @@ class ThreeStep(Piloted):
         outside, row_space, active = _design(self.subspace, self.others, self.second)
         return design_block(self.spec, outside, row_space, third_power, self.second, active=active)
 
-    def absorb(self, step: int, query: BlockQuery, readings: Array) -> Self:
+    def absorb(self, step: int, query: BlockQuery, measurements: Array) -> Self:
         if step < 3:
-            return super().absorb(step, query, readings)
-        third = query.decode(readings, self.second)
+            return super().absorb(step, query, measurements)
+        third = query.decode(measurements, self.second)
         return self._replace(outside=query.left, row_space=query.right, third=third)
 
     def estimate(self) -> AdaptiveEstimate:
@@ -137,7 +146,7 @@ def _default_split(spec: Spec, signal: Scalar | None, settings: Settings, power:
 
 @jax.jit
 def _share_power(subspace: Subspace, power: Array) -> tuple[Array, Array]:
-    """The powers that give steps 2 and 3 one gain. With nothing to read, any positive power will do."""
+    """The powers that give steps 2 and 3 one gain. With nothing to measure, any positive power will do."""
     shape = len(subspace.basis), subspace.frame.length
     _, second, third = step_counts(
         shape, subspace.rank.astype(power.dtype), subspace.frame.size, "three-step"

@@ -35,19 +35,45 @@ _COPIES = 12  # of its largest arrays, at once
 class Tracker(Pytree):
     """`sense` for a matrix that changes, with a prior that each frame's measurements update.
 
-    It learns whether the values last, only the subspaces, or nothing, and spends each frame's budget
-    accordingly. It is an immutable pytree of fixed size, so it can be the carry of `lax.scan`.
+    It learns whether the entries persist from frame to frame, or only the subspaces, or nothing, and spends
+    each frame's budget accordingly. It is an immutable pytree of fixed size, so it can be the carry of
+    `lax.scan`.
 
     Args:
         shape: (M, N).
         budget: The most measurements in a frame, checks included. It may be far under M + N.
         power: P, for one frame.
-        prior: That of the first frame. Its mean and its covariance are kept for as long as they serve.
+        prior: The prior of the first frame. Its mean and covariance are kept for as long as they predict
+            well.
         rounds: The most rounds in a frame, from 2 up. Only a frame that searches takes more than two.
         checks: How many random measurements end a frame; by default one in 16, and at most 12 channel uses.
             Without any, nothing corrects the predicted error.
         hardware: Ask only for beams that these phase shifters can make.
         dtype: The precision of what it keeps.
+
+    Notes:
+        - A frame in which there is only noise is `LOST`. The subspaces are then forgotten, and found again
+          later. If a fresh search has once done badly, hundreds of frames can pass before the next.
+        - The prediction allows for a drift too small to see, so it is about 5 dB too high if the subspaces
+          are exactly fixed. It is never under 100 rounding units of the matrix. It can stay too low after an
+          unstated drop in the noise, from a prior fitted to a noisy past, or on quantised measurements.
+        - Given its true prior, it is within 1 dB of a dense Kalman filter that knows rho. It can be 2 dB
+          behind for a nearly white prior, and over 4 dB at an SNR of -20 dB.
+        - It weights each measurement by its own variance, but ignores correlations, and does not move power
+          to suit the noise.
+        - It takes two eigendecompositions a frame, so sides are limited to a few thousand.
+        - Its choices turn on rounding, so a long run repeats exactly only in the same program on the same
+          device. Derivatives see the learned bases and variances as constants.
+
+    Examples:
+        >>> import jax, jaxlr
+        >>> truth_key, noise_key, key = jax.random.split(jax.random.key(0), 3)
+        >>> channel = jaxlr.synthetic.mmwave_channel(truth_key, (16, 32), paths=2)
+        >>> instrument = jaxlr.simulate(noise_key, channel, noise=0.01)
+        >>> tracker = jaxlr.Tracker((16, 32), budget=32, power=1024.0)
+        >>> tracker, estimate = tracker.step(key, instrument)
+        >>> print(tracker.frames, estimate.count <= 32)
+        1 True
     """
 
     shape: Shape = static()
@@ -129,21 +155,21 @@ class Tracker(Pytree):
 
     def update(self, run: Run) -> Self:
         """The tracker after a run that its `start` began, and that is done."""
-        if not (isinstance(run, Run) and isinstance(run._machine, Tracked)):
+        if not (isinstance(run, Run) and isinstance(run._policy, Tracked)):
             raise TypeError(f"update takes the run that tracker.start gave, got {brief(run)}.")
         if not run.done:
             raise ValueError(
                 f"the run still asks for step {run.step}. Finish it; or, to skip this frame, go on with the "
                 "tracker as it is."
             )
-        own = run._machine.tracker
+        own = run._policy.tracker
         if is_concrete(self, own) and not all(map(np.array_equal, *map(jax.tree.leaves, (self, own)))):
             raise ValueError(
                 f"the run was started by another tracker, of {own.frames} frames, and this one has "
                 f"{self.frames}. Give each run once, to the tracker that started it."
             )
         # A run that was stored when done holds its estimate, and has not been played again.
-        policy: Any = run._machine if run._stored is None else Run._after(run._machine, run.rounds)._machine
+        policy: Any = run._policy if run._stored is None else Run._after(run._policy, run.rounds)._policy
         return self._replace(_memory=policy.memory_after(run._estimate()))
 
     def _headlines(self) -> dict[str, str | None]:

@@ -29,7 +29,8 @@ class Validation(Pytree):
     """What check measurements show of an estimate.
 
     Attributes:
-        ok: Whether they bear out its predicted MSE. They refute a true one less than once in a hundred times.
+        ok: Whether they agree with its predicted MSE. They reject a true one less than once in a hundred
+            times.
         mse: The measured ||L_hat - L||_F^2.
         interval: The ends of its 95% interval. `ok` says little if the upper one is far above the prediction.
     """
@@ -60,10 +61,20 @@ def validate(
             neither, the noise counts as error.
         estimate: The result of any method or solver, or a plain matrix or stack.
         budget: The number of measurements. Sixteen tell the MSE to about 1.5 dB, where it is above the noise.
-        power: Theirs, in all. A twentieth to a tenth of the method's own is a good start.
+        power: The total power of these measurements. A twentieth to a tenth of the method's own is a good
+            start.
         predicted_mse: The claim to test; by default the estimate's. A solver's is `solvers.error_bar`. With
             no claim, `ok` says only that the error is not above half the matrix's energy.
         hardware: The phase shifters that make the measurements, if any.
+
+    Examples:
+        >>> import jax, jaxlr
+        >>> truth_key, noise_key, key = jax.random.split(jax.random.key(0), 3)
+        >>> channel = jaxlr.synthetic.mmwave_channel(truth_key, (16, 32), paths=2)
+        >>> instrument = jaxlr.simulate(noise_key, channel, noise=0.01)
+        >>> check = jaxlr.validate(key, instrument, 0.9 * channel, budget=16, power=1024.0, predicted_mse=0.1)
+        >>> print(check.ok, check.interval[0] > 0.1)
+        False True
     """
     spec, matrix = spec_of(instrument).on(hardware), as_matrices("estimate", estimate, finite=False)
     if matrix.shape != spec.whole_shape:

@@ -1,4 +1,4 @@
-"""Sensing a MIMO channel through analog arrays: the hardware, the field's baseline, and its score."""
+"""Sensing a MIMO channel through analog arrays: phase shifters, OMP and spectral efficiency."""
 
 from jaxlr._core.hardware import PhaseShifters
 from jaxlr.beams._efficiency import Efficiency, spectral_efficiency

@@ -1,4 +1,4 @@
-"""Beams for a prior, one measurement at a time: each aims at what the earlier ones leave least known."""
+"""Beams for a prior, one measurement at a time: each aligns with what the earlier ones leave least known."""
 
 import math
 
@@ -33,17 +33,19 @@ def greedy_beams(
         # The posterior covariance is the prior's, less the outer product of each of the `taken` matrices.
         (taken, variances, shared), is_first = state, number % chains == 0
 
-        def spread(receive: Array, send: Array) -> Array:
-            pair = jnp.outer(jnp.conj(receive), send).ravel()
+        def spread(combiners: Array, precoders: Array) -> Array:
+            pair = jnp.outer(jnp.conj(combiners), precoders).ravel()
             along, known = (matmul(jnp.conj(matmul(stack, pair)), stack) for stack in (flat, taken))
-            cells = jnp.outer(matmul(hermitian(sides.left), receive), matmul(jnp.conj(send), sides.right))
-            own = matmul(sides.left, sides.variances * cells, hermitian(sides.right))
+            coefficients = jnp.outer(
+                matmul(hermitian(sides.left), combiners), matmul(jnp.conj(precoders), sides.right)
+            )
+            own = matmul(sides.left, sides.variances * coefficients, hermitian(sides.right))
             return own + (along - known).reshape(shape)
 
         def improve(_: Array, beams: tuple[Array, Array]) -> tuple[Array, Array]:
             seen = spread(*beams)
-            receive = hardware.round(matmul(seen, beams[1]))
-            return receive, jnp.where(is_first, hardware.round(matmul(hermitian(seen), receive)), shared)
+            combiners = hardware.round(matmul(seen, beams[1]))
+            return combiners, jnp.where(is_first, hardware.round(matmul(hermitian(seen), combiners)), shared)
 
         weights = jnp.where(is_first, 1, squared(matmul(hermitian(sides.right), shared)))
         column = jnp.argmax(variances.max(axis=0))
@@ -52,14 +54,14 @@ def greedy_beams(
             hardware.round(sides.left[:, row]),
             jnp.where(is_first, hardware.round(sides.right[:, column]), shared),
         )
-        receive, send = lax.fori_loop(0, _POWER_STEPS, improve, start)
-        seen = spread(receive, send)
-        gained = seen * lax.rsqrt(jnp.maximum(inner(receive, matmul(seen, send)), 0) + noise + least)
+        combiners, precoders = lax.fori_loop(0, _POWER_STEPS, improve, start)
+        seen = spread(combiners, precoders)
+        gained = seen * lax.rsqrt(jnp.maximum(inner(combiners, matmul(seen, precoders)), 0) + noise + least)
         variances -= squared(matmul(hermitian(sides.left), gained, sides.right))
-        return (taken.at[number].set(gained.ravel()), variances, send), (receive, send)
+        return (taken.at[number].set(gained.ravel()), variances, precoders), (combiners, precoders)
 
     variances = sides.variances + jnp.sum(squared(turned), axis=0).T
     state = jnp.zeros((count, variances.size), dtype), variances, hardware.round(sides.right[:, 0])
-    (taken, _, _), (receive, send) = lax.scan(add, state, jnp.arange(count))
-    beams = Beams._unchecked(shape=shape, receive=receive.T, send=send.T, hardware=hardware)
+    (taken, _, _), (combiners, precoders) = lax.scan(add, state, jnp.arange(count))
+    beams = Beams._unchecked(shape=shape, receive=combiners.T, send=precoders.T, hardware=hardware)
     return beams, jnp.maximum(total - squared_norm(taken), least)

@@ -28,7 +28,7 @@ from jaxlr._core.estimate import Estimate, Factored
 from jaxlr._core.memory import require_device_memory
 from jaxlr._core.precision import at_precision
 from jaxlr._core.pytree import either
-from jaxlr._core.status import Status, first_fault, spoil, warn_unless_ok
+from jaxlr._core.status import Status, first_fault, nan_on_error, warn_unless_ok
 from jaxlr._linalg import (
     divide,
     epsilon,
@@ -44,7 +44,7 @@ from jaxlr._linalg import (
     squared_norm,
 )
 from jaxlr.maps import Beams, Map
-from jaxlr.maps._base import as_any_readings, check_map, over_stack
+from jaxlr.maps._base import as_any_measurements, check_map, over_stack
 from jaxlr.maps._beams import hardware_of, spent_by, with_white_noise
 
 _MOST_ATOMS = 128
@@ -60,7 +60,7 @@ class Pursuit(Estimate):
 
     Attributes:
         atoms: The number of pairs of angles that it took. A path between grid points takes several.
-        predicted_mse: A prediction of ||L_hat - L||_F^2 for random beams, often 3 to 6 dB too gloomy.
+        predicted_mse: A prediction of ||L_hat - L||_F^2 for random beams, often 3 to 6 dB too high.
     """
 
     atoms: Array
@@ -76,44 +76,58 @@ def matching_pursuit(
     oversampling: int | None = None,
     max_atoms: int | None = None,
 ) -> Pursuit:
-    """Estimate a channel of a few paths: take the pair of angles that best fits the residual, and refit all.
+    """Orthogonal matching pursuit (OMP) over a grid of angles, for a channel of a few paths.
 
-    It stops when no pair stands out of the residual. It needs no rank, but relies on calibrated arrays. The
-    status is `POOR_FIT` if the paths leave far more than the noise, and `UNDERDETERMINED` if the beams are
-    too few or too alike to pin them down. Either also gives a warning, outside a trace. Its derivatives are
-    those with the angles held fixed.
+    Each step takes the pair of angles that best fits the residual and refits all the gains, until no pair
+    stands out. It needs no rank, but relies on calibrated arrays. The status is `POOR_FIT` if the paths leave
+    far more than the noise, and `UNDERDETERMINED` if the beams are too few or too alike to pin them down.
+    Either also gives a warning, outside a trace. Its derivatives are those with the angles held fixed.
 
     On a stack all the subcarriers share the angles, and each has its own gains. With the noise whitened, as
     it is where the beams name their hardware, that is the SW-OMP of J. Rodriguez-Fernandez and others (2018).
 
     Args:
         sensing: Any map that has beams, as from `random`.
-        y: Its (p,) readings, or (K, p) of a stack.
+        y: Its (p,) measurements, or (K, p) of a stack.
         noise: Their variance.
-        arrays: (receiver, sender), each a number of antennas in a line or the (rows, columns) of a plane
+        arrays: (receiver, transmitter), each a number of antennas in a line or the (rows, columns) of a plane
             that is numbered row by row. For MATLAB's and Sionna's numbering, give
             (rows, columns, "by columns"). By default both are lines.
         oversampling: Grid points for each antenna along each axis. By default 8 for two lines, 4 for a line
             and a plane, and 3 for two planes.
-        max_atoms: By default 128, or a fifth of the readings if that is less.
+        max_atoms: By default 128, or a fifth of the measurements if that is less.
+
+    Examples:
+        >>> import jax, jaxlr
+        >>> truth_key, noise_key, key = jax.random.split(jax.random.key(0), 3)
+        >>> channel = jaxlr.synthetic.mmwave_channel(truth_key, (16, 32), paths=2)
+        >>> instrument = jaxlr.simulate(noise_key, channel, noise=0.01)
+        >>> hardware = jaxlr.beams.PhaseShifters(bits=2, chains=2)
+        >>> sensing = jaxlr.beams.random(key, (16, 32), uses=80, power=1024.0, hardware=hardware)
+        >>> estimate = jaxlr.beams.matching_pursuit(sensing, instrument.measure(1, sensing), noise=0.01)
+        >>> print(jaxlr.nmse(estimate, channel) < 0.01)
+        True
     """
     check_map(sensing)
     layouts = layouts_for(sensing.shape, arrays)
-    count = as_count("the number of readings", sensing.count, 1)
-    readings, axes = as_any_readings("y", y, count), sum(size > 1 for own in layouts for size in own[:2])
+    count = as_count("the number of measurements", sensing.count, 1)
+    measurements, axes = (
+        as_any_measurements("y", y, count),
+        sum(size > 1 for own in layouts for size in own[:2]),
+    )
     finer = as_count("oversampling", {3: 4, 4: 3}.get(axes, 8) if oversampling is None else oversampling, 1)
     most = max(min(_MOST_ATOMS, count // 5), 1) if max_atoms is None else max_atoms
     points = math.prod(sensing.shape) * finer**axes
     require_device_memory(64 * points, f"A grid of {points} pairs of angles", "Lower oversampling.")
 
-    white, readings = with_white_noise(sensing, readings, hardware_of(sensing))
+    white, measurements = with_white_noise(sensing, measurements, hardware_of(sensing))
     found = _pursue(
         Beams(*white.beams()),
-        readings,
+        measurements,
         as_positive("noise", noise, zero_ok=True),
         layouts,
         finer,
-        as_count("max_atoms", most, 1, count, "at most one for each reading"),
+        as_count("max_atoms", most, 1, count, "at most one for each measurement"),
     )
     found = found._replace(power=at_precision(spent_by(sensing), found.dtype))
     warn_unless_ok(found, stacklevel=2)
@@ -216,7 +230,7 @@ def _pursue(
 ) -> Pursuit:
     count, dtype, depth = sensing.count, jnp.result_type(y, 1j), y.size // sensing.count
     code = first_fault((~all_finite(sensing, y), Status.NOT_FINITE), (~is_valid(noise), Status.BAD_NOISE))
-    # In units of the largest reading, through beams of about unit norm.
+    # In units of the largest measurement, through beams of about unit norm.
     scale, gains = magnitude(y), [norm(part) / count**0.5 for part in sensing.beams()]
     unit = Beams(
         *(divide(part, gain).astype(dtype) for part, gain in zip(sensing.beams(), gains, strict=True))
@@ -247,14 +261,16 @@ def _pursue(
     )
     left, right = _factors(paths, amounts * to_channel, is_used)
     return Pursuit(
-        left=spoil(code, left if y.ndim == 2 else left[0]),
+        left=nan_on_error(code, left if y.ndim == 2 else left[0]),
         right=right if y.ndim == 2 else right[0],
         rank=jnp.minimum(state.atoms, min(sensing.shape)),
         count=jnp.asarray(count),
         power=sensing.power,
         code=code,
         atoms=state.atoms,
-        predicted_mse=spoil(code, unseen * math.prod(sensing.shape) / jnp.mean(grid.powers) * to_channel**2),
+        predicted_mse=nan_on_error(
+            code, unseen * math.prod(sensing.shape) / jnp.mean(grid.powers) * to_channel**2
+        ),
     )
 
 

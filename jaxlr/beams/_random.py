@@ -29,11 +29,11 @@ def random(
     require_device_memory(
         2 * real.itemsize * sum(shape) * count, f"{count} pairs of beams", "Take fewer uses."
     )
-    receive, send = (
+    combiners, precoders = (
         hardware.round(jnp.exp(2j * jnp.pi * jax.random.uniform(own, size, real)))
         for own, size in zip(
             jax.random.split(as_key(key)), [(shape[0], count), (shape[1], uses)], strict=True
         )
     )
     gain = jnp.sqrt(as_positive("power", power) * hardware._reuse_of_power / count).astype(real)
-    return Beams(receive, jnp.repeat(gain * send, hardware.chains, axis=1), hardware=hardware)
+    return Beams(combiners, jnp.repeat(gain * precoders, hardware.chains, axis=1), hardware=hardware)

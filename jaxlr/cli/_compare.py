@@ -1,6 +1,7 @@
 """`jaxlr compare`: run the methods, and print or write their scores."""
 
 import argparse
+import functools
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -19,9 +20,9 @@ from jaxlr._experiments.spectrum import suggest_rank
 from jaxlr._experiments.timeline import Timeline
 from jaxlr._prior.fit import as_past
 from jaxlr._prior.prior import Prior
-from jaxlr.cli import _options
+from jaxlr.cli import _advice, _options
 from jaxlr.cli._flags import COMPARE_OUTPUTS
-from jaxlr.cli._report import Printer, Report, note_lines, record, share_of_entries
+from jaxlr.cli._report import Printer, Report, if_default, note_lines, record, share_of_entries
 from jaxlr.io import write_rows
 from jaxlr.io._read import naming
 from jaxlr.io._records import write_json
@@ -47,11 +48,14 @@ def run(options: argparse.Namespace) -> Report:
     every = [*(DEFAULT_ON_A_SEQUENCE if options.sequence else ()), *every]
     methods = every if options.methods == ["all"] else options.methods
     choices = {name: getattr(options, name) for name in ("rank", "budget", "power", "trials", "arrays")}
+    suggested = 0
+    if matrix is not None and not options.stack and options.rank is None and options.budget is not None:
+        suggested = suggest_rank(matrix, np.linalg.svd(matrix, compute_uv=False))
     printer = Printer(is_on=not options.json, outlasts_reader=options.out is not None)
 
     def watch(so_far: Found) -> None:
         if not printer.printed:
-            files.notes += _rank_notes(matrix, so_far, options)
+            files.notes += _rank_notes(suggested, so_far)
             printer.add([*note_lines(files.notes), *_heading(so_far, options), ""])
         printer.add(_rows(so_far))
 
@@ -69,12 +73,19 @@ def run(options: argparse.Namespace) -> Report:
     settings = {"file": options.file, **files.flags, **found.settings, "trials": options.trials}
     settings |= {name: path for name in ("past", "stack", "sequence") if (path := getattr(options, name))}
     lines = str(found).splitlines()[len(_rows(found)) :]
+    advice = _next(found, suggested, options)
     report = Report(
-        settings, _findings(found), lines, files.notes, device=_device(found), notes_are_shown=True
+        settings,
+        _findings(found) | {"advice": advice},
+        lines,
+        files.notes,
+        device=_device(found),
+        notes_are_shown=True,
     )
     if options.out is not None:
         _write(found, record(report, options), options.out, options.force)
         lines.append(f"Wrote {', '.join(COMPARE_OUTPUTS)} in {options.out}.")
+    lines += _advice.as_lines(advice)
     return report
 
 
@@ -117,17 +128,20 @@ def _device(found: Found) -> str:
     return (found.points[-1] if isinstance(found, Curves) else found).device
 
 
-def _rank_notes(matrix: np.ndarray | None, found: Found, options: argparse.Namespace) -> list[str]:
-    if matrix is None or options.stack or options.rank is not None or options.budget is None:
-        return []
-    suggested = suggest_rank(matrix, np.linalg.svd(matrix, compute_uv=False))
+def _rank_notes(suggested: int, found: Found) -> list[str]:
     if suggested <= found.settings["rank"]:
         return []
-    hint = f"; the staircase needs fewer measurements, so try --rank {suggested}"
     return [
-        f"the singular values suggest rank {suggested}. It was lowered so that three-step fits the "
-        f"budget{'' if 'hardware' in found.settings else hint}."
+        f"the singular values suggest rank {suggested}. It was lowered so that three-step fits the budget."
     ]
+
+
+def _next(found: Found, suggested: int, options: argparse.Namespace) -> list[_advice.Advice]:
+    """For curves, it is at the largest budget and SNR."""
+    if isinstance(found, Curves):
+        found = max(found.points, key=lambda point: (point.settings["budget"], point.settings["snr_db"]))
+    higher = _advice.to_raise_the_rank(options, found.settings, suggested)
+    return higher + _advice.to_sense(options, found.settings, found.results)
 
 
 def _findings(found: Found) -> dict[str, Any]:
@@ -159,8 +173,7 @@ def _heading(found: Found, options: argparse.Namespace) -> list[str]:
     is_given = options.file or options.stack or options.sequence
     fitted = f"fitted to {options.past if is_given else 'the matrices before those'}"
 
-    def default(name: str) -> str:
-        return f"(default; --{name})" if getattr(options, name) is None else ""
+    default = functools.partial(if_default, options)
 
     def each(name: str, spell: Callable[[Any], str]) -> str:
         return ", ".join(map(spell, np.atleast_1d(settings[name]).tolist()))
@@ -174,20 +187,19 @@ def _heading(found: Found, options: argparse.Namespace) -> list[str]:
             *([("hardware", _describe(**hardware))] if hardware else []),
             *([("arrays", _options.describe_arrays(settings["arrays"]))] if "arrays" in settings else []),
             *([("prior", fitted)] if options.past else []),
-            *([] if options.stack else [("rank", f"{settings['rank']} {default('rank')}")]),
-            ("SNR", f"{snr} dB{level} {default('snr')}"),
-            ("budget", f"{budget} {default('budget')}"),
-            ("power", f"{settings['power']:g} {default('power')}"),
+            *([] if options.stack else [("rank", f"{settings['rank']}{default('--rank')}")]),
+            ("SNR", f"{snr} dB{level}{default('--snr')}"),
+            ("budget", f"{budget}{default('--budget')}"),
+            ("power", f"{settings['power']:g}{default('--power')}"),
             ("device", f"{_device(found)}, seed {options.seed}"),
         ]
     )
 
 
 def _describe(bits: int | None, chains: int, noise_before_combiner: bool) -> str:
-    return (
-        f"{'any phase' if bits is None else f'{bits}-bit phases'}, {chains} chain{'s' * (chains > 1)}, noise "
-        f"{'before' if noise_before_combiner else 'after'} the combiner"
-    )
+    phases = "any phase" if bits is None else f"{bits}-bit phases"
+    place = "before" if noise_before_combiner else "after"
+    return f"{phases}, {chains} RF chain{'s' * (chains > 1)}, noise {place} the combiner"
 
 
 def _check_outputs(folder: Path, force: bool) -> None:

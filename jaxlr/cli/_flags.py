@@ -28,7 +28,7 @@ MAP_FORMATS = ("mat", "csv", "npy")
 COVARIANCES = ("white", "diagonal", "ar1", "random")
 _ROWS, _RANK, VERIFY_COLUMNS, VERIFY_COUNT = 8, 3, 6, 8
 RECOVER_SWITCHES = {
-    "keep_observed": "fill FILE's gaps and change nothing else",
+    "keep_observed": "fill FILE's missing entries and change nothing else",
     "keep_wild": "fit every entry, however far it is from the rest",
     "skip_empty": "leave rows and columns with no entry empty",
 }
@@ -57,7 +57,7 @@ FILE_FLAGS: dict[str, dict[str, Any]] = {
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
-    """The options, with the `command`. It exits after `--help`, or on a mistake."""
+    """The options, with the `command` and the flags `given`. It exits after `--help`, or on a mistake."""
     parser = argparse.ArgumentParser(
         prog="jaxlr", description="Low-rank matrix recovery and measurement design."
     )
@@ -69,9 +69,9 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         add_flags(command)
         command.add_argument("--json", action="store_true", help="print only JSON on standard output")
-    options, unknown = parser.parse_known_args(
-        _with_signed_lists(sys.argv[1:] if arguments is None else arguments)
-    )
+    words = _with_signed_lists(sys.argv[1:] if arguments is None else arguments)
+    options, unknown = parser.parse_known_args(words)
+    options.given = {word.split("=")[0] for word in words if word.startswith("--")}
     command = commands.choices[options.command]
     if getattr(options, "methods", None):
         strays = [word for word in (options.file, *unknown) if word in METHODS and not Path(word).is_file()]
@@ -142,7 +142,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", help=f"write {', '.join(COMPARE_OUTPUTS)} here")
     _add_seed(parser)
     _add_force(parser)
-    _add_arrays(parser, "for sense and matching-pursuit; with no FILE they set the size (default 32,128)")
+    _add_arrays(parser, "for sense and OMP; with no FILE they set the size (default 32,128)")
     _add_hardware(parser)
     _add_file_flags(parser)
 
@@ -157,7 +157,7 @@ def _plan(parser: argparse.ArgumentParser) -> None:
     level.add_argument(
         "--snr", type=float, metavar="DB", help="mean |entry|^2 over noise variance (default 20)"
     )
-    level.add_argument("--noise", type=float, metavar="VARIANCE", help="of a reading, in place of --snr")
+    level.add_argument("--noise", type=float, metavar="VARIANCE", help="per measurement, in place of --snr")
     parser.add_argument("--signal", type=float, metavar="LEVEL", help="mean |entry|^2 (default: the rank)")
     parser.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")
     parser.add_argument(
@@ -174,8 +174,9 @@ def _plan(parser: argparse.ArgumentParser) -> None:
 
 
 def _inspect(parser: argparse.ArgumentParser) -> None:
-    """Describe a matrix file: its gaps, its singular values, a suggested rank and the budget for it."""
+    """Describe a matrix file: its missing entries and singular values, and what to run on it next."""
     parser.add_argument("file", metavar="FILE")
+    parser.add_argument("--budget", type=int, metavar="COUNT", help="the measurements that you can afford")
     parser.add_argument(
         "--out", metavar="PICTURE", help="plot the singular values to a .png, .pdf or .svg file"
     )
@@ -184,19 +185,24 @@ def _inspect(parser: argparse.ArgumentParser) -> None:
 
 
 def _recover(parser: argparse.ArgumentParser) -> None:
-    """Recover a matrix from a file with gaps, or from a map and its readings."""
+    """Recover a matrix from a file with missing entries, or from a map and its measurements."""
     add, either = parser.add_argument, argparse.BooleanOptionalAction
-    add("file", nargs="?", metavar="FILE", help="a matrix whose gaps are empty or NaN")
+    add("file", nargs="?", metavar="FILE", help="a matrix whose missing entries are empty or NaN")
     add("--triples", action=either, help="FILE lists a row, a column and a value on each line")
     add(
         "--columns",
         metavar="ROW,COLUMN,VALUE",
         help="those three columns of such a list, by their headings or their numbers from 1",
     )
-    add("--missing", action="append", metavar="VALUE", help="a code for a gap, such as -999; may be repeated")
+    add(
+        "--missing",
+        action="append",
+        metavar="VALUE",
+        help="a code for a missing entry, such as -999; may be repeated",
+    )
     add("--map", metavar="FILE", help="in place of FILE: S, p x MN, acting on stacked columns")
-    add("--readings", metavar="FILE", help="its p readings; FILE.mat:NAME picks a variable")
-    add("--shape", type=_shape, metavar="MxN", help="of the matrix that the map reads")
+    add("--readings", metavar="FILE", help="its p measurements; FILE.mat:NAME picks a variable")
+    add("--shape", type=_shape, metavar="MxN", help="of the matrix that the map measures")
     add("--out", metavar="FILE", help="write the estimate to a .npy, .mat or .csv file")
     add("--wanted", metavar="FILE", help="a row and a column on each line: --out lists only these, as .csv")
     add("--factors", metavar="FILE", help="write the factors left and right to a .npz or .mat file")
@@ -223,9 +229,9 @@ def _recover(parser: argparse.ArgumentParser) -> None:
         "--center",
         choices=UNIT_CHOICES,
         default="auto",
-        help="the lines that each have an offset",
+        help="give each row or each column an offset",
     )
-    add("--scale", choices=UNIT_CHOICES, default="auto", help="the lines to divide by their spread")
+    add("--scale", choices=UNIT_CHOICES, default="auto", help="divide each row or column by its spread")
     _add_file_flags(parser)
 
 
@@ -279,7 +285,7 @@ def _verify(parser: argparse.ArgumentParser) -> None:
 
 
 def _sense(parser: argparse.ArgumentParser) -> None:
-    """Step an adaptive method through a folder: take the last readings, and write the next map."""
+    """Step an adaptive method through a folder: take the last measurements, and write the next map."""
     parser.add_argument("folder", type=Path, metavar="DIR", help="holds the run, its maps and its estimate")
     first = parser.add_argument_group("to start a run; later calls may repeat them")
     first.add_argument("--shape", type=_stack_shape, metavar="MxN", help="or KxMxN, for K subcarriers")
@@ -305,8 +311,10 @@ def _sense(parser: argparse.ArgumentParser) -> None:
     first.add_argument("--pilots", type=int, metavar="COUNT", help="two-step and three-step: pilot columns")
     first.add_argument("--split", type=float, metavar="SHARE", help="of the power, for the first round")
     first.add_argument("--power", type=float, metavar="P", help="of all measurements together (default 2MN)")
-    first.add_argument("--noise", metavar="VARIANCE|FILE", help="of the readings (default: estimated)")
-    first.add_argument("--mixed", action="store_true", default=None, help="read mixtures of all the lines")
+    first.add_argument("--noise", metavar="VARIANCE|FILE", help="of the measurements (default: estimated)")
+    first.add_argument(
+        "--mixed", action="store_true", default=None, help="measure mixtures of all the rows and columns"
+    )
     first.add_argument("--seed", type=int, help="for the random numbers (default 0)")
     _add_hardware(parser)
     later = parser.add_argument_group("to go on")
@@ -324,7 +332,9 @@ def _sense(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--dense", action="store_true", help="also write the next map as a p x MN matrix")
     parser.add_argument(
-        "--beams", action="store_true", help="also write each map as a pair of beams a reading"
+        "--beams",
+        action="store_true",
+        help="also write each map as a combiner and a precoder for each measurement",
     )
     _add_file_flags(parser)
 
@@ -346,12 +356,14 @@ def _add_hardware(parser: argparse.ArgumentParser) -> None:
 
     group = parser.add_argument_group("phase shifters: any of these keeps to the beams of analog arrays")
     group.add_argument("--phase-bits", type=bits, metavar="B", help="of each phase, or any (default any)")
-    group.add_argument("--chains", type=int, metavar="K", help="readings in a channel use (default 1)")
+    group.add_argument(
+        "--chains", type=int, metavar="K", help="RF chains: combiners in a channel use (default 1)"
+    )
     group.add_argument(
         "--noise-before-combiner",
         action="store_true",
         default=None,
-        help="the noise enters at the antennas, and only the sender's power counts",
+        help="the noise enters at the antennas, and only the transmitter's power counts",
     )
 
 
@@ -427,5 +439,7 @@ def _one_or_more(kind: type, may_skip: bool = False) -> Callable[[str], Any]:
 def _arrays(text: str) -> list[int | tuple[int, int]]:
     parts = text.split(",")
     if len(parts) != 2:
-        raise argparse.ArgumentTypeError(f"expected a receiver and a sender, such as 16,8x8, got {text!r}")
+        raise argparse.ArgumentTypeError(
+            f"expected a receiver and a transmitter, such as 16,8x8, got {text!r}"
+        )
     return [int(part) if part.strip().isdigit() else _shape(part) for part in parts]

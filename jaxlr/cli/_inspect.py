@@ -1,4 +1,4 @@
-"""`jaxlr inspect`: a file's gaps and singular values."""
+"""`jaxlr inspect`: a file's missing entries and singular values."""
 
 import argparse
 from typing import Any
@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxlr import theory
+from jaxlr._core.checks import as_count
 from jaxlr._core.printing import table
 from jaxlr._experiments.scene import suggest_budget
 from jaxlr._experiments.spectrum import suggest_rank
 from jaxlr.adaptive._plan import SPARE_PILOTS
-from jaxlr.cli import _options
+from jaxlr.cli import _advice, _options
 from jaxlr.cli._report import Report, share_of_entries
 from jaxlr.metrics import in_decibels
 
@@ -20,6 +21,8 @@ _BAR_WIDTH, _BAR_DECIBELS = 40, 60
 
 def run(options: argparse.Namespace) -> Report:
     _options.check_picture(options.out, options.force)
+    if options.budget is not None:
+        as_count("--budget", options.budget, 3, why="no method works with less")
     files = _options.Files(options)
     matrix = files.table(options.file).values
     shape, known = (len(matrix), matrix.shape[1]), np.isfinite(matrix)
@@ -47,18 +50,30 @@ def run(options: argparse.Namespace) -> Report:
     lines = [*_summary(findings), "", *_bars(values, errors, rank)]
     if not known.all():
         files.notes.append(
-            "gaps were filled with their row's mean for the singular values, which are thus rough."
+            "the singular values are rough, since each missing entry was taken as its row's mean."
         )
     if options.out is not None:
         from jaxlr import plot  # Matplotlib is slow to import
 
         plot.save(plot.spectrum(values, rank=rank, title=options.file), options.out, force=options.force)
         lines.append(f"Wrote {options.out}.")
+    findings["advice"] = _next(findings, options)
+    lines += _advice.as_lines(findings["advice"])
     return Report({"file": options.file, **files.flags}, findings, lines, files.notes, device="cpu")
 
 
+def _next(found: dict[str, Any], options: argparse.Namespace) -> list[_advice.Advice]:
+    if found["missing"] or found["infinite"]:
+        has_empty_lines = len(found["empty_rows"]) + len(found["empty_columns"]) > 0
+        return [_advice.to_fill(options, found["infinite"] > 0, has_empty_lines)]
+    if not found["suggested_rank"]:  # a matrix of zeros
+        return []
+    budget = options.budget or found["suggested_budget"]
+    return [_advice.to_compare(options, found["shape"], found["suggested_rank"], budget)]
+
+
 def _filled(matrix: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Each gap as its row's mean. A line with only zeros and gaps is zero, and counts in no mean."""
+    """Each missing entry as its row's mean. A row or column of zeros stays so, and counts in no mean."""
     values = np.where(known, matrix, 0)
     live = values.any(axis=0)
     shares = values / np.maximum((known & live).sum(axis=1, keepdims=True), 1)
@@ -67,20 +82,22 @@ def _filled(matrix: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 def _summary(found: dict[str, Any]) -> list[str]:
     (rows, columns), budget = found["shape"], share_of_entries(found["suggested_budget"], found["shape"])
-    gaps = share_of_entries(found["missing"], found["shape"])
-    gaps += f", and {found['infinite']} infinite" if found["infinite"] else ""
+    missing = share_of_entries(found["missing"], found["shape"])
+    missing += f", and {found['infinite']} infinite" if found["infinite"] else ""
     for side in ("rows", "columns"):
-        gaps += f"; wholly empty {side}: {len(found[f'empty_{side}'])}" if len(found[f"empty_{side}"]) else ""
+        missing += (
+            f"; wholly empty {side}: {len(found[f'empty_{side}'])}" if len(found[f"empty_{side}"]) else ""
+        )
     use = "for three-step" if found["suggested_budget"] < rows * columns else "as three-step would save none"
     return table(
         [
             ("shape", f"{rows} x {columns}, {found['dtype']}"),
-            ("missing", gaps),
+            ("missing", missing),
             (
                 "suggested rank",
                 f"{found['suggested_rank']}, whose best NMSE is {found['best_rank_db']:.1f} dB",
             ),
-            ("budget", f"{budget}, {use}; the minimum is {found['minimum_budget']}"),
+            ("suggested budget", f"{budget}, {use}; that rank needs at least {found['minimum_budget']}"),
         ]
     )
 

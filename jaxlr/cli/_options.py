@@ -68,13 +68,13 @@ class Files:
         return table
 
     def complete(self, name: str) -> np.ndarray:
-        """A matrix with no gaps, in double precision."""
+        """A whole matrix, in double precision."""
         values = self.table(name).values
         bad = np.argwhere(~np.isfinite(values))
         if len(bad):
             raise ValueError(
                 f"{name} has {len(bad)} missing or infinite entries, first at row {bad[0, 0] + 1}, column "
-                f"{bad[0, 1] + 1} of the data. Every entry is needed here; `jaxlr recover` fills gaps."
+                f"{bad[0, 1] + 1} of the data. Every entry is needed here; `jaxlr recover` fills them."
             )
         return widened(values)
 

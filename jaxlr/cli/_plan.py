@@ -7,7 +7,7 @@ from jaxlr._core.checks import as_array, as_positive
 from jaxlr._core.defaults import TYPICAL_SNR_DB, default_power
 from jaxlr._core.printing import table
 from jaxlr.adaptive._plan import SPARE_PILOTS, Plan, plan
-from jaxlr.cli._report import Report, share_of_entries
+from jaxlr.cli._report import Report, if_default, share_of_entries
 from jaxlr.metrics import in_decibels
 
 
@@ -33,9 +33,9 @@ def _plan_within_the_entries(settings: dict[str, Any]) -> Plan:
         ) from None
 
 
-def _stairs(best: Plan) -> str:
+def _schedule(best: Plan) -> str:
     steps = ", ".join(f"{rows} x {columns}" for rows, columns in best.schedule)
-    return f"{steps} (rows x columns read so far, in {best.rounds} rounds)"
+    return f"{steps} (rows x columns measured so far, in {best.rounds} rounds)"
 
 
 def _more_rounds(best: Plan, settings: dict[str, Any]) -> tuple[dict[str, Any] | None, str]:
@@ -91,16 +91,18 @@ def run(options: argparse.Namespace) -> Report:
         name: getattr(best, name)
         for name in ("method", "pilots", "split", "count", "power", "predicted_mse", "rounds", "schedule")
     }
-    predicted, floor = in_decibels(best.predicted_nmse), in_decibels(best.floor_nmse)
-    findings |= {"predicted_nmse_db": predicted, "floor_db": floor}
+    predicted, bound = in_decibels(best.predicted_nmse), in_decibels(best.floor_nmse)
+    findings |= {"predicted_nmse_db": predicted, "floor_db": bound}
     snr = -in_decibels(settings["noise"] / signal)
-    first = "corner" if best.schedule else "pilots"
+    level = if_default(options, "--snr", "--noise")
+    first = "initial block" if best.schedule else "pilots"
     lines = table(
         [
-            ("matrix", f"{rows} x {columns}, rank {best.rank}, mean |entry|^2 {signal:g}"),
-            ("SNR", f"{snr:.1f} dB, noise variance {settings['noise']:.4g}"),
+            ("matrix", f"{rows} x {columns}{if_default(options, '--shape')}, mean |entry|^2 {signal:g}"),
+            ("rank", f"{best.rank}{if_default(options, '--rank')}"),
+            ("SNR", f"{snr:.1f} dB, noise variance {settings['noise']:.4g}{level}"),
             ("method", best.method),
-            ("schedule", _stairs(best)) if best.schedule else ("pilots", best.pilots),
+            ("schedule", _schedule(best)) if best.schedule else ("pilots", best.pilots),
             (
                 "split",
                 f"{best.split:.3f} of the power {best.power:g} goes to the {first}",
@@ -108,7 +110,7 @@ def run(options: argparse.Namespace) -> Report:
             ("count", share_of_entries(best.count, best.shape)),
             (
                 "NMSE",
-                f"{predicted:.1f} dB predicted; the floor is {floor:.1f} dB",
+                f"{predicted:.1f} dB predicted; the Cramér-Rao bound (unbiased) is {bound:.1f} dB",
             ),
         ]
     )
@@ -116,4 +118,8 @@ def run(options: argparse.Namespace) -> Report:
     lines += ["", gain] if gain else []
     is_rough = best.pilots < min(best.rank + SPARE_PILOTS, columns) or snr < 15
     notes = ["with fewer than rank + 3 pilots, or at low SNR, the prediction is rough."] if is_rough else []
+    if "--rank" not in options.given:
+        notes.append(
+            f"rank {best.rank} is only a default. Give --rank, or use `jaxlr sense`, which needs none."
+        )
     return Report(settings, findings, lines, notes)

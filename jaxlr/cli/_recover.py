@@ -54,22 +54,22 @@ def run(options: argparse.Namespace) -> Report:
 
 def _describe(found: Recovery) -> list[tuple[str, Any]]:
     validation = (
-        "too few readings"
+        "too few measurements"
         if found.validation_db is None
-        else f"{found.validation_db:.1f} dB error on held-out readings"
+        else f"{found.validation_db:.1f} dB error on held-out measurements"
     )
     rows: list[tuple[str, Any]] = [
-        ("matrix", f"{found.shape[0]} x {found.shape[1]}, from {found.count} readings"),
+        ("matrix", f"{found.shape[0]} x {found.shape[1]}, from {found.count} measurements"),
         ("centre", found.centre),
         ("scale", found.scale),
         ("solver", f"{found.solver}, {found.steps} steps"),
         ("rank", found.rank),
         ("weight", f"{found.weight:.4g}"),
-        ("residual", f"{found.residual:.3g} of the readings' norm"),
+        ("residual", f"{found.residual:.3g} of the measurements' norm"),
         ("validation", validation),
     ]
     if found.means_db is not None:
-        rows.append(("column means", f"{found.means_db:.1f} dB error on the same readings"))
+        rows.append(("column means", f"{found.means_db:.1f} dB error on the same measurements"))
         rows.append(("gain", f"{found.gain_db:.1f} dB over those means, with every column counting alike"))
     return [*rows, ("status", found.status)]
 
@@ -94,12 +94,12 @@ def _read(options: argparse.Namespace, files: _options.Files) -> tuple[dict[str,
         sensing, y = maps.Dense(files.complete(options.map), options.shape), files.vector(options.readings)
         if len(y) != sensing.count:
             raise ValueError(
-                f"{options.map} has {sensing.count} rows, but {options.readings} {len(y)} readings."
+                f"{options.map} has {sensing.count} rows, but {options.readings} {len(y)} measurements."
             )
         return {"matrix": y, "sensing": sensing}, None
     if options.file is None or any(parts):
         raise ValueError(
-            "give FILE, a matrix with gaps, or else --map, --readings and --shape "
+            "give FILE, a matrix with missing entries, or else --map, --readings and --shape "
             "(not --keep-observed or --missing)."
         )
     source = files.table(

@@ -73,6 +73,11 @@ class Printer:
                     raise
 
 
+def if_default(options: argparse.Namespace, flag: str, *others: str) -> str:
+    """A mark for a setting, unless its flag or one of the `others` was given."""
+    return "" if options.given & {flag, *others} else f" (default; {flag})"
+
+
 def share_of_entries(count: int, shape: Sequence[int]) -> str:
     """A count, with its share of the matrix."""
     return f"{count} ({count / math.prod(shape):.1%} of the entries)"

@@ -41,7 +41,7 @@ _LARGEST_MATRIX = 10**7  # entries; a larger estimate is written as its factors 
 def run(options: argparse.Namespace) -> Report:
     files, folder = _options.Files(options), options.folder
     if options.readings is None and (options.step is not None or options.applied):
-        raise ValueError("--step and --applied describe readings; give them with --readings FILE.")
+        raise ValueError("--step and --applied describe measurements; give them with --readings FILE.")
     sensed = _open(options, files)
     if options.beams and "prior" in (keywords := _keywords(sensed)) and "hardware" not in keywords:
         raise ValueError("with --past the maps are not pairs of beams, unless they are for phase shifters.")
@@ -148,7 +148,7 @@ def _next_frame(options: argparse.Namespace, key: jax.Array, noise: Any) -> Run:
         raise ValueError(f"{options.after} holds no tracker. Start the first frame with --method track.")
     if not earlier.done:
         raise ValueError(
-            f"{options.after} still waits for the readings of map {earlier.step}. Finish it; or, to skip "
+            f"{options.after} still waits for the measurements of map {earlier.step}. Finish it; or, to skip "
             "that frame, name the last that was finished, or start anew with --method track."
         )
     record = to_record(earlier)
@@ -157,7 +157,7 @@ def _next_frame(options: argparse.Namespace, key: jax.Array, noise: Any) -> Run:
 
 
 def _tracker_after(sensed: Run) -> Tracker:
-    return sensed._machine.arguments()["tracker"].update(sensed)
+    return sensed._policy.arguments()["tracker"].update(sensed)
 
 
 def _keywords(sensed: Run) -> dict[str, Any]:
@@ -185,13 +185,13 @@ def _is_same_start(*runs: Run) -> bool:
 
 
 def _tell(sensed: Run, options: argparse.Namespace, files: _options.Files) -> Run:
-    """The run with these readings in it. Readings that it already holds change nothing."""
+    """The run with these measurements in it. Measurements that it already holds change nothing."""
     name, values = options.readings, _options.widened(files.table(options.readings).values)
     step = None if options.step is None else as_count("--step", options.step, 1)
     applied = None
     if options.applied:
         left, right = map(files.complete, options.applied)
-        is_pooled = sensed._machine.pools
+        is_pooled = sensed._policy.pools
         applied = (
             maps.Beams(left, right)
             if is_pooled
@@ -204,39 +204,39 @@ def _tell(sensed: Run, options: argparse.Namespace, files: _options.Files) -> Ru
         ):
             if applied is not None and not is_same(past._measured, applied):
                 raise ValueError(
-                    f"the run holds these readings for map {past.step}, but not with this --applied, and "
-                    "later maps were aimed by them. It is left as it is; start again in another folder."
+                    f"the run holds these measurements for map {past.step}, but not with this --applied, and "
+                    "later maps were designed from them. It is left as it is; start again in another folder."
                 )
             files.notes.append(
-                f"the run already holds these readings, for map {past.step}, and is unchanged."
+                f"the run already holds these measurements, for map {past.step}, and is unchanged."
                 + ("" if step or sensed.done else f" If they are new, add --step {sensed.step}.")
             )
             return sensed
     if sensed.done or step not in (None, sensed.step):
-        state = "is done" if sensed.done else f"waits for the readings of map {sensed.step}"
+        state = "is done" if sensed.done else f"waits for the measurements of map {sensed.step}"
         raise ValueError(f"the run {state}, and {name} is none of those that it holds. It is left as it is.")
 
     measured = sensed.ask() if applied is None else applied
-    readings = _asked_of(values, measured, sensed)
+    measurements = _asked_of(values, measured, sensed)
     if len(sensed.shape) == 3:
-        return _tell_stack(sensed, name, readings, measured.count, applied, files)
+        return _tell_stack(sensed, name, measurements, measured.count, applied, files)
     if is_dense(measured):
         block = measured.count, 1
     elif is_paired(measured):
         block = measured.count, measured.count
     else:
         block = bilinear_of(measured)._left.size, bilinear_of(measured)._right.size
-    if readings.size != measured.count or (min(values.shape) > 1 and values.shape != block):
+    if measurements.size != measured.count or (min(values.shape) > 1 and values.shape != block):
         raise ValueError(
-            f"{name} holds {values.shape[0]} x {values.shape[1]} readings, but map {sensed.step} makes "
+            f"{name} holds {values.shape[0]} x {values.shape[1]} measurements, but map {sensed.step} makes "
             f"{measured.count}: give one column, or the {block[0]} x {block[1]} block. The run is unchanged."
         )
-    if not np.isfinite(readings).all():
+    if not np.isfinite(measurements).all():
         raise ValueError(
-            f"{name}: reading {np.argmin(np.isfinite(readings)) + 1} is missing or infinite. Measure map "
+            f"{name}: reading {np.argmin(np.isfinite(measurements)) + 1} is missing or infinite. Measure map "
             f"{sensed.step} again; the run is left as it is."
         )
-    return sensed.tell(readings, applied=applied)
+    return sensed.tell(measurements, applied=applied)
 
 
 def _tell_stack(
@@ -245,7 +245,7 @@ def _tell_stack(
     depth = sensed.shape[0]
     if values.shape != (depth, count):
         raise ValueError(
-            f"{name} holds {values.shape[0]} x {values.shape[1]} readings, but map {sensed.step} makes "
+            f"{name} holds {values.shape[0]} x {values.shape[1]} measurements, but map {sensed.step} makes "
             f"{depth} x {count}: give a row for each subcarrier, and a column for each pair of beams. The "
             "run is unchanged."
         )
@@ -283,13 +283,13 @@ def _ask(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
     how += ", as matrix * L(:)" * is_dense(sensing)
     return (
         findings,
-        [("next", f"map {step}: {_readings(findings)} at power {findings['power']:.4g}{how}")],
+        [("next", f"map {step}: {_measurements(findings)} at power {findings['power']:.4g}{how}")],
         True,
     )
 
 
-def _readings(findings: dict[str, Any]) -> str:
-    return f"{findings['count']} readings" + (
+def _measurements(findings: dict[str, Any]) -> str:
+    return f"{findings['count']} measurements" + (
         f" ({findings['uses']} channel uses)" if "uses" in findings else ""
     )
 
@@ -311,9 +311,9 @@ def _conclude(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
     rows = [
         (
             "done",
-            f"{_readings(findings)} in {len(sensed.rounds)} rounds, at power {findings['power']:.4g}",
+            f"{_measurements(findings)} in {len(sensed.rounds)} rounds, at power {findings['power']:.4g}",
         ),
-        *([] if sensed._machine.pools else [("rank", findings["rank"])]),
+        *([] if sensed._policy.pools else [("rank", findings["rank"])]),
         *(
             [
                 (

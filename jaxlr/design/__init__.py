@@ -26,7 +26,7 @@ from jaxlr._core.covariance import as_noise, eigenvalues_of, is_valid, mean_vari
 from jaxlr._core.estimate import Factored, as_dense, as_matrix
 from jaxlr._core.precision import at_precision
 from jaxlr._core.pytree import Pytree
-from jaxlr._core.status import Checked, Status, spoil
+from jaxlr._core.status import Checked, Status, nan_on_error
 from jaxlr._linalg import (
     epsilon,
     hermitian,
@@ -62,7 +62,7 @@ __all__ = [
 
 
 class Design(Pytree, Checked):
-    """A `map`, the orthonormal `basis` that it reads, and the `mse` E||L_hat - L||_F^2 that it attains."""
+    """A `map`, the orthonormal `basis` that it measures, and the `mse` E||L_hat - L||_F^2 that it attains."""
 
     map: Map
     basis: Array
@@ -71,7 +71,7 @@ class Design(Pytree, Checked):
 
     @property
     def rank(self) -> int:
-        """The dimension of the subspace that is read."""
+        """The dimension of the subspace that is measured."""
         return self.basis.shape[-1]
 
 
@@ -95,6 +95,12 @@ def optimal_map(basis: ArrayLike, columns: int, power: Scalar, noise: ArrayLike)
 
     White noise gives Nr measurements. A vector or covariance sets their number p >= Nr; the map then
     uses its Nr quietest directions.
+
+    Examples:
+        >>> import jaxlr, numpy as np
+        >>> best = jaxlr.design.optimal_map(np.eye(4)[:, :2], columns=3, power=36.0, noise=0.5)
+        >>> print(best.map.count, f"{best.mse:.2f}")  # (Nr)^2 sigma^2 / P
+        6 0.50
     """
     basis, columns, noise = as_basis(basis), as_count("columns", columns, 1), as_noise(noise)
     unknowns = columns * basis.shape[1]
@@ -112,7 +118,9 @@ def _optimal_map(basis: Array, power: Array, noise: Array, columns: int) -> Desi
     power, noise = at_precision(power, basis.dtype), at_precision(noise, basis.dtype)
     code = judge(power, noise, (~independent, Status.BAD_BASIS))
     error = _least_noise_errors(noise, power, columns, basis.shape[1])[-1]
-    return Design(allocate(_read_coefficients(basis, columns), power, noise), basis, spoil(code, error), code)
+    return Design(
+        allocate(_read_coefficients(basis, columns), power, noise), basis, nan_on_error(code, error), code
+    )
 
 
 def _read_coefficients(basis: Array, columns: int) -> Bilinear:
@@ -163,7 +171,7 @@ def project(estimate: ArrayLike | Factored, basis: ArrayLike) -> Array:
 
 
 def optimal_rank(singular_values: ArrayLike, columns: int, power: Scalar, noise: ArrayLike) -> RankChoice:
-    """How many of L's singular directions are worth reading, by Lemma 4."""
+    """How many of L's singular directions are worth measuring, by Lemma 4."""
     values, columns = as_spectrum(singular_values), as_count("columns", columns, 1)
     return _optimal_rank(values, as_positive("power", power), as_noise(noise), columns)
 
@@ -175,7 +183,7 @@ def _optimal_rank(values: Array, power: Array, noise: Array, columns: int) -> Ra
     errors = _least_noise_errors(noise, power, columns, len(values)) + discarded
     code = judge(power, noise, _bad_spectrum(values))
     best = jnp.argmax(errors <= errors.min() * (1 + 16 * epsilon(errors)))  # a tie goes to the cheaper rank
-    return RankChoice(best, spoil(code, errors), code)
+    return RankChoice(best, nan_on_error(code, errors), code)
 
 
 def optimal_truncation(
@@ -224,4 +232,4 @@ def _water_filling(basis: Array, values: Array, power: Array, noise: Array, colu
     error = columns * left.sum()
     sensing = Weighted(_read_coefficients(basis, columns), jnp.tile(sqrt(powers / columns), columns))
     code = judge(power, noise, (~independent, Status.BAD_BASIS), _bad_spectrum(values))
-    return WaterFilling(sensing, basis, spoil(code, error), code, powers, prior)
+    return WaterFilling(sensing, basis, nan_on_error(code, error), code, powers, prior)

@@ -1,4 +1,4 @@
-"""How to spend power on unknowns that are read through noise: by Lemma 2, or by water-filling for a prior."""
+"""How to spend power on unknowns measured in noise: by Lemma 2, or by water-filling for a prior."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,7 @@ from jaxlr.maps import Bilinear, Map, Mixed, Weighted
 
 
 def allocate(unit: Bilinear, power: Array, noise: Array) -> Map:
-    """The best map A S for the unknowns that a map S with orthonormal rows reads.
+    """The best map A S for the unknowns that a map S with orthonormal rows measures.
 
     A lies on the quietest eigenvectors of the covariance, with singular values in proportion to the
     fourth roots of their eigenvalues.

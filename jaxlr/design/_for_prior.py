@@ -11,7 +11,7 @@ from jaxlr._core.checks import Scalar, as_count, as_positive
 from jaxlr._core.covariance import as_noise
 from jaxlr._core.precision import at_precision
 from jaxlr._core.pytree import Pytree
-from jaxlr._core.status import Checked, Status, spoil
+from jaxlr._core.status import Checked, Status, nan_on_error
 from jaxlr._linalg import definite_eigh, sqrt
 from jaxlr._prior.modes import modes_of, require_modes
 from jaxlr._prior.prior import Prior, as_prior
@@ -23,8 +23,8 @@ class PriorDesign(Pytree, Checked):
     """A `map`, and the `mse` E||L_hat - L||_F^2 that `solvers.lmmse` attains through it.
 
     Attributes:
-        variances: Those of the prior's strongest eigenmatrices, largest first: `budget` of them, up to MN.
-        powers: What each is sent with.
+        variances: The prior's largest eigenvalues, in order: `budget` of them, up to MN.
+        powers: The power that each eigenvector gets.
     """
 
     map: Map
@@ -48,6 +48,17 @@ def for_prior(prior: Prior, budget: int, power: Scalar, noise: ArrayLike) -> Pri
 
     Args:
         noise: A variance, `budget` variances or their covariance.
+
+    Notes:
+        For a prior with K principal matrices, each call takes an SVD of about 2p + 6K rows, and the map is
+        dense.
+
+    Examples:
+        >>> import jaxlr
+        >>> prior = jaxlr.Prior.kronecker(jaxlr.noise.ar1(16, 0.98), jaxlr.noise.ar1(32, 0.95))
+        >>> design = jaxlr.design.for_prior(prior, budget=96, power=1024.0, noise=0.01)
+        >>> print(design.map.count, design.mse < 0.02 * prior.variance)
+        96 True
     """
     prior, count = as_prior(prior), as_count("budget", budget, 1)
     require_modes(prior, count)
@@ -73,5 +84,5 @@ def _for_prior(prior: Prior, power: Array, noise: Array, count: int) -> PriorDes
         picks = jnp.minimum(ranks, size - 1)
         sensing = modes.picked(picks, jnp.where(ranks < size, sqrt(powers)[picks], 0))
     code = judge(power, noise, (~modes.is_valid, Status.BAD_WEIGHT))
-    error = spoil(code, (left.sum() + modes.rest) * unit * unit)
+    error = nan_on_error(code, (left.sum() + modes.rest) * unit * unit)
     return PriorDesign(sensing, error, modes.variances * unit * unit, powers, code)

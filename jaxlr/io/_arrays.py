@@ -135,7 +135,7 @@ def densify(table: Table, absent: str | None) -> Table:
     if unlisted := listed.size - np.count_nonzero(listed):
         if absent == "missing":
             values[~listed] = np.nan
-        meaning = "missing" if absent == "missing" else "zeros (--absent missing makes them gaps)"
+        meaning = "missing" if absent == "missing" else "zeros (--absent missing makes them missing)"
         notes.append(f"Entries that are not listed, {unlisted} in all, are {meaning}.")
     return replace(table, values=values, notes=(*table.notes, *notes))
 

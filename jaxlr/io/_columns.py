@@ -90,7 +90,7 @@ def refuse_a_list(rows: Rows) -> None:
     header = [] if any(map(is_number, rows[0].cells)) else rows[0].cells
     cells = _sample(rows.after(bool(header)))
     header = [""] * (len(cells) - len(header)) + header if header else []  # R leaves the corner out
-    # What is to be filled has gaps here and there. A list has them among its values alone.
+    # What is to be filled lacks entries here and there. A list lacks them among its values alone.
     has_gaps = [any(classify(cell, ".")[0] < Kind.NUMBER for cell in set(column)) for column in cells]
     is_named = sum(bool(_LINE_NAME.fullmatch(name)) for name in header) == 2
     is_named |= len(cells) < 5 and sum(bool(_VALUE_NAME.fullmatch(name)) for name in header) == 1

@@ -174,13 +174,13 @@ def _is_years(values: np.ndarray) -> bool:
 
 
 def _is_one_way(values: np.ndarray) -> bool:
-    """Sorted, across any gaps."""
+    """Sorted, across any missing entries."""
     known = values[~np.isnan(values)]
     return len(np.unique(known)) > 2 and is_sorted(known)
 
 
 def _is_even(values: np.ndarray) -> bool:
-    """In equal steps but for rounding, across any gaps."""
+    """In equal steps but for rounding, across any missing entries."""
     places = np.flatnonzero(np.isfinite(_real(values)))
     steps = np.diff(values.real[places]) / np.diff(places)
     return bool(len(steps) > 1 and steps[0] != 0 and np.allclose(steps, steps[0], rtol=0.01, atol=0))

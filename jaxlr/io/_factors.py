@@ -92,7 +92,7 @@ def _holds(path: Path, name: str, array: Any) -> bool:
     if stored.shape != array.shape:
         return False
     size = abs(array).max()
-    if np.isnan(size):  # a spoilt estimate
+    if np.isnan(size):  # an estimate from bad input
         return bool(np.isnan(abs(stored).max()))
     return bool(abs(stored - array).max() <= _ROUNDING * size)
 

@@ -140,5 +140,5 @@ def _require_width(row: Row, width: int) -> None:
     if len(row.cells) < width or any(row.cells[width:]):
         raise ValueError(
             f"line {row.line} has {len(row.cells)} cells where other rows have {width}: {excerpt(row)}. "
-            "Write NaN for a gap, skip lines above the data with --header-rows, or give --delimiter."
+            "Write NaN if it is missing, skip lines above the data with --header-rows, or give --delimiter."
         )

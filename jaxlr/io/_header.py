@@ -102,7 +102,7 @@ def _row_stands_apart(grid: Grid, row: int, columns: np.ndarray, *, expected: bo
 
 
 def _may_be_frame(grid: Grid, top: Line, body: list[Line], columns: np.ndarray) -> bool:
-    """An empty corner in a file of numbers: a gap, or the meeting of a header and an index."""
+    """An empty corner in a file of numbers: a missing entry, or the meeting of a header and an index."""
     if is_axis(grid.values[0, 1:]) and is_axis(grid.values[1:, 0]):
         return True
     start = int((grid.kinds[:, 0] != Kind.BLANK).argmax())

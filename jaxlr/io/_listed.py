@@ -52,7 +52,8 @@ def read_entries(
     table = read_stored(path, options, keeps_sparse=options.get("absent") == "missing")
     if options.get("absent") is None and any("--absent missing" in note for note in table.notes):
         warnings.warn(
-            f"{path}: unlisted entries are read as zeros. For gaps, give --absent missing.", stacklevel=2
+            f"{path}: unlisted entries are read as zeros. If they are missing, give --absent missing.",
+            stacklevel=2,
         )
     with naming(path):
         is_array = triples is None and table._layout is None and isinstance(table.values, np.ndarray)

@@ -1,4 +1,4 @@
-"""netCDF-3 files, and the attributes by which they, and HDF5 files after them, mark gaps and pack numbers."""
+"""netCDF-3 files, and the attributes by which they and HDF5 files mark missing entries and pack numbers."""
 
 import warnings
 from collections.abc import Mapping

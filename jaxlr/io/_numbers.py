@@ -1,4 +1,4 @@
-"""What one cell of text holds: decimal commas, thousands separators, complex values and gaps."""
+"""What one cell of text holds: decimal commas, thousands separators, complex values and missing entries."""
 
 import itertools
 import math

@@ -83,6 +83,13 @@ def read_table(
         label_columns: the columns to the left of the data.
         blank_rows: "skip" or "missing", for an empty row between rows of data.
         gap_words: words that stand for a missing entry, beside the usual ones.
+
+    Examples:
+        >>> import jaxlr, pathlib
+        >>> _ = pathlib.Path("sea.csv").write_text("Sea\\nYEAR;JAN;FEB\\n1950;23,1;24,2\\n1951;24,2;\\n")
+        >>> table = jaxlr.io.read_table("sea.csv")
+        >>> print(table.row_labels, table.values.tolist())
+        ('1950', '1951') [[23.1, 24.2], [24.2, nan]]
     """
     options = {
         "variable": variable,

@@ -91,6 +91,16 @@ def save(path: PathLike, value: Storable, *, force: bool = False) -> None:
 
     A run replaces an earlier state of itself. Any other existing file is replaced only with `force`.
     A map of your own class, or made from a function or an operator, is stored as a `Dense` one.
+
+    Notes:
+        A run's file holds its settings, every map and every measurement. An unfinished run is replayed from
+        them when it is loaded; should the method then ask for other maps, the stored ones count as applied.
+
+    Examples:
+        >>> import jaxlr
+        >>> jaxlr.io.save("plan.npz", jaxlr.plan((20, 50), rank=6, noise=0.1, power=2000.0, budget=426))
+        >>> jaxlr.io.load("plan.npz").count
+        426
     """
     if not isinstance(value, Storable):
         raise TypeError(

@@ -71,7 +71,7 @@ def table_of_frame(frame: Any) -> Table:
 
 
 def values_of_frame(frame: Any) -> np.ndarray:
-    """A DataFrame's numbers, with NaN for whatever marks a gap."""
+    """A DataFrame's numbers, with NaN for whatever marks a missing entry."""
     columns = []
     for name, column in frame.items():
         kind = column.dtype.kind

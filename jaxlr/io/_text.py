@@ -132,7 +132,7 @@ def _require_numbers(grid: Grid, rows: range, columns: list[int]) -> None:
         row, column = grid.row(rows[down]), columns[across]
         raise ValueError(
             f"{row.cells[column][:40]!r} on line {row.line}, column {column + 1}, is not a number. "
-            "Correct it, or leave it empty for a gap. For a label, give --header-rows or --label-columns; "
+            "Correct it, or leave it empty. For a label, give --header-rows or --label-columns; "
             "if the numbers are cut wrongly, --delimiter or --decimal."
         )
 

@@ -1,4 +1,4 @@
-"""Linear maps from an M x N matrix to p readings, as small pytrees.
+"""Linear maps from an M x N matrix to p measurements, as small pytrees.
 
 A map stands for the paper's p x MN matrix S, which acts on the stacked columns vec(L).
 """

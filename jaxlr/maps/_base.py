@@ -29,7 +29,7 @@ _AT_ONCE = 32  # matrices of a stack; more would only take memory
 
 
 class Map(Pytree):
-    """A linear map from matrices of shape `shape` = (M, N) to `count` readings.
+    """A linear map from matrices of shape `shape` = (M, N) to `count` measurements.
 
     Call it on a matrix, or on a `Factored`, to get S vec(L), or on a (K, M, N) stack to get (K, p).
     A new map supplies `count`, `row_powers`, `_apply` and `_adjoint`; the other private methods are
@@ -40,7 +40,7 @@ class Map(Pytree):
 
     @property
     def count(self) -> int:
-        """The number of readings, p."""
+        """The number of measurements, p."""
         raise NotImplementedError
 
     @property
@@ -65,8 +65,8 @@ class Map(Pytree):
         return _read(self, checked)
 
     def adjoint(self, readings: ArrayLike) -> Array:
-        """The (M, N) matrix whose stacked columns are S^H readings, or the stack for (K, p) of them."""
-        return _adjoint(self, as_any_readings("readings", readings, self.count, finite=False))
+        """The (M, N) matrix whose stacked columns are S^H measurements, or the stack for (K, p) of them."""
+        return _adjoint(self, as_any_measurements("readings", readings, self.count, finite=False))
 
     def to_dense(self) -> Array:
         """S itself, (p, MN)."""
@@ -74,7 +74,7 @@ class Map(Pytree):
         return _to_dense(self)
 
     def beams(self) -> tuple[Array, Array]:
-        """(M, p) `receive` and (N, p) `send`: reading i is receive[:, i]^H L send[:, i], gain included.
+        """(M, p) combiners W and (N, p) precoders F: measurement i is W[:, i]^H L F[:, i], gain included.
 
         It raises for a map with a row of rank above one. A dense or mixed map, or one of your own, is
         searched row by row, which cannot be traced.
@@ -101,35 +101,35 @@ class Map(Pytree):
             return _split_rows(name, self._adjoint, self.count, self.dtype)
 
     def _beams_at(self, rows: Array) -> tuple[Array, Array]:
-        receive, send = self._beams()
-        return receive[:, rows], send[:, rows]
+        combiners, precoders = self._beams()
+        return combiners[:, rows], precoders[:, rows]
 
     @property
     def _is_mask(self) -> bool:
-        """Whether each reading is known to depend on one entry alone, so that S^H S is diagonal."""
+        """Whether each measurement is known to depend on one entry alone, so that S^H S is diagonal."""
         return False
 
     def _entries(self) -> tuple[Array, Array, Array]:
-        """For a mask, the row, the column and the gain of each reading."""
+        """For a mask, the row, the column and the gain of each measurement."""
         raise NotImplementedError
 
     def _apply(self, matrix: Array) -> Array:
         raise NotImplementedError
 
-    def _adjoint(self, readings: Array) -> Array:
+    def _adjoint(self, measurements: Array) -> Array:
         raise NotImplementedError
 
     def _apply_factored(self, matrix: Factored) -> Array:
         return self._apply(matrix.matrix)
 
-    def _adjoint_factored(self, readings: Array, at: Factored) -> Factored:
-        """G right^H and left^H G for G = adjoint(readings): the gradient in each factor of `at`."""
-        gradient = self._adjoint(readings)
+    def _adjoint_factored(self, measurements: Array, at: Factored) -> Factored:
+        """G right^H and left^H G for G = adjoint(measurements): the gradient in each factor of `at`."""
+        gradient = self._adjoint(measurements)
         return Factored(matmul(gradient, hermitian(at.right)), matmul(hermitian(at.left), gradient))
 
-    def _gram(self, readings: Array) -> Array:
-        """S S^H readings."""
-        return self._apply(self._adjoint(readings))
+    def _gram(self, measurements: Array) -> Array:
+        """S S^H measurements."""
+        return self._apply(self._adjoint(measurements))
 
     def _restrict(self, basis: Array) -> Array:
         """The paper's A = S (I kron F), (p, Nr), for an (M, r) basis F."""
@@ -152,8 +152,12 @@ def _read(sensing: Map, matrix: Array | Factored) -> Array:
 
 
 @jax.jit
-def _adjoint(sensing: Map, readings: Array) -> Array:
-    return sensing._adjoint(readings) if readings.ndim == 1 else over_stack(sensing._adjoint, readings)
+def _adjoint(sensing: Map, measurements: Array) -> Array:
+    return (
+        sensing._adjoint(measurements)
+        if measurements.ndim == 1
+        else over_stack(sensing._adjoint, measurements)
+    )
 
 
 def over_stack(function: Callable[[Array], Any], stack: Array) -> Any:
@@ -175,19 +179,19 @@ def _split_rows(
     def split(index: Array) -> tuple[Array, Array, Array]:
         row = adjoint(jnp.zeros(count, dtype).at[index].set(1))
         strongest = row[:, jnp.argmax(jnp.sum(squared(row / magnitude(row)), axis=0))]
-        receive = divide(strongest, norm(strongest))
-        send = matmul(jnp.conj(row.T), receive)
-        return receive, send, divide(norm(row - jnp.outer(receive, jnp.conj(send))), norm(row))
+        combiners = divide(strongest, norm(strongest))
+        precoders = matmul(jnp.conj(row.T), combiners)
+        return combiners, precoders, divide(norm(row - jnp.outer(combiners, jnp.conj(precoders))), norm(row))
 
     # Most maps fail at their first row, which spares the work on the others.
     for indices in (jnp.arange(min(count, 1)), jnp.arange(count)):
-        receive, send, beyond = lax.map(split, indices)
+        combiners, precoders, beyond = lax.map(split, indices)
         for index in np.flatnonzero(jax.device_get(beyond) > _ROUNDING * epsilon(dtype))[:1]:
             raise ValueError(
                 f"this {name} map has no beams: reading {index} is not of the form w^H L f, since its row "
                 "of S, as an M x N matrix, has a rank above one. An analog array cannot measure it."
             )
-    return receive.T, send.T
+    return combiners.T, precoders.T
 
 
 def float_leaves(tree: Any) -> list[Array]:
@@ -207,15 +211,15 @@ def check_map(sensing: Any, *, finite: bool = True) -> None:
         check_finite("the map", leaf)
 
 
-def as_readings(
-    name: str, readings: Any, count: int, depth: int | None = None, *, finite: bool = True
+def as_measurements(
+    name: str, measurements: Any, count: int, depth: int | None = None, *, finite: bool = True
 ) -> Array:
-    """A vector of `count` readings, or one for each matrix of a stack of this `depth`."""
-    values, shape = as_array(name, readings, finite=finite and not depth), (depth, count)[not depth :]
+    """A vector of `count` measurements, or one for each matrix of a stack of this `depth`."""
+    values, shape = as_array(name, measurements, finite=finite and not depth), (depth, count)[not depth :]
     if values.shape != shape:
         each = f" of each of the stack's {depth} matrices" if depth else ""
         raise ValueError(
-            f"{name} has shape {values.shape}, but the map makes {count} readings{each}: give {shape}."
+            f"{name} has shape {values.shape}, but the map makes {count} measurements{each}: give {shape}."
         )
     if finite and depth:
         check_subcarriers(name, values)
@@ -223,11 +227,11 @@ def as_readings(
     return values
 
 
-def as_any_readings(name: str, readings: Any, count: int, *, finite: bool = True) -> Array:
+def as_any_measurements(name: str, measurements: Any, count: int, *, finite: bool = True) -> Array:
     """Those of a matrix, or of a stack of any depth. A column is not taken for a stack."""
-    shape = as_array(name, readings, finite=False).shape
+    shape = as_array(name, measurements, finite=False).shape
     is_stack = len(shape) == 2 and (shape[1] > 1 or count == 1)
-    return as_readings(name, readings, count, shape[0] if is_stack else None, finite=finite)
+    return as_measurements(name, measurements, count, shape[0] if is_stack else None, finite=finite)
 
 
 def require_dense(shape: Shape, count: int, dtype: np.dtype) -> None:

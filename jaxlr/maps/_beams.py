@@ -1,4 +1,4 @@
-"""Maps whose every reading is a pair of beams."""
+"""Maps whose every measurement is a pair of beams."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +15,13 @@ from jaxlr.maps._bilinear import Bilinear
 
 
 class Beams(Map):
-    """Reading i is `receive[:, i]^H L send[:, i]`.
+    """Measurement i is `receive[:, i]^H L send[:, i]`.
 
     Args:
-        receive: (M, p).
-        send: (N, p).
-        hardware: The array that applies them, if the readings come in channel uses: each `chains` in a row
-            share a send beam. `simulate` then adds the noise where this hardware has it. Moduli and phases
+        receive: (M, p) combiners.
+        send: (N, p) precoders.
+        hardware: The array that applies them, if the measurements come in channel uses: each `chains` in a
+            row share a precoder. `simulate` then adds the noise where this hardware has it. Moduli and phases
             are not checked, so the beams may include an array's known errors.
     """
 
@@ -34,7 +34,7 @@ class Beams(Map):
         if receive.shape[1] != send.shape[1]:
             raise ValueError(
                 f"receive has shape {receive.shape} and send {send.shape}; they must be (M, p) and (N, p), "
-                "a column for each reading. For every receive beam against every send beam, use Bilinear."
+                "a column for each measurement. For every combiner against every precoder, use Bilinear."
             )
         shape = as_shape((len(receive), len(send)))
         if hardware is not None:
@@ -61,8 +61,8 @@ class Beams(Map):
     def _apply(self, matrix: Array) -> Array:
         return jnp.sum(jnp.conj(self.receive) * matmul(matrix, self.send), axis=0)
 
-    def _adjoint(self, readings: Array) -> Array:
-        return matmul(self.receive * readings[None, :], hermitian(self.send))
+    def _adjoint(self, measurements: Array) -> Array:
+        return matmul(self.receive * measurements[None, :], hermitian(self.send))
 
     def _through(self, matrix: Factored) -> tuple[Array, Array]:
         """Each factor as its beams see it, both (k, p)."""
@@ -72,11 +72,11 @@ class Beams(Map):
         left, right = self._through(matrix)
         return jnp.sum(jnp.conj(left) * right, axis=0)
 
-    def _adjoint_factored(self, readings: Array, at: Factored) -> Factored:
+    def _adjoint_factored(self, measurements: Array, at: Factored) -> Factored:
         left, right = self._through(at)
         return Factored(
-            matmul(self.receive * readings[None, :], hermitian(right)),
-            matmul(left * readings[None, :], hermitian(self.send)),
+            matmul(self.receive * measurements[None, :], hermitian(right)),
+            matmul(left * measurements[None, :], hermitian(self.send)),
         )
 
     def _restrict(self, basis: Array) -> Array:
@@ -85,7 +85,7 @@ class Beams(Map):
 
 
 class Swept(Bilinear):
-    """Every receive beam against each send beam in turn, on this `hardware`."""
+    """Every combiner against each precoder in turn, on this `hardware`."""
 
     hardware: PhaseShifters = static()
 
@@ -106,28 +106,30 @@ def spent_by(sensing: Map) -> Array:
 
 
 def check_grouping(sensing: Map, hardware: PhaseShifters | None) -> None:
-    """Raise unless the map says which readings share their noise, on hardware where some do."""
+    """Raise unless the map says which measurements share their noise, on hardware where some do."""
     if hardware is not None and hardware.noise_before_combiner:
         _check_uses(sensing.beams()[1], hardware.chains)
 
 
-def with_white_noise(sensing: Map, readings: Array, hardware: PhaseShifters | None) -> tuple[Map, Array]:
-    """A map and readings that say the same, in white noise."""
+def with_white_noise(sensing: Map, measurements: Array, hardware: PhaseShifters | None) -> tuple[Map, Array]:
+    """A map and measurements that say the same, in white noise."""
     if hardware is None or not hardware.noise_before_combiner:
-        return sensing, readings
+        return sensing, measurements
     receive, send = sensing.beams()
-    white = hardware._whiten(receive, jnp.atleast_2d(readings).T).T.reshape(readings.shape)
+    white = hardware._whiten(receive, jnp.atleast_2d(measurements).T).T.reshape(measurements.shape)
     return Beams(hardware._whitened(receive), send), white
 
 
 def _check_uses(send: Array, chains: int) -> None:
     if send.shape[1] % chains:
-        raise ValueError(f"{send.shape[1]} readings are no whole number of channel uses of {chains} chains.")
+        raise ValueError(
+            f"{send.shape[1]} measurements are no whole number of channel uses of {chains} RF chains."
+        )
     if is_concrete(send) and send.size:
         by_use = np.asarray(send).reshape(len(send), -1, chains)
         differs = abs(by_use - by_use[:, :, :1]).max(axis=(0, 2)) > 100 * epsilon(send) * abs(by_use).max()
         for use in np.flatnonzero(differs)[:1]:
             raise ValueError(
-                f"readings {use * chains} to {(use + 1) * chains - 1} are one use of {chains} chains, "
-                "so they must share a send beam, but they differ."
+                f"measurements {use * chains} to {(use + 1) * chains - 1} are one use of {chains} RF chains, "
+                "so they must share a precoder, but they differ."
             )

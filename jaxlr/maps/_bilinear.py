@@ -12,14 +12,14 @@ from jaxlr.maps._frames import Frame, Product, Selection, Vectors
 
 
 class Bilinear(Map):
-    """Reads vec(gain * left^H L[:, columns] right), that is S = gain (Z right)^T kron left^H.
+    """Measures vec(gain * left^H L[:, columns] right), that is S = gain (Z right)^T kron left^H.
 
     Args:
         shape: (M, N).
-        left: (M, a) combiners, or None to read whole columns.
-        right: (n, b) combinations of the n columns, or None to read them one by one.
+        left: (M, a) combiners, or None to measure whole columns.
+        right: (n, b) combinations of the n columns, or None to measure them one by one.
         columns: Distinct column indices, or None for all.
-        gain: A number that scales every reading.
+        gain: A number that scales every measurement.
     """
 
     _left: Frame
@@ -64,8 +64,8 @@ class Bilinear(Map):
         across, down = jnp.divmod(rows, max(self._left.size, 1))
         return left[:, down], (self.gain * right)[:, across]
 
-    def _block(self, readings: Array) -> Array:
-        return unvec(readings, (self._left.size, self._right.size))
+    def _block(self, measurements: Array) -> Array:
+        return unvec(measurements, (self._left.size, self._right.size))
 
     def _narrows_left_first(self) -> bool:
         return self._left.size * self.shape[1] <= self.shape[0] * self._right.size
@@ -78,14 +78,14 @@ class Bilinear(Map):
     def _apply_factored(self, matrix: Factored) -> Array:
         return self.gain * vec(matmul(self._left.analyse(matrix.left), self._right.combine(matrix.right)))
 
-    def _adjoint(self, readings: Array) -> Array:
-        block = self._block(jnp.conj(self.gain) * readings)
+    def _adjoint(self, measurements: Array) -> Array:
+        block = self._block(jnp.conj(self.gain) * measurements)
         if self._narrows_left_first():
             return self._left.synthesise(self._right.spread(block))
         return self._right.spread(self._left.synthesise(block))
 
-    def _gram(self, readings: Array) -> Array:
-        block = self._left.analyse(self._left.synthesise(self._block(readings)))
+    def _gram(self, measurements: Array) -> Array:
+        block = self._left.analyse(self._left.synthesise(self._block(measurements)))
         return squared(self.gain) * vec(self._right.combine(self._right.spread(block)))
 
 

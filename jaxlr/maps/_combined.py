@@ -11,12 +11,12 @@ from jax.typing import ArrayLike
 from jaxlr._core.checks import as_array, as_indices
 from jaxlr._core.estimate import Factored
 from jaxlr._linalg import hermitian, inner, matmul, squared
-from jaxlr.maps._base import Map, as_readings, check_map
+from jaxlr.maps._base import Map, as_measurements, check_map
 from jaxlr.maps._frames import Frame
 
 
 class Stack(Map):
-    """The readings of several `maps` on the same matrix, one after another."""
+    """The measurements of several `maps` on the same matrix, one after another."""
 
     maps: tuple[Map, ...]
 
@@ -52,22 +52,22 @@ class Stack(Map):
     def _apply_factored(self, matrix: Factored) -> Array:
         return jnp.concatenate([part._apply_factored(matrix) for part in self.maps])
 
-    def _adjoint(self, readings: Array) -> Array:
+    def _adjoint(self, measurements: Array) -> Array:
         ends = list(itertools.accumulate(part.count for part in self.maps))
-        pieces = zip(self.maps, jnp.split(readings, ends[:-1]), strict=True)
+        pieces = zip(self.maps, jnp.split(measurements, ends[:-1]), strict=True)
         first, *rest = (part._adjoint(piece) for part, piece in pieces)
         return sum(rest, first)
 
 
 class Processed(Map):
-    """W S: a map `inner` whose readings pass through a linear `_forward`, with adjoint `_backward`."""
+    """W S: a map `inner` whose measurements pass through a linear `_forward`, with adjoint `_backward`."""
 
     inner: Map
 
-    def _forward(self, readings: Array) -> Array:
+    def _forward(self, measurements: Array) -> Array:
         raise NotImplementedError
 
-    def _backward(self, readings: Array) -> Array:
+    def _backward(self, measurements: Array) -> Array:
         raise NotImplementedError
 
     def _apply(self, matrix: Array) -> Array:
@@ -76,18 +76,18 @@ class Processed(Map):
     def _apply_factored(self, matrix: Factored) -> Array:
         return self._forward(self.inner._apply_factored(matrix))
 
-    def _adjoint(self, readings: Array) -> Array:
-        return self.inner._adjoint(self._backward(readings))
+    def _adjoint(self, measurements: Array) -> Array:
+        return self.inner._adjoint(self._backward(measurements))
 
-    def _adjoint_factored(self, readings: Array, at: Factored) -> Factored:
-        return self.inner._adjoint_factored(self._backward(readings), at)
+    def _adjoint_factored(self, measurements: Array, at: Factored) -> Factored:
+        return self.inner._adjoint_factored(self._backward(measurements), at)
 
-    def _gram(self, readings: Array) -> Array:
-        return self._forward(self.inner._gram(self._backward(readings)))
+    def _gram(self, measurements: Array) -> Array:
+        return self._forward(self.inner._gram(self._backward(measurements)))
 
 
 class Weighted(Processed):
-    """Reading i is `weights[i]` times reading `rows[i]` of the map `inner`; by default, times reading i."""
+    """Measurement i is `weights[i]` times measurement `rows[i]` of the map `inner`; by default, i."""
 
     weights: Array
     rows: Array | None
@@ -95,7 +95,7 @@ class Weighted(Processed):
     def __init__(self, inner: Map, weights: ArrayLike, rows: ArrayLike | None = None) -> None:
         check_map(inner, finite=False)
         indices = None if rows is None else as_indices("rows", rows, inner.count)
-        weights = as_readings("weights", weights, inner.count if indices is None else len(indices))
+        weights = as_measurements("weights", weights, inner.count if indices is None else len(indices))
         self._set(shape=inner.shape, inner=inner, weights=weights, rows=indices)
 
     @property
@@ -118,24 +118,24 @@ class Weighted(Processed):
         return rows, columns, self._forward(gains)
 
     def _beams(self) -> tuple[Array, Array]:
-        receive, send = self.inner._beams() if self.rows is None else self.inner._beams_at(self.rows)
-        return receive, send * self.weights[None, :]
+        combiners, precoders = self.inner._beams() if self.rows is None else self.inner._beams_at(self.rows)
+        return combiners, precoders * self.weights[None, :]
 
-    def _pick(self, readings: Array) -> Array:
-        return readings if self.rows is None else jnp.take(readings, self.rows, fill_value=jnp.nan)
+    def _pick(self, measurements: Array) -> Array:
+        return measurements if self.rows is None else jnp.take(measurements, self.rows, fill_value=jnp.nan)
 
-    def _forward(self, readings: Array) -> Array:
-        return self.weights * self._pick(readings)
+    def _forward(self, measurements: Array) -> Array:
+        return self.weights * self._pick(measurements)
 
-    def _backward(self, readings: Array) -> Array:
-        weighted = jnp.conj(self.weights) * readings
+    def _backward(self, measurements: Array) -> Array:
+        weighted = jnp.conj(self.weights) * measurements
         if self.rows is None:
             return weighted
         return jnp.zeros(self.inner.count, weighted.dtype).at[self.rows].add(weighted)
 
 
 class Mixed(Processed):
-    """Combinations of the q readings of the map `inner`, by the rows of a (p, q) matrix `mixing`."""
+    """Combinations of the q measurements of the map `inner`, by the rows of a (p, q) matrix `mixing`."""
 
     mixing: Array
 
@@ -144,7 +144,7 @@ class Mixed(Processed):
         mixing = as_array("mixing", mixing, 2)
         if mixing.shape[1] != inner.count:
             raise ValueError(
-                f"mixing has shape {mixing.shape}; it needs {inner.count} columns, one a reading."
+                f"mixing has shape {mixing.shape}; it needs {inner.count} columns, one a measurement."
             )
         self._set(shape=inner.shape, inner=inner, mixing=mixing)
 
@@ -156,11 +156,11 @@ class Mixed(Processed):
     def row_powers(self) -> Array:
         return jax.vmap(lambda row: inner(row, self.inner._gram(row)))(jnp.conj(self.mixing))
 
-    def _forward(self, readings: Array) -> Array:
-        return matmul(self.mixing, readings)
+    def _forward(self, measurements: Array) -> Array:
+        return matmul(self.mixing, measurements)
 
-    def _backward(self, readings: Array) -> Array:
-        return matmul(hermitian(self.mixing), readings)
+    def _backward(self, measurements: Array) -> Array:
+        return matmul(hermitian(self.mixing), measurements)
 
 
 class OnColumns(Map):
@@ -178,11 +178,11 @@ class OnColumns(Map):
         return self.inner.row_powers
 
     def _beams(self) -> tuple[Array, Array]:
-        receive, send = self.inner._beams()
-        return receive, self.frame.synthesise(send)
+        combiners, precoders = self.inner._beams()
+        return combiners, self.frame.synthesise(precoders)
 
     def _apply(self, matrix: Array) -> Array:
         return self.inner._apply(self.frame.combine(matrix))
 
-    def _adjoint(self, readings: Array) -> Array:
-        return self.frame.spread(self.inner._adjoint(readings))
+    def _adjoint(self, measurements: Array) -> Array:
+        return self.frame.spread(self.inner._adjoint(measurements))

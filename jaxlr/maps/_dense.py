@@ -39,8 +39,8 @@ class Dense(Map):
     def _apply(self, matrix: Array) -> Array:
         return matmul(self.matrix, vec(matrix))
 
-    def _adjoint(self, readings: Array) -> Array:
-        return unvec(jnp.conj(matmul(jnp.conj(readings), self.matrix)), self.shape)
+    def _adjoint(self, measurements: Array) -> Array:
+        return unvec(jnp.conj(matmul(jnp.conj(measurements), self.matrix)), self.shape)
 
 
 def gaussian(

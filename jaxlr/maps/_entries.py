@@ -31,7 +31,7 @@ MANY_ENTRIES = 4096
 
 
 class Entries(Map):
-    """Reads `gain * L[rows, columns]`, for two index vectors of equal length."""
+    """Measures `gain * L[rows, columns]`, for two index vectors of equal length."""
 
     rows: Array
     columns: Array
@@ -59,7 +59,7 @@ class Entries(Map):
         return True
 
     def _entries(self) -> tuple[Array, Array, Array]:
-        # A traced index may be out of range, and then reads NaN.
+        # A traced index may be out of range, and then measures NaN.
         (height, width), rows, columns = self.shape, self.rows, self.columns
         rows, columns = (
             jnp.where(rows < 0, rows + height, rows),
@@ -70,17 +70,17 @@ class Entries(Map):
 
     def _beams(self) -> tuple[Array, Array]:
         *places, gains = self._entries()
-        receive, send = (
+        combiners, precoders = (
             (jnp.arange(size)[:, None] == lines[None, :]).astype(real_dtype(self.dtype))
             for size, lines in zip(self.shape, places, strict=True)
         )
-        return receive, send * gains[None, :]
+        return combiners, precoders * gains[None, :]
 
     def _apply(self, matrix: Array) -> Array:
         return self.gain * matrix.at[self.rows, self.columns].get(mode="fill", fill_value=jnp.nan)
 
-    def _adjoint(self, readings: Array) -> Array:
-        values = jnp.conj(self.gain) * readings
+    def _adjoint(self, measurements: Array) -> Array:
+        values = jnp.conj(self.gain) * measurements
         return jnp.zeros(self.shape, values.dtype).at[self.rows, self.columns].add(values)
 
     def _gather(self, matrix: Factored) -> tuple[Array, Array]:
@@ -97,8 +97,8 @@ class Entries(Map):
         rows, columns, gains = self._entries()
         return gains * picked_dots(matrix.left, matrix.right.T, rows, columns[:, None])[:, 0]
 
-    def _adjoint_factored(self, readings: Array, at: Factored) -> Factored:
-        values = (jnp.conj(self.gain) * readings)[:, None]
+    def _adjoint_factored(self, measurements: Array, at: Factored) -> Factored:
+        values = (jnp.conj(self.gain) * measurements)[:, None]
         left, right = self._gather(at)
         dtype = jnp.result_type(values, at.dtype)
         return Factored(
@@ -154,24 +154,28 @@ def known_entries(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def observed(matrix: Any, mask: ArrayLike | None = None) -> tuple[Entries, Array]:
-    """The map and the readings of a matrix with gaps.
+    """The map and the measurements of a matrix with missing entries.
 
-    A gap is NaN, a masked entry of a NumPy masked array, an entry that a SciPy sparse matrix does not store,
-    or False in the boolean `mask`.
+    A missing entry is NaN, a masked entry of a NumPy masked array, an entry that a SciPy sparse matrix does
+    not store, or False in the boolean `mask`.
     """
     values = matrix if is_sparse(matrix) else as_numbers("matrix", matrix)
     if not is_concrete(values, mask):
-        raise TypeError("the gaps set array shapes, so observed cannot be traced; call it outside jit.")
-    shape, (rows, columns, readings) = as_shape(values.shape), known_entries(values)
+        raise TypeError(
+            "the missing entries set array shapes, so observed cannot be traced; call it outside jit."
+        )
+    shape, (rows, columns, measurements) = as_shape(values.shape), known_entries(values)
     if mask is not None:
         keep = np.asarray(mask)
         if keep.shape != shape or not np.isin(keep, (0, 1)).all():
             raise ValueError(
                 f"mask must be boolean of shape {shape}, got {keep.dtype} of shape {keep.shape}."
             )
-        rows, columns, readings = (part[keep[rows, columns] != 0] for part in (rows, columns, readings))
-    if not len(readings):
+        rows, columns, measurements = (
+            part[keep[rows, columns] != 0] for part in (rows, columns, measurements)
+        )
+    if not len(measurements):
         raise ValueError("matrix has no observed entry; all of it is NaN or masked.")
-    for place in np.flatnonzero(np.isinf(readings))[:1]:
+    for place in np.flatnonzero(np.isinf(measurements))[:1]:
         raise ValueError(f"matrix is infinite, first at ({rows[place]}, {columns[place]}); correct it.")
-    return Entries(rows, columns, shape), as_array("matrix", readings)
+    return Entries(rows, columns, shape), as_array("matrix", measurements)

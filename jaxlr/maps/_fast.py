@@ -18,7 +18,7 @@ from jaxlr.maps._entries import Entries, entries
 
 
 class Fast(Map):
-    """Multiplies L by `signs`, takes its Hartley transform, and reads the entries `sampling`.
+    """Multiplies L by `signs`, takes its Hartley transform, and measures the entries `sampling`.
 
     Its rows are orthogonal and of equal norm. Make one with `fast`.
     """
@@ -37,11 +37,11 @@ class Fast(Map):
     def _apply(self, matrix: Array) -> Array:
         return self.sampling._apply(hartley(self.signs * matrix))
 
-    def _adjoint(self, readings: Array) -> Array:
-        return jnp.conj(self.signs) * hartley(self.sampling._adjoint(readings))
+    def _adjoint(self, measurements: Array) -> Array:
+        return jnp.conj(self.signs) * hartley(self.sampling._adjoint(measurements))
 
-    def _gram(self, readings: Array) -> Array:
-        return self.row_powers * readings
+    def _gram(self, measurements: Array) -> Array:
+        return self.row_powers * measurements
 
 
 def fast(

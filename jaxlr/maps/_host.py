@@ -25,15 +25,15 @@ class HostAction:
         self._lock = threading.Lock()  # trials run on several threads, and an operator may keep buffers
         self.native = np.result_type(getattr(operator, "dtype", None) or float, float)
         ramp = np.linspace(1, 2, shape[0] * shape[1])
-        readings = self._applied(ramp, False)
-        self.native = np.result_type(self.native, readings)
+        measurements = self._applied(ramp, False)
+        self.native = np.result_type(self.native, measurements)
         try:
             self._applied(np.ones(self.count), True)
         except (NotImplementedError, AttributeError) as error:
             raise ValueError(
                 "the operator has no adjoint, which every solver needs; give it an rmatvec."
             ) from error
-        precision = np.float32 if readings.dtype in (np.float32, np.complex64) else float
+        precision = np.float32 if measurements.dtype in (np.float32, np.complex64) else float
         self.dtype = float_dtype(
             np.result_type(precision, np.complex64) if self.native.kind == "c" else precision
         )
@@ -43,8 +43,8 @@ class HostAction:
             vec(matrix) if self.order == "F" else matrix.ravel(), action=self, adjoint=False
         )
 
-    def backward(self, captured: tuple[()], readings: Array) -> Array:
-        entries = _host_map.bind(readings, action=self, adjoint=True)
+    def backward(self, captured: tuple[()], measurements: Array) -> Array:
+        entries = _host_map.bind(measurements, action=self, adjoint=True)
         return unvec(entries, self.shape) if self.order == "F" else entries.reshape(self.shape)
 
     def length(self, adjoint: bool) -> int:

@@ -39,7 +39,7 @@ class Action(Protocol):
 
     def forward(self, captured: Any, matrix: Array) -> Array: ...
 
-    def backward(self, captured: Any, readings: Array) -> Array: ...
+    def backward(self, captured: Any, measurements: Array) -> Array: ...
 
 
 class Linear(Map):
@@ -61,8 +61,8 @@ class Linear(Map):
     def _apply(self, matrix: Array) -> Array:
         return self._extended(self._action.forward, matrix)
 
-    def _adjoint(self, readings: Array) -> Array:
-        return self._extended(self._action.backward, readings)
+    def _adjoint(self, measurements: Array) -> Array:
+        return self._extended(self._action.backward, measurements)
 
     def _extended(self, act: Callable[[Any, Array], Array], values: Array) -> Array:
         """A real action takes each part of complex values by itself."""
@@ -81,16 +81,34 @@ class Linear(Map):
 def linear(operator: Any, shape: Shape, *, order: str | None = None, dtype: DTypeLike | None = None) -> Map:
     """A map from a sparse matrix, a SciPy or PyLops operator, or a linear JAX function.
 
-    One that is not linear, or whose adjoint is wrong, is refused. One that reads single entries becomes a
+    One that is not linear, or whose adjoint is wrong, is refused. One that measures single entries becomes a
     mask. Make the map once and reuse it, since a solver compiles anew for each operator or function.
 
     Args:
         operator: A (p, MN) SciPy sparse matrix, which stays sparse and can be traced and saved; or a (p, MN)
             array. Or an operator with `shape`, `matvec` and `rmatvec`, which runs on the host, one vector at
-            a time. Or a JAX function of the (M, N) matrix, whose flattened result is the readings.
+            a time. Or a JAX function of the (M, N) matrix, whose flattened result is the measurements.
         order: How a matrix or an operator takes the entries of L. By default "F", the stacked columns vec(L);
             "C" is `L.ravel()`, as a PyLops operator with `dims=(M, N)` has it.
-        dtype: What a function is called with. By default it is real, or complex if it gives complex readings.
+        dtype: What a function is called with. By default it is real, or complex if it gives complex
+            measurements.
+
+    Notes:
+        - Linearity and the adjoint are tested on a few random matrices, at sizes from 1e-6 to 1e6. A fault
+          that those do not reach goes unseen. If a function closes over traced values nothing can be raised,
+          and a faulty one gives NaN.
+        - Beyond 1024 rows, their powers are estimated from 256 uses of the map, each to about 9%.
+        - Arrays that a function closes over are compiled into the program, so give a large matrix as `Dense`.
+        - No derivative reaches an operator's own parameters, and on an accelerator each use copies to the
+          host. Do not change an operator once the map is made.
+
+    Examples:
+        >>> import jaxlr, jax.numpy as jnp, numpy as np, scipy.sparse
+        >>> jaxlr.maps.linear(lambda matrix: jnp.fft.fft2(matrix)[:6], (8, 10)).count
+        60
+        >>> sparse, matrix = scipy.sparse.random_array((60, 80), density=0.1), np.arange(80.0).reshape(8, 10)
+        >>> print(np.allclose(jaxlr.maps.linear(sparse, (8, 10))(matrix), sparse @ matrix.ravel(order="F")))
+        True
     """
     shape = as_shape(shape)
     if order is not None:
@@ -136,7 +154,7 @@ def _check_size(operator: Any, shape: Shape) -> None:
 def _tried(action: Action, captured: tuple[Array, ...], kind: str) -> Map:
     """The map, once it has passed. Where traced values keep that from being known, it is NaN if it fails."""
     if action.count == 0:
-        raise ValueError(f"the {kind} makes no readings.")
+        raise ValueError(f"the {kind} makes no measurements.")
     rows, columns = action.shape
     what, remedy = f"Trying the {kind} on a {rows} x {columns} matrix", "Give a sparse matrix instead."
     require_device_memory(8 * rows * columns * action.dtype.itemsize, what, remedy)
@@ -161,10 +179,10 @@ def _tried(action: Action, captured: tuple[Array, ...], kind: str) -> Map:
 
 def _refuse_unless_sound(errors: dict[str, float], tolerance: float, kind: str) -> None:
     faults = {
-        "offset": "is not linear: it does not give zero for a zero matrix. Take any offset off the readings.",
-        "sum": "is not linear: its readings of a combination of matrices are {error} from the combined "
+        "offset": "is not linear: it does not give zero for a zero matrix. Subtract any offset first.",
+        "sum": "is not linear: its measurements of a combination of matrices are {error} from the combined "
         "readings.",
-        "rotation": f"is not linear over the complex numbers: its readings of 1j * L are {{error}} off. "
+        "rotation": f"is not linear over the complex numbers: its measurements of 1j * L are {{error}} off. "
         f"{AS_REAL}",
         "real": f"is linear only over the real numbers: its adjoint drops the imaginary part. {AS_REAL}",
         "adjoint": "has a wrong adjoint: <y, A(L)> and <A^H(y), L> are {error} apart. Look for a missing "
@@ -189,8 +207,13 @@ def _survey(action: Action, captured: tuple[Array, ...]) -> tuple[Array, dict[st
     first, second = (_draw(index, action.shape, action.dtype) for index in (0, 1))
     mixes: list[Any] = [(scale, -0.7 * scale) for scale in _SCALES] + [(1, 0), (0, 1), (0, 0)]
     mixes += [(1j, 0)] * (action.dtype.kind == "c")
-    readings = lax.map(lambda mix: forward(mix[0] * first + mix[1] * second), jnp.array(mixes, action.dtype))
-    (of_first, of_second, of_zero, *of_turned), combined = readings[len(_SCALES) :], readings[: len(_SCALES)]
+    measurements = lax.map(
+        lambda mix: forward(mix[0] * first + mix[1] * second), jnp.array(mixes, action.dtype)
+    )
+    (of_first, of_second, of_zero, *of_turned), combined = (
+        measurements[len(_SCALES) :],
+        measurements[: len(_SCALES)],
+    )
 
     def relative(error: Array) -> Array:
         return jnp.where(norm(error) == 0, 0, norm(error) / norm(of_first))
@@ -200,7 +223,9 @@ def _survey(action: Action, captured: tuple[Array, ...]) -> tuple[Array, dict[st
     ]
     errors = {
         "offset": jnp.where(jnp.any(of_zero != 0), jnp.inf, 0.0),
-        "sum": jnp.where(jnp.isfinite(readings).all(), jnp.stack(list(map(relative, sums))).max(), jnp.nan),
+        "sum": jnp.where(
+            jnp.isfinite(measurements).all(), jnp.stack(list(map(relative, sums))).max(), jnp.nan
+        ),
         "rotation": relative(of_turned[0] - 1j * of_first) if of_turned else jnp.zeros(()),
     }
     try:
@@ -215,19 +240,19 @@ def _survey(action: Action, captured: tuple[Array, ...]) -> tuple[Array, dict[st
         ) from error
 
 
-def _adjoint_error(backward: Callable[[Array], Array], matrices: Any, readings: Any) -> Array:
+def _adjoint_error(backward: Callable[[Array], Array], matrices: Any, measurements: Any) -> Array:
     """The dot test, on a few pairs. Weak rows are raised, so that a fault in them shows."""
-    sizes = sqrt(squared(jnp.stack(readings) / magnitude(readings[0])).sum(axis=0))
+    sizes = sqrt(squared(jnp.stack(measurements) / magnitude(measurements[0])).sum(axis=0))
     weights = 1 / jnp.maximum(sizes, epsilon(sizes) ** 0.25 * sizes.max() + jnp.finfo(sizes.dtype).tiny)
 
     def mismatch(index: Array) -> Array:
-        y = weights * _draw(index, sizes.shape, readings[0].dtype)
+        y = weights * _draw(index, sizes.shape, measurements[0].dtype)
         back = backward(y)
         gaps = [
             jnp.sum(jnp.conj(y) * read) - jnp.sum(jnp.conj(back) * matrix)
-            for matrix, read in zip(matrices, readings, strict=True)
+            for matrix, read in zip(matrices, measurements, strict=True)
         ]
-        return divide(norm(jnp.stack(gaps)), norm(jnp.stack([norm(y * read) for read in readings])))
+        return divide(norm(jnp.stack(gaps)), norm(jnp.stack([norm(y * read) for read in measurements])))
 
     return lax.map(mismatch, jnp.arange(2, 5)).max()
 
@@ -251,7 +276,7 @@ def _row_powers(
 
 
 def _as_mask(sensing: Linear) -> Map | None:
-    """The same map as a mask, if each reading is a multiple of one entry."""
+    """The same map as a mask, if each measurement is a multiple of one entry."""
     shape, dtype = sensing.shape, sensing.dtype
     gains, *coded = (np.asarray(sensing(part.astype(dtype))) for part in (np.ones(shape), *np.indices(shape)))
     with np.errstate(all="ignore"):

@@ -17,7 +17,7 @@ from jaxlr.maps._entries import Entries
 
 
 class Sparse(Processed):
-    """Entry k of `inner`, times `values[k]`, is added to reading `owners[k]`. The owners are sorted."""
+    """Entry k of `inner`, times `values[k]`, is added to measurement `owners[k]`. The owners are sorted."""
 
     inner: Entries
     values: Array
@@ -49,11 +49,11 @@ class Sparse(Processed):
     def _summed(self, terms: Array) -> Array:
         return jax.ops.segment_sum(terms, self.owners, self.count, indices_are_sorted=True)
 
-    def _forward(self, readings: Array) -> Array:
-        return self._summed(self.values * readings)
+    def _forward(self, measurements: Array) -> Array:
+        return self._summed(self.values * measurements)
 
-    def _backward(self, readings: Array) -> Array:
-        return jnp.conj(self.values) * jnp.take(readings, self.owners, mode="clip")
+    def _backward(self, measurements: Array) -> Array:
+        return jnp.conj(self.values) * jnp.take(measurements, self.owners, mode="clip")
 
     @property
     def _route(self) -> Any:
@@ -63,8 +63,8 @@ class Sparse(Processed):
     def _apply_factored(self, matrix: Factored) -> Array:
         return self._route._apply_factored(self, matrix)
 
-    def _adjoint_factored(self, readings: Array, at: Factored) -> Factored:
-        return self._route._adjoint_factored(self, readings, at)
+    def _adjoint_factored(self, measurements: Array, at: Factored) -> Factored:
+        return self._route._adjoint_factored(self, measurements, at)
 
 
 def from_scipy(matrix: Any, shape: Shape, order: Any) -> Map:
@@ -89,7 +89,7 @@ def from_scipy(matrix: Any, shape: Shape, order: Any) -> Map:
 
 
 def mask_with_gains(rows: np.ndarray, columns: np.ndarray, gains: np.ndarray, shape: Shape) -> Map:
-    """A map whose readings are one entry each. Solvers are faster on it, and judge its gaps exactly."""
+    """A map whose measurements are one entry each. Solvers are faster on it, and know what it covers."""
     if (gains == gains[0]).all():
         return Entries(rows, columns, shape, gain=gains[0])
     weights = as_array("the gains", gains)

@@ -13,11 +13,11 @@ from jax import Array
 from jaxlr._core.checks import Shape, is_concrete, is_key
 from jaxlr._core.precision import float_dtype
 
-AS_REAL = "For a real matrix, return the real and imaginary parts of the readings as separate real ones."
+AS_REAL = "For a real matrix, return the real and imaginary parts of the measurements as separate real ones."
 
 
 class TracedAction:
-    """The function, traced once on matrices of `dtype`, or on complex ones if its readings are complex.
+    """The function, traced once on matrices of `dtype`, or on complex ones if its measurements are complex.
 
     Whatever it closes over that is itself being traced is `captured`. The map holds that as its leaves, so
     that `grad` and `vmap` reach it.
@@ -27,12 +27,12 @@ class TracedAction:
         program, complex_dtype = _trace(function, shape, dtype), np.result_type(dtype, np.complex64)
         if program.out_avals[0].dtype.kind == "c" and dtype.kind != "c":
             dtype, program = complex_dtype, _trace_complex(function, shape, complex_dtype)
-        (readings,) = program.out_avals
-        if dtype.kind == "c" and readings.dtype.kind != "c":
+        (measurements,) = program.out_avals
+        if dtype.kind == "c" and measurements.dtype.kind != "c":
             raise ValueError(
-                "the function gives real readings of a complex matrix, so it is not linear on those."
+                "the function gives real measurements of a complex matrix, so it is not linear on those."
             )
-        self.shape, self.count, self.dtype = shape, int(readings.size), float_dtype(readings.dtype)
+        self.shape, self.count, self.dtype = shape, int(measurements.size), float_dtype(measurements.dtype)
         self.is_real_only = dtype.kind != "c" and not _takes_complex(function, shape, complex_dtype)
         self._input = dtype
         self._program, constants = program.jaxpr, program.consts
@@ -50,30 +50,30 @@ class TracedAction:
             _restored(next(given), fixed) if is_captured else fixed
             for fixed, is_captured in zip(self._fixed, self._is_captured, strict=True)
         ]
-        (readings,) = jax.core.eval_jaxpr(self._program, constants, matrix.astype(self._input))
-        return jnp.ravel(readings).astype(self.dtype)
+        (measurements,) = jax.core.eval_jaxpr(self._program, constants, matrix.astype(self._input))
+        return jnp.ravel(measurements).astype(self.dtype)
 
-    def backward(self, captured: tuple[Array, ...], readings: Array) -> Array:
+    def backward(self, captured: tuple[Array, ...], measurements: Array) -> Array:
         # Linearising first takes in loops and custom rules, which a plain transposition refuses.
         _, transpose = jax.vjp(
             lambda matrix: self.forward(captured, matrix), jnp.zeros(self.shape, self.dtype)
         )
-        return jnp.conj(transpose(jnp.conj(readings))[0])
+        return jnp.conj(transpose(jnp.conj(measurements))[0])
 
 
 def _trace(function: Callable[[Array], Any], shape: Shape, dtype: np.dtype) -> Any:
-    def readings_of(matrix: Array) -> Array:
-        readings = function(matrix)
-        if not isinstance(readings, jax.Array):
+    def measurements_of(matrix: Array) -> Array:
+        measurements = function(matrix)
+        if not isinstance(measurements, jax.Array):
             raise TypeError(
-                f"the function must return one JAX array of readings, got {type(readings).__name__}; "
+                f"the function must return one JAX array of measurements, got {type(measurements).__name__}; "
                 "join several with jnp.concatenate."
             )
-        return readings
+        return measurements
 
     try:
         with jax.default_matmul_precision("highest"):
-            return jax.make_jaxpr(readings_of)(jax.ShapeDtypeStruct(shape, dtype))
+            return jax.make_jaxpr(measurements_of)(jax.ShapeDtypeStruct(shape, dtype))
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "JAX cannot trace the function. Write it with jax.numpy, or wrap NumPy code and its adjoint in a "
@@ -86,7 +86,7 @@ def _trace_complex(function: Callable[[Array], Any], shape: Shape, dtype: np.dty
         return _trace(function, shape, dtype)
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"the function gives complex readings, but takes no complex matrix. {AS_REAL}"
+            f"the function gives complex measurements, but takes no complex matrix. {AS_REAL}"
         ) from error
 
 

@@ -58,6 +58,29 @@ def monte_carlo(
         progress: Whether to show a bar on standard error; by default, for a long run in a terminal.
         checkpoint: A file that the run is saved to every `checkpoint_seconds`, and resumed from. If anything
             may have changed, its first trials must agree when run again. Any other file is refused and kept.
+
+    Notes:
+        - On CPU the compiler's effort follows the size of the run. A short one takes its trials in turn, and
+          adds sums term by term, which in float32 can be off by parts in 100,000. A long one, or a
+          `batch_size` of your own, is vectorised. BLAS is held to one thread until the run returns.
+        - A trial that names the axes of the current mesh, or captures an array that lives on it, gets the
+          whole mesh for each batch. Pass such an array in `args` to have the trials shared out.
+        - A batch is shrunk until the compiled program fits the memory limit, not counting `args` and captured
+          data. A `batch_size` of your own is refused instead.
+        - jaxlr turns any kind of key into a Threefry key. JAX's own draws from other kinds can change under
+          `vmap`, so trials that make them run in turn. A `philox2x32` key has only 32 bits, so expect a
+          repeated trial in 100,000.
+        - A checkpoint records the key, the trials, `args`, the output shapes and a digest of the traced
+          trial. A finished run resumes without compiling if nothing has changed. Otherwise some stored trials
+          are run again, and more if the trial has a callback or an upgrade changed the digest. A change that
+          shows only in other trials goes unseen. An output that is nothing but rounding error may be refused
+          on another machine.
+
+    Examples:
+        >>> import jax, jaxlr
+        >>> summary = jaxlr.monte_carlo(lambda key: jax.random.uniform(key), jax.random.key(0), 4000)
+        >>> print(f"{summary.mean:.1f}", summary.stderr < 0.01)
+        0.5 True
     """
     (summary,) = run_cases(
         [Case(trial, tuple(args))],

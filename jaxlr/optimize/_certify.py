@@ -11,7 +11,7 @@ from jaxlr._core import random
 from jaxlr._core.basis import as_basis
 from jaxlr._core.checks import Scalar, all_finite, as_count
 from jaxlr._core.precision import at_precision
-from jaxlr._core.status import Status, first_fault, spoil
+from jaxlr._core.status import Status, first_fault, nan_on_error
 from jaxlr._linalg import inner, norm, real_dtype, ritz_values, squared_norm
 from jaxlr._prior.prior import Prior, as_prior
 from jaxlr.maps import Map
@@ -70,6 +70,14 @@ def certify(
             or the basis is in single precision. The KKT residual and the curvature, which the MSE feels
             only when squared, may be 10 sqrt(tolerance).
         curvature_steps: The number of Hessian-vector products that estimate the curvature.
+
+    Examples:
+        >>> import jax, jaxlr
+        >>> key = jax.random.key(0)
+        >>> basis, covariance = jax.random.normal(key, (4, 2)), jaxlr.noise.ar1(9, 0.9)
+        >>> best = jaxlr.design.optimal_map(basis, columns=3, power=30.0, noise=covariance)
+        >>> print(jaxlr.optimize.certify(best.map, basis, power=30.0, noise=covariance).verdict)
+        certified: the map is within the budget and optimal
     """
     check_map(sensing)
     problem: DesignProblem
@@ -114,15 +122,15 @@ def _certify(
     return Certificate(
         code=code,
         verdict_code=verdict,
-        mse=spoil(code, given.mse),
-        closed_form_mse=spoil(code, least),
-        gap=spoil(code, gap),
-        excess_db=spoil(code, 10 * jnp.log10(given.mse / least)),
+        mse=nan_on_error(code, given.mse),
+        closed_form_mse=nan_on_error(code, least),
+        gap=nan_on_error(code, gap),
+        excess_db=nan_on_error(code, 10 * jnp.log10(given.mse / least)),
         power=given.power,
         feasible=(code == Status.OK.value) & (overspend <= tolerance),
-        leakage=spoil(code, given.leakage),
-        kkt_residual=spoil(code, residual),
-        curvature=spoil(code, curvature),
+        leakage=nan_on_error(code, given.leakage),
+        kkt_residual=nan_on_error(code, residual),
+        curvature=nan_on_error(code, curvature),
     )
 
 

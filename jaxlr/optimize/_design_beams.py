@@ -1,6 +1,6 @@
 """Search over pairs of beams that phase shifters can make.
 
-Rounding the best free phases would lose several dB. So a pull towards the allowed phases grows in stages, and
+Rounding the best free phases would lose several dB. So a penalty on other phases grows in stages, and
 the phases that are still loose make up for those that have settled.
 """
 
@@ -17,20 +17,20 @@ from jaxlr._core.hardware import PhaseShifters, check_hardware
 from jaxlr._core.pytree import either
 from jaxlr._linalg import squared_norm
 from jaxlr._prior.modes import diagonalised
-from jaxlr.beams._aim import aim_receiver
+from jaxlr.beams._align import aligned_combiners
 from jaxlr.beams._codebook import codebook
 from jaxlr.maps import Beams
 from jaxlr.optimize._descent import Descent, Search, best_of, is_stuck, minimise
 from jaxlr.optimize._problem import DesignProblem, PriorProblem, SubspaceProblem
 
-_PULLS = np.append(0, np.geomspace(0.005, 2.5, 12))
+_PENALTIES = np.append(0, np.geomspace(0.005, 2.5, 12))
 
 
 class Phases(NamedTuple):
     """The (M, p) `receive` phases, the (N, uses) `send` phases, and the log `gains` of the uses."""
 
-    receive: Array
-    send: Array
+    combiners: Array
+    precoders: Array
     gains: Array
 
 
@@ -43,10 +43,12 @@ def suited(problem: DesignProblem, hardware: PhaseShifters, *, is_count_given: b
         return problem._replace(count=_sweep_count(problem, hardware))
     uses, idle = divmod(problem.count, hardware.chains)
     if idle:
-        raise ValueError(f"{problem.count} readings are no whole number of uses of {hardware.chains} chains.")
+        raise ValueError(
+            f"{problem.count} measurements are no whole number of uses of {hardware.chains} RF chains."
+        )
     if isinstance(problem, SubspaceProblem) and uses < problem.columns:
         raise ValueError(
-            f"{uses} channel uses cannot tell {problem.columns} columns apart, since each has one send beam; "
+            f"{uses} channel uses cannot tell {problem.columns} columns apart, since each has one precoder; "
             f"give a count of at least {problem.columns * hardware.chains}."
         )
     return problem
@@ -58,7 +60,7 @@ def best_power(problem: DesignProblem, hardware: PhaseShifters) -> Array:
 
 
 def whitened(sensing: Beams) -> Beams:
-    """The beams that read the same in white noise."""
+    """The beams that measure the same in white noise."""
     assert sensing.hardware is not None
     return sensing._replace(receive=sensing.hardware._whitened(sensing.receive), hardware=None)
 
@@ -70,7 +72,7 @@ def search_beams(
     search: Search,
     objective: Callable[[Beams], Array] | None,
 ) -> tuple[Descent, Beams]:
-    """The best of the starts. Each stage of the pull counts as one step of the history."""
+    """The best of the starts. Each stage of the penalty counts as one step of the history."""
 
     def loss(phases: Phases, rounded: bool = True) -> Array:
         sensing = _build(phases, problem, hardware, rounded)
@@ -85,13 +87,13 @@ def search_beams(
         return found._replace(history=history, steps=found.steps[0] + len(stages))
 
     starts = jax.vmap(lambda own: _random_start(own, problem, hardware))(jax.random.split(key, search.starts))
-    aimed = None
+    aligned = None
     if isinstance(problem, PriorProblem):
-        aimed = _eigen_start(problem, hardware)
+        aligned = _eigen_start(problem, hardware)
     elif isinstance(problem, SubspaceProblem) and problem.count >= _sweep_count(problem, hardware):
-        aimed = _sweep_start(problem, hardware)
-    if aimed is not None:
-        starts = jax.tree.map(lambda all_, last: all_.at[-1].set(last), starts, aimed)
+        aligned = _sweep_start(problem, hardware)
+    if aligned is not None:
+        starts = jax.tree.map(lambda all_, last: all_.at[-1].set(last), starts, aligned)
     found = best_of(run, starts)
     found = found._replace(settled=found.settled & ~is_stuck(loss, found, search))
     return found, _build(found.parameters, problem, hardware, True)
@@ -103,33 +105,40 @@ def _annealed(
     """The phases that round best, and the least rounded loss before each stage."""
     if hardware.bits is None:
         return start, start.gains[:0]
-    levels, brief = 2**hardware.bits, search._replace(starts=1, max_steps=-(-search.max_steps // len(_PULLS)))
+    levels, brief = (
+        2**hardware.bits,
+        search._replace(starts=1, max_steps=-(-search.max_steps // len(_PENALTIES))),
+    )
 
     def off_grid(phases: Phases) -> Array:
         return sum(jnp.mean(1 - jnp.cos(levels * part)) for part in phases[:2]) * (2 * math.pi / levels) ** 2
 
-    def stage(state: tuple[Phases, Phases, Array], pull: Array) -> tuple[tuple[Phases, Phases, Array], Array]:
+    def stage(
+        state: tuple[Phases, Phases, Array], penalty: Array
+    ) -> tuple[tuple[Phases, Phases, Array], Array]:
         last, best, least = state
         moved = minimise(
-            lambda at: loss(at, False) + pull * off_grid(at), lambda _: last, key, brief
+            lambda at: loss(at, False) + penalty * off_grid(at), lambda _: last, key, brief
         ).parameters
         value = loss(moved)
         best = either(value < least, moved, best)
         return (moved, best, jnp.fmin(value, least)), least
 
     first = jnp.nan_to_num(loss(start), nan=jnp.inf, posinf=jnp.inf)
-    (_, best, _), history = lax.scan(stage, (start, start, first), jnp.asarray(_PULLS, first.dtype))
+    (_, best, _), history = lax.scan(stage, (start, start, first), jnp.asarray(_PENALTIES, first.dtype))
     return best, history
 
 
 def _build(phases: Phases, problem: DesignProblem, hardware: PhaseShifters, rounded: bool) -> Beams:
-    receive, send = (lax.complex(jnp.cos(part), jnp.sin(part)) / len(part) ** 0.5 for part in phases[:2])
+    combiners, precoders = (
+        lax.complex(jnp.cos(part), jnp.sin(part)) / len(part) ** 0.5 for part in phases[:2]
+    )
     if rounded:
-        receive, send = hardware.round(receive), hardware.round(send)
+        combiners, precoders = hardware.round(combiners), hardware.round(precoders)
     gains = jnp.exp(phases.gains - lax.stop_gradient(jnp.max(phases.gains)))
     gains *= jnp.sqrt(problem.power * hardware._reuse_of_power / hardware.chains / squared_norm(gains))
-    send = jnp.repeat(send * gains[None, :], hardware.chains, axis=1)
-    return Beams._unchecked(shape=problem.shape, receive=receive, send=send, hardware=hardware)
+    precoders = jnp.repeat(precoders * gains[None, :], hardware.chains, axis=1)
+    return Beams._unchecked(shape=problem.shape, receive=combiners, send=precoders, hardware=hardware)
 
 
 def _sweep_count(problem: SubspaceProblem, hardware: PhaseShifters) -> int:
@@ -138,11 +147,11 @@ def _sweep_count(problem: SubspaceProblem, hardware: PhaseShifters) -> int:
 
 def _random_start(key: Array, problem: DesignProblem, hardware: PhaseShifters) -> Phases:
     (rows, columns), uses, real = problem.shape, problem.count // hardware.chains, problem.power.dtype
-    receive, send = (
+    combiners, precoders = (
         jax.random.uniform(own, shape, real, -math.pi, math.pi)
         for own, shape in zip(jax.random.split(key), [(rows, problem.count), (columns, uses)], strict=True)
     )
-    return Phases(receive, send, jnp.zeros(uses, real))
+    return Phases(combiners, precoders, jnp.zeros(uses, real))
 
 
 def _eigen_start(problem: PriorProblem, hardware: PhaseShifters) -> Phases:
@@ -153,16 +162,20 @@ def _eigen_start(problem: PriorProblem, hardware: PhaseShifters) -> Phases:
     best = lax.top_k(seen.ravel(), min(uses, seen.size))[1]
     group, column = jnp.divmod(best[np.arange(uses) % len(best)], problem.columns)
     rows = (group[:, None] * chains + np.arange(chains)[None, :]).ravel()
-    receive, send = (jnp.angle(beams).astype(real) for beams in (sides.left[:, rows], sides.right[:, column]))
-    return Phases(receive, send, jnp.zeros(uses, real))
+    combiners, precoders = (
+        jnp.angle(beams).astype(real) for beams in (sides.left[:, rows], sides.right[:, column])
+    )
+    return Phases(combiners, precoders, jnp.zeros(uses, real))
 
 
 def _sweep_start(problem: SubspaceProblem, hardware: PhaseShifters) -> Phases:
     """What `reuse` would ask for, begun again until the count is spent."""
-    basis, real, readings = problem.basis, problem.power.dtype, np.arange(problem.count)
-    aimed = aim_receiver(hardware, basis, basis.shape[1])
-    beams = readings[:: hardware.chains] // aimed.shape[1] % problem.columns
-    send = jnp.asarray(np.angle(codebook(problem.columns, hardware.bits))[:, beams], real)
+    basis, real, measurements = problem.basis, problem.power.dtype, np.arange(problem.count)
+    aligned = aligned_combiners(hardware, basis, basis.shape[1])
+    beams = measurements[:: hardware.chains] // aligned.shape[1] % problem.columns
+    precoders = jnp.asarray(np.angle(codebook(problem.columns, hardware.bits))[:, beams], real)
     return Phases(
-        jnp.angle(aimed[:, readings % aimed.shape[1]]).astype(real), send, jnp.zeros(len(beams), real)
+        jnp.angle(aligned[:, measurements % aligned.shape[1]]).astype(real),
+        precoders,
+        jnp.zeros(len(beams), real),
     )

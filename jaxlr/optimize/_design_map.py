@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxlr._core.checks import Scalar, as_count, as_key
 from jaxlr._core.hardware import PhaseShifters
 from jaxlr._core.pytree import Pytree
-from jaxlr._core.status import Checked, Status, first_fault, spoil
+from jaxlr._core.status import Checked, Status, first_fault, nan_on_error
 from jaxlr._linalg import real_dtype
 from jaxlr._prior.prior import Prior, as_prior
 from jaxlr.maps import Beams, Dense
@@ -85,6 +85,10 @@ def design_map(
             for instance by a logarithm, since `tolerance` then applies to its differences.
 
     The other arguments are those of `verify_design`.
+
+    Notes:
+        A search that fails still returns the best map that it saw, unless it saw no finite value. With the
+        noise before the combiner, the bound is taken at min(chains, r) times the power.
     """
     if isinstance(limit, PhaseShifters) or (limit is not None and hardware is not None):
         raise TypeError("phase shifters are given as hardware=, and then there is no other limit.")
@@ -166,12 +170,12 @@ def _search_dense(
 @jax.jit
 def _report(found: Descent, sensing: Dense | Beams, code: Array, error: Array, bound: Array) -> FoundDesign:
     code = first_fault((code != Status.OK.value, code), (jnp.isinf(error), Status.UNDERDETERMINED))
-    error = spoil(code, error)
+    error = nan_on_error(code, error)
     return FoundDesign(
-        map=jax.tree.map(functools.partial(spoil, code), sensing),
+        map=jax.tree.map(functools.partial(nan_on_error, code), sensing),
         parameters=found.parameters,
         mse=error,
-        closed_form_mse=spoil(code, bound),
+        closed_form_mse=nan_on_error(code, bound),
         gap=error / bound - 1,
         excess_db=10 * jnp.log10(error / bound),
         converged=found.settled,

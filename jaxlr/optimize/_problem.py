@@ -166,7 +166,7 @@ class Assessment(Pytree):
 def as_problem(
     basis: ArrayLike, columns: int, power: Scalar, noise: ArrayLike, count: int | None = None
 ) -> SubspaceProblem:
-    """The checked problem. Unless `count` or the noise says otherwise, there are Nr readings."""
+    """The checked problem. Unless `count` or the noise says otherwise, there are Nr measurements."""
     basis, columns = as_basis(basis), as_count("columns", columns, 1)
     unknowns = columns * as_count("the number of columns of basis", basis.shape[1], 1)
     count = None if count is None else as_count("count", count, 1)

@@ -10,7 +10,7 @@ from jaxlr._core.checks import is_concrete
 from jaxlr._core.covariance import eigenvalues_of
 from jaxlr._core.printing import in_words
 from jaxlr._core.pytree import Pytree
-from jaxlr._core.status import Checked, Status, first_fault, spoil
+from jaxlr._core.status import Checked, Status, first_fault, nan_on_error
 from jaxlr._linalg import epsilon
 from jaxlr.optimize._descent import Descent
 from jaxlr.optimize._problem import DesignProblem
@@ -160,10 +160,10 @@ def weigh(
     return Verification(
         code=first_fault((verdict == Verdict.NOT_CONVERGED.value, Status.NOT_CONVERGED), (True, code)),
         verdict_code=verdict,
-        closed_form_mse=spoil(code, claimed),
-        optimized_mse=spoil(code, optimized),
-        gap=spoil(code, gap),
+        closed_form_mse=nan_on_error(code, claimed),
+        optimized_mse=nan_on_error(code, optimized),
+        gap=nan_on_error(code, gap),
         converged=found.settled & (is_level | (gap <= tolerance)),
-        history=spoil(code, problem.unit * jnp.exp(found.history)),
+        history=nan_on_error(code, problem.unit * jnp.exp(found.history)),
         steps=found.steps,
     )

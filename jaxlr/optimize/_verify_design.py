@@ -86,6 +86,18 @@ def verify_design(
         max_steps: The most steps of one start.
         optimizer: Any optax optimiser; by default L-BFGS. It sees log MSE, and entries of order one.
         tolerance: The largest |gap| that passes; by default 1e-8 in float64 and 1e-3 in float32.
+
+    Notes:
+        With p > Nr, noise that is white to about seven digits leaves almost no slope, and the search can end
+        `NOT_CONVERGED`.
+
+    Examples:
+        >>> import jax, jaxlr
+        >>> key = jax.random.key(0)
+        >>> basis, covariance = jax.random.normal(key, (4, 2)), jaxlr.noise.ar1(9, 0.9)
+        >>> report = jaxlr.optimize.verify_design(key, basis, columns=3, power=30.0, noise=covariance)
+        >>> print(report.verified)
+        True
     """
     check_choice("over", over, ("A", "S"))
     key, problem = as_key(key), as_problem(basis, columns, power, noise, count)

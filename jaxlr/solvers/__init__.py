@@ -1,4 +1,17 @@
-"""Recover a matrix from the readings of a fixed map."""
+"""Recover a matrix from the measurements of a fixed map.
+
+Coloured noise is whitened to its mean variance sigma^2. With P the power of the whitened map and g^2 = P /
+MN, the default ridge of `gauss_newton`, `irls` and `variable_projection` is 2 sigma^2 g (M + N) sqrt(r) /
+||y||.
+
+A measurement that is far more accurate than the estimate can be adds only ill-conditioning. So where the
+whitened gains differ by more than a factor of three, the strong rows are turned down to a common level, which
+rises from one solve to the next. Those solves share `max_steps`, which cannot be traced.
+
+On an entry mask, only `svp`, `niht`, the direct form of `variable_projection` and `nuclear_norm` without thin
+factors form an M x N array. Under `vmap` a batch runs as long as its slowest trial, so on CPU the
+second-order solvers take their trials in turn. Trials that share a map share its factoring.
+"""
 
 from jaxlr.solvers._altmin import altmin
 from jaxlr.solvers._error_bar import error_bar

@@ -20,7 +20,7 @@ from jaxlr.solvers._whitening import Whitened
 Correction = Callable[[Array, Array], Array]
 """Takes X and a ridge to (A^H A + ridge)^-1 A^H (y - A(X))."""
 
-_MOST_FACTORED_READINGS = 2048
+_MOST_FACTORED_MEASUREMENTS = 2048
 _LARGEST_FORMED = 2**22  # entries of S
 _RELAXATION = 1.75
 _FIRST_THRESHOLD = 0.4  # of a typical singular value
@@ -35,7 +35,7 @@ def suits_admm(sensing: Whitened) -> bool:
     """Whether the map needs no factoring, or is small enough to factor."""
     entries = sensing.count * sensing.shape[0] * sensing.shape[1]
     can_form = isinstance(sensing.inner, Dense) or entries <= _LARGEST_FORMED
-    return _is_diagonal(sensing) or (can_form and sensing.count <= _MOST_FACTORED_READINGS)
+    return _is_diagonal(sensing) or (can_form and sensing.count <= _MOST_FACTORED_MEASUREMENTS)
 
 
 def _correction(problem: Problem) -> Correction:
@@ -48,7 +48,7 @@ def _correction(problem: Problem) -> Correction:
     if _is_diagonal(sensing):
         rows, energies = sensing, jnp.real(sensing._gram(jnp.ones_like(y)))
     else:
-        # Turn the readings so that the rows are orthogonal. Neither y nor the ridge enters the
+        # Turn the measurements so that the rows are orthogonal. Neither y nor the ridge enters the
         # factoring, so trials that share a map under `vmap` share this work too.
         dense = sensing._forward(sensing.inner.to_dense())
         energies, vectors = eigh(matmul(dense, hermitian(dense)))
@@ -92,9 +92,10 @@ def admm(
     matrix, point = zeros, correct(zeros, weight / first)
     moved = point
     if start is not None:
-        # If the start solved the problem at some weight, its residual's pull is that times a subgradient.
-        matrix, pull = start.matrix, problem.sensing._adjoint(problem.residual(start))
-        point = matrix + first * divide(pull, svd(pull)[1][0]) * (weight > 0)
+        # If the start solved the problem at some weight, the adjoint of its residual is that times a
+        # subgradient.
+        matrix, downhill = start.matrix, problem.sensing._adjoint(problem.residual(start))
+        point = matrix + first * divide(downhill, svd(downhill)[1][0]) * (weight > 0)
         moved = jnp.where(size(point) > 0, point, moved)  # a start of zero must not look settled
     state, progress = iterate(
         _State(point, matrix, moved, first, jnp.zeros_like(weight)), step, stop, limits.max_steps

@@ -12,7 +12,7 @@ from jaxlr._core.checks import Scalar
 from jaxlr._core.estimate import Factored
 from jaxlr._linalg import divide, hermitian, invert_stack, matmul, qr, squared
 from jaxlr.maps._base import Map
-from jaxlr.solvers._factors import balance, stiffness, unpack
+from jaxlr.solvers._factors import balance, jacobi_diagonal, unpack
 from jaxlr.solvers._fixed_rank import has_settled, solve_at_rank
 from jaxlr.solvers._linearised import Side, has_sides, sides_of, times_each
 from jaxlr.solvers._loop import Limits, Progress, iterate, size, solve_normal_equations
@@ -44,7 +44,7 @@ def altmin(
 
     Args:
         sensing: Any map A.
-        y: (p,) readings.
+        y: (p,) measurements.
         rank: r.
         noise: The noise on `y`. It is whitened, and shows up a fit that has stalled.
         max_steps: The most sweeps over both factors.
@@ -62,7 +62,7 @@ class _State(NamedTuple):
 
 
 Refit = Callable[[Factored, Array, Array], Array]
-"""Takes the factors, their residual and the doubt in a reading to the least-squares change of one factor."""
+"""From the factors, their residual and a measurement's variance to the least-squares change of one factor."""
 
 
 def _refits(problem: Problem, rank: int) -> tuple[Refit, Refit]:
@@ -70,7 +70,7 @@ def _refits(problem: Problem, rank: int) -> tuple[Refit, Refit]:
     sensing = problem.sensing
     if has_sides(sensing, rank):
         rows, columns = (
-            functools.partial(_by_lines, side, side.lay_readings(problem)) for side in sides_of(sensing)
+            functools.partial(_by_lines, side, side.lay_measurements(problem)) for side in sides_of(sensing)
         )
         return (
             lambda at, _, doubt: rows(at.left, at.right.T, doubt),
@@ -79,20 +79,22 @@ def _refits(problem: Problem, rank: int) -> tuple[Refit, Refit]:
     return functools.partial(_as_a_whole, sensing, "left"), functools.partial(_as_a_whole, sensing, "right")
 
 
-def _by_lines(side: Side, readings: Array, own: Array, other: Array, doubt: Array) -> Array:
+def _by_lines(side: Side, measurements: Array, own: Array, other: Array, doubt: Array) -> Array:
     """A thin line would run away from a poor `other` factor, so a ridge holds it while there is `doubt`."""
     ridge = jnp.minimum(divide(doubt * len(own), jnp.sum(squared(own), axis=0, keepdims=True)), _MOST_RIDGE)
-    return times_each(invert_stack(side.grams(other), ridge), side.pull(readings, own, other) - ridge * own)
+    return times_each(
+        invert_stack(side.grams(other), ridge), side.vjp(measurements, own, other) - ridge * own
+    )
 
 
 def _as_a_whole(sensing: Map, name: str, at: Factored, residual: Array, _: Array) -> Array:
-    def back(readings: Array) -> Array:
-        return getattr(sensing._adjoint_factored(readings, at), name)
+    def back(measurements: Array) -> Array:
+        return getattr(sensing._adjoint_factored(measurements, at), name)
 
     return solve_normal_equations(
         lambda change: back(sensing._apply_factored(at._replace(**{name: change}))),
         back(residual),
-        divide(1.0, getattr(unpack(stiffness(sensing, at), at), name)),
+        divide(1.0, getattr(unpack(jacobi_diagonal(sensing, at), at), name)),
         _INNER_TOLERANCE,
         _INNER_STEPS,
     )
@@ -126,7 +128,7 @@ def _alternate(problem: Problem, start: Factored, _: Array, limits: Limits) -> t
         return _State(factors, residual, moves, relaxation)
 
     def stop(state: _State) -> Array:
-        # While the moves shrink fast, little is left to come; but exact readings are owed every digit.
+        # While the moves shrink fast, little is left to come; but exact measurements are owed every digit.
         rate, moved = jnp.max(divide(state.moves[:-1], state.moves[1:])), state.moves[0]
         is_brisk = is_exact & (rate < 0.5) & (moved < 0.1 * size(state.residual))
         to_come = jnp.where(is_brisk, jnp.maximum(rate, 0.1) / 10, 1)

@@ -17,7 +17,7 @@ _MOST_NAMED = 5
 
 
 def _sources(sensing: Map) -> list[Map]:
-    """The plain maps whose readings this one stacks, weights or mixes."""
+    """The plain maps whose measurements this one stacks, weights or mixes."""
     if isinstance(sensing, Stack):
         return [source for part in sensing.maps for source in _sources(part)]
     return _sources(sensing.inner) if isinstance(sensing, Processed) else [sensing]
@@ -53,8 +53,8 @@ def _sorted_pairs(rows: Array, columns: Array) -> tuple[Array, Array]:
 
 
 def _touched(sensing: Map) -> tuple[Array, Array, Array]:
-    """Row and column indices, and a flag that is true once for each entry that a reading depends on."""
-    if sensing._is_mask:  # no M x N array: the matrix may be far larger than its readings
+    """Row and column indices, and a flag that is true once for each entry that a measurement depends on."""
+    if sensing._is_mask:  # no M x N array: the matrix may be far larger than its measurements
         rows, columns, gains = sensing._entries()
         rows = jnp.where(gains != 0, rows, sensing.shape[0])
         is_sorted = jnp.all((jnp.diff(rows) > 0) | ((jnp.diff(rows) == 0) & (jnp.diff(columns) >= 0)))
@@ -81,7 +81,7 @@ def _is_connected(rows: Array, columns: Array, touched: Array, shape: Shape) -> 
 
 
 def _has_blind_side(sensing: Map) -> bool:
-    """Whether all the readings see L through the same too few combinations of its rows or columns."""
+    """Whether all the measurements see L through the same too few combinations of its rows or columns."""
     source, *others = _sources(sensing)
     return (
         not others

@@ -31,12 +31,12 @@ _INNER_TOLERANCE, _INNER_STEPS = 0.03, 100
 
 
 class Fit(NamedTuple):
-    """The best longer factor for a `short` one, and the residual's `pull` on that."""
+    """The best longer factor for a `short` one, and the direction `downhill` from that."""
 
     short: Array
     long: Array
     residual: Array
-    pull: Array
+    downhill: Array
     bases: Array  # (n, r, m) what each line can fit; only `Direct` has any
 
 
@@ -53,22 +53,22 @@ class Direct:
         rows, columns, _ = problem.sensing._entries()
         powers = jnp.zeros(problem.sensing.shape, problem.unit.dtype)
         both = powers.at[rows, columns].add(problem.sensing.row_powers), problem.sensing._adjoint(problem.y)
-        powers, readings = both if is_tall(problem.sensing) else (table.T for table in both)
+        powers, measurements = both if is_tall(problem.sensing) else (table.T for table in both)
         self.gains = jnp.sqrt(powers)
-        self.readings = divide(readings, self.gains)
+        self.measurements = divide(measurements, self.gains)
 
     def fit(self, short: Array, ridges: Array) -> Fit:
         (lines, height), rank = self.gains.shape, short.shape[1]
-        # Each vector holds its readings, then the ridge's, then the coefficients that give it.
+        # Each vector holds its measurements, then the ridge's, then the coefficients that give it.
         identity = jnp.broadcast_to(jnp.eye(rank, dtype=short.dtype), (lines, rank, rank))
         vectors = jnp.concatenate(
             [self.gains[:, None] * short.T[None], jnp.sqrt(ridges)[None] * identity, identity], 2
         )
         vectors = _orthonormalise(vectors, height + rank)
         bases = vectors[:, :, :height]
-        shares = times_each(jnp.conj(bases), self.readings)
+        shares = times_each(jnp.conj(bases), self.measurements)
         fitted = times_each(vectors.mT, shares)
-        long, residual = fitted[:, -rank:], self.readings - fitted[:, :height]
+        long, residual = fitted[:, -rank:], self.measurements - fitted[:, :height]
         return Fit(short, long, residual, matmul((self.gains * residual).T, jnp.conj(long)), bases)
 
     def solve(self, fit: Fit, ridges: Array, target: Array, damping: Array, extra: Operator) -> Array:
@@ -113,20 +113,20 @@ class MatrixFree:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.sides = shorter_first(problem.sensing, *sides_of(problem.sensing))
-        self.readings = [side.lay_readings(problem) for side in self.sides]
+        self.measurements = [side.lay_measurements(problem) for side in self.sides]
 
     def fit(self, short: Array, ridges: Array) -> Fit:
         inverses = invert_stack(self.sides[1].grams(short), ridges)
 
         def refine(_: Array, long: Array) -> Array:
             return long + times_each(
-                inverses, self.sides[1].pull(self.readings[1], long, short) - ridges * long
+                inverses, self.sides[1].vjp(self.measurements[1], long, short) - ridges * long
             )
 
         # The second pass regains the digits that the normal equations lose.
         long = lax.fori_loop(0, 2, refine, jnp.zeros(inverses.shape[:2], short.dtype))
         residual = self.problem.residual(factors_of(self.problem, short, long))
-        return Fit(short, long, residual, self.sides[0].pull(self.readings[0], short, long), jnp.zeros(0))
+        return Fit(short, long, residual, self.sides[0].vjp(self.measurements[0], short, long), jnp.zeros(0))
 
     def solve(self, fit: Fit, ridges: Array, target: Array, damping: Array, extra: Operator) -> Array:
         """The Gauss-Newton step, roughly."""

@@ -1,4 +1,4 @@
-"""The error of a solution, predicted from the readings alone."""
+"""The error of a solution, predicted from the measurements alone."""
 
 import functools
 import math
@@ -13,9 +13,9 @@ from jaxlr._core.checks import as_count
 from jaxlr._core.covariance import as_noise, colour
 from jaxlr._core.estimate import Estimate, frobenius_norm
 from jaxlr._core.precision import at_precision
-from jaxlr._core.status import Status, spoil
+from jaxlr._core.status import Status, nan_on_error
 from jaxlr._linalg import inner, norm, ritz_values, squared, squared_norm
-from jaxlr.maps._base import Map, as_readings, check_map
+from jaxlr.maps._base import Map, as_measurements, check_map
 from jaxlr.maps._dense import Dense
 from jaxlr.solvers._factors import values_of
 from jaxlr.solvers._least_squares import in_subspace
@@ -35,14 +35,20 @@ def error_bar(
     """Predict ||L_hat - L||_F^2 for the result of any solver, with no ground truth.
 
     It passes a few draws of noise through the solver's linearisation, and adds the bias of its shrinkage. It
-    holds for a solution that is `ok`, and is infinite where the readings leave L open. It has no derivative.
+    holds for a solution that is `ok`, and is infinite where the measurements leave L open. It has no
+    derivative.
 
     Args:
         sensing: The map that the solver was given.
-        y: Its readings.
+        y: The measurements that the solver was given.
         solution: What the solver returned.
         noise: The noise that the solver was given. None estimates it from the residual.
         probes: The number of draws, each of which costs a linear solve.
+
+    Notes:
+        It is the largest of the linearised error, generalised cross-validation and the error without
+        shrinkage. It allows for repeated rows, except in a mask on over 65,536 entries. Rows that nearly
+        repeat often make it infinite.
     """
     check_map(sensing)
     if type(solution) not in (Estimate, Solution):
@@ -55,7 +61,10 @@ def error_bar(
             f"solution has factors {solution.left.shape} and {solution.right.shape}, but the map takes one "
             f"{sensing.shape} matrix; give the solver's own map, and batch with vmap."
         )
-    y, checked = as_readings("y", y, sensing.count), as_noise(0.0 if noise is None else noise, sensing.count)
+    y, checked = (
+        as_measurements("y", y, sensing.count),
+        as_noise(0.0 if noise is None else noise, sensing.count),
+    )
     predict = _of_solution if isinstance(solution, Solution) else _of_least_squares
     arguments = lax.stop_gradient((sensing, y, solution, checked))
     return predict(*arguments, noise is not None, as_count("probes", probes, 1))
@@ -70,7 +79,7 @@ def _is_open(estimate: Estimate) -> Array:
 
 
 def _left_out(problem: Problem, residual: Array, draws: Array, freedom: Array, variance: Array) -> Array:
-    """The error that each reading would show if it were left out of the fit: generalised cross-validation."""
+    """The error that each measurement would show if left out of the fit: generalised cross-validation."""
     powers, variances = problem.sensing.row_powers, jnp.mean(squared(draws), axis=0)
     leverage = _leverage(powers, variances, freedom)
     return squared_norm(residual * (1 + leverage * powers)) - variance * jnp.sum(variances)
@@ -79,9 +88,9 @@ def _left_out(problem: Problem, residual: Array, draws: Array, freedom: Array, v
 def _left_out_with_twins(
     problem: Problem, residual: Array, draws: Array, freedom: Array, variance: Array
 ) -> Array:
-    """A reading that has a twin is never really left out, so leave out eigenvectors of S S^H instead.
+    """A measurement that has a twin is never really left out, so leave out eigenvectors of S S^H instead.
 
-    That gives the error along a direction that no reading sees. One that is seen keeps a share of it, and
+    That gives the error along a direction that no measurement sees. One that is seen keeps a share of it, and
     takes up noise.
     """
     sensing, entries = problem.sensing, float(math.prod(problem.sensing.shape))
@@ -120,13 +129,13 @@ def _of_solution(
     problem = problem._replace(deviation=jnp.where(knows_noise, problem.deviation, typical(residual)))
 
     def linearised(kept: Array, ridge: Array, bend: Array, steps: Array | int) -> tuple[Array, ...]:
-        """A unit noise's error, the parts of it that the fit leaves, and the pull of the residual."""
+        """A unit noise's error, the parts of it that the fit leaves, and the bias that the residual shows."""
         tangent = Tangent(problem.sensing, found, kept)
 
-        def respond(readings: Array) -> tuple[Array, Array, Array]:
-            change = fit_by_levels(problem, tangent, readings, steps, ridge, bend)
-            rest = readings - tangent.read(change)
-            return squared_norm(tangent.plain(change)), inner(readings, rest), squared_norm(rest)
+        def respond(measurements: Array) -> tuple[Array, Array, Array]:
+            change = fit_by_levels(problem, tangent, measurements, steps, ridge, bend)
+            rest = measurements - tangent.read(change)
+            return squared_norm(tangent.plain(change)), inner(measurements, rest), squared_norm(rest)
 
         sides = jnp.concatenate([residual[None, :], draws])
         # Only a dense map gains from taking them together; any other would just need more memory.
@@ -135,20 +144,22 @@ def _of_solution(
         return errors[1:].mean(), freedoms[1:].mean(), rests[1:].mean(), errors[0]
 
     is_alive = values > jnp.maximum(1e-6 * jnp.max(values, initial=0), ridge / 100)
-    spread, freedom, rest, bias = linearised(is_alive, ridge, residual, THOROUGH_STEPS)
+    variance_factor, freedom, rest, bias = linearised(is_alive, ridge, residual, THOROUGH_STEPS)
     variance = jnp.where(knows_noise, problem.deviation**2, squared_norm(residual) / rest)
-    error = variance * spread + bias
+    error = variance * variance_factor + bias
     # Cross-validation also sees the components that the fit left out.
     error = jnp.maximum(error, _left_out(problem, residual, draws, freedom, variance))
     if not sensing._is_mask or math.prod(sensing.shape) <= _LARGEST_FORMED:
         error = jnp.maximum(error, _left_out_with_twins(problem, residual, draws, freedom, variance))
     # Shrinkage hides how little a mask says of a spike, or a blur of detail: the plain fit counts too.
     steps = jnp.where(ridge > 0, THOROUGH_STEPS, 0)
-    spread, _, _, bias = linearised(is_alive & (values > 2 * ridge), 0 * ridge, 0 * residual, steps)
-    error = jnp.maximum(error, variance * spread + bias)
-    # An error beyond all the energy that the readings show is too large for a linearisation to tell.
+    variance_factor, _, _, bias = linearised(is_alive & (values > 2 * ridge), 0 * ridge, 0 * residual, steps)
+    error = jnp.maximum(error, variance * variance_factor + bias)
+    # An error beyond all the energy that the measurements show is too large for a linearisation to tell.
     is_unbounded = _is_open(solution) | (error > 1)
-    return spoil(solution.code, jnp.where(is_unbounded, jnp.inf, error * (problem.unit / problem.gain) ** 2))
+    return nan_on_error(
+        solution.code, jnp.where(is_unbounded, jnp.inf, error * (problem.unit / problem.gain) ** 2)
+    )
 
 
 @functools.partial(jax.jit, static_argnames="probes")
@@ -159,11 +170,11 @@ def _of_least_squares(
     problem = normalise(sensing, y.astype(jnp.result_type(y, estimate.dtype)), noise, packs=False)
     noise = jnp.where(knows_noise, at_precision(noise, problem.y.dtype), 1)
 
-    def respond(readings: Array) -> tuple[Array, Array, Array]:
-        fitted = in_subspace(sensing, readings, estimate.left, noise, None, False)
+    def respond(measurements: Array) -> tuple[Array, Array, Array]:
+        fitted = in_subspace(sensing, measurements, estimate.left, noise, None, False)
         return (
             frobenius_norm(fitted) ** 2,
-            norm(readings - sensing._apply_factored(fitted)) ** 2,
+            norm(measurements - sensing._apply_factored(fitted)) ** 2,
             _is_open(fitted),
         )
 
@@ -171,4 +182,4 @@ def _of_least_squares(
     errors, rests, is_open = jax.vmap(respond)(draws)
     variance = jnp.where(knows_noise, 1, norm(y - sensing._apply_factored(estimate)) ** 2 / rests.mean())
     is_blind = ~knows_noise & (sensing.count <= estimate.right.size)
-    return spoil(estimate.code, jnp.where(is_open.any() | is_blind, jnp.inf, variance * errors.mean()))
+    return nan_on_error(estimate.code, jnp.where(is_open.any() | is_blind, jnp.inf, variance * errors.mean()))

@@ -30,7 +30,7 @@ def unpack(packed: Array, like: Factored) -> Factored:
     return Factored(packed[: like.shape[0]], packed[like.shape[0] :].T)
 
 
-def push(sensing: Map, at: Factored, change: Array) -> Array:
+def jvp(sensing: Map, at: Factored, change: Array) -> Array:
     """The Jacobian of A(U V) times a packed change: A(dU V + U dV)."""
     moved = unpack(change, at)
     return sensing._apply_factored(
@@ -38,18 +38,18 @@ def push(sensing: Map, at: Factored, change: Array) -> Array:
     )
 
 
-def pull(sensing: Map, at: Factored, readings: Array) -> Array:
-    """The adjoint of `push`."""
-    return pack(sensing._adjoint_factored(readings, at))
+def vjp(sensing: Map, at: Factored, measurements: Array) -> Array:
+    """The adjoint of `jvp`."""
+    return pack(sensing._adjoint_factored(measurements, at))
 
 
-def stiffness(sensing: Map, at: Factored) -> Array:
-    """The diagonal of `pull` after `push`: exact for a mask, and otherwise as if A^H A were the identity."""
+def jacobi_diagonal(sensing: Map, at: Factored) -> Array:
+    """The diagonal of `vjp` after `jvp`: exact for a mask, and otherwise as if A^H A were the identity."""
     energies = Factored(squared(at.left), squared(at.right))
     rows, columns = at.shape
     if sensing._is_mask:
         ones = Factored(jnp.ones((rows, 1), energies.dtype), jnp.ones((1, columns), energies.dtype))
-        return jnp.real(pull(sensing, energies, sensing._apply_factored(ones)))
+        return jnp.real(vjp(sensing, energies, sensing._apply_factored(ones)))
     on_left, on_right = energies.right.sum(axis=1)[None, :], energies.left.sum(axis=0)[:, None]
     return pack(
         Factored(jnp.broadcast_to(on_left, at.left.shape), jnp.broadcast_to(on_right, at.right.shape))
@@ -95,15 +95,15 @@ def best_length(
 
 
 def leading(
-    sensing: Map, readings: Array, right: Array, steps: int, low: Factored | None = None
+    sensing: Map, measurements: Array, right: Array, steps: int, low: Factored | None = None
 ) -> tuple[Factored, Array]:
-    """The leading singular vectors and values of A^H(readings) + low, by subspace iteration from `right`.
+    """The leading singular vectors and values of A^H(measurements) + low, by subspace iteration from `right`.
 
     An entry mask thus never forms an M x N array.
     """
 
     def times(at: Factored) -> Factored:
-        sparse = sensing._adjoint_factored(readings, at)
+        sparse = sensing._adjoint_factored(measurements, at)
         if low is None:
             return sparse
         return Factored(
@@ -123,19 +123,19 @@ def leading(
 
 
 def strongest(
-    sensing: Map, readings: Array, steps: Array | int, enough: Array | float = jnp.inf
+    sensing: Map, measurements: Array, steps: Array | int, enough: Array | float = jnp.inf
 ) -> tuple[Factored, Array]:
-    """The first component u (s v^H) of A^H(readings), and s from below. It stops once s is `enough`."""
+    """The first component u (s v^H) of A^H(measurements), and s from below. It stops once s is `enough`."""
 
     def step(state: tuple[Factored, Array]) -> tuple[Factored, Array]:
         at = state[0]
-        left = sensing._adjoint_factored(readings, at).left
+        left = sensing._adjoint_factored(measurements, at).left
         left = divide(left, size(left))
-        right = sensing._adjoint_factored(readings, Factored(left, at.right)).right
+        right = sensing._adjoint_factored(measurements, Factored(left, at.right)).right
         return Factored(left, right), size(right)
 
     rows, columns = sensing.shape
-    start = Factored(jnp.zeros((rows, 1), readings.dtype), probe((1, columns), readings.dtype))
+    start = Factored(jnp.zeros((rows, 1), measurements.dtype), probe((1, columns), measurements.dtype))
     return iterate((start, 0 * size(start.right)), step, lambda state: state[1] >= enough, steps)[0]
 
 
@@ -148,5 +148,5 @@ def spectral_start(sensing: Map, y: Array, rank: int) -> Factored:
     """The leading part of A^H(y), scaled to fit y, with an orthonormal left factor."""
     right = probe((min(rank + _SPARE_VECTORS, *sensing.shape), sensing.shape[1]), y.dtype)
     part = truncated(*leading(sensing, y, right, _POWER_STEPS), rank)
-    readings = sensing._apply_factored(part)
-    return Factored(part.left, part.right * divide(inner(readings, y), squared_norm(readings)))
+    measurements = sensing._apply_factored(part)
+    return Factored(part.left, part.right * divide(inner(measurements, y), squared_norm(measurements)))

@@ -95,7 +95,7 @@ def solve_checked(
 def _solve_uneven(
     request: Request, problem: Problem, rank: int, solve: Callable[..., Any], start: Factored | None
 ) -> Round:
-    """Begin at the level where the readings rise out of the noise. Exact ones all count alike."""
+    """Begin at the level where the measurements rise out of the noise. Exact ones all count alike."""
     powers = problem.sensing.row_powers
     audible = likeliest_level(powers, problem.y)
     sufficient = sufficient_level(powers, _SPARE * unknowns(problem.sensing.shape, rank))

@@ -10,7 +10,7 @@ from jaxlr._core.checks import Scalar
 from jaxlr._core.estimate import Factored
 from jaxlr._linalg import divide, epsilon, inner, squared
 from jaxlr.maps._base import Map
-from jaxlr.solvers._factors import balance, best_length, pack, pull, push, unpack
+from jaxlr.solvers._factors import balance, best_length, jvp, pack, unpack, vjp
 from jaxlr.solvers._fixed_rank import has_settled, noise_ridge, solve_at_rank, solve_checked
 from jaxlr.solvers._linearised import solve_linearised
 from jaxlr.solvers._loop import Limits, Progress, in_turn, iterate, size, typical
@@ -45,12 +45,21 @@ def gauss_newton(
 
     Args:
         sensing: Any map A.
-        y: (p,) readings.
+        y: (p,) measurements.
         rank: r.
         noise: The noise on `y`. It is whitened, sets the ridge, and shows up a fit that has stalled.
         weight: The final ridge. By default it follows from `noise`, and is zero without.
         max_steps: The most linearisations.
         tolerance: Stop once a step moves A(L) by less than this share of the residual or the noise.
+
+    Examples:
+        >>> import jax, jaxlr
+        >>> truth = jaxlr.synthetic.low_rank(jax.random.key(0), (8, 10), rank=2)
+        >>> sensing = jaxlr.maps.gaussian(jax.random.key(1), (8, 10), count=60)
+        >>> y = jaxlr.simulate(jax.random.key(2), truth, noise=0.01).measure(1, sensing)
+        >>> solution = jaxlr.solvers.gauss_newton(sensing, y, rank=2, noise=0.01)
+        >>> print(solution.status, jaxlr.nmse(solution, truth) < 0.05)
+        ok True
     """
     return solve_at_rank(
         _descend_apart, Request(sensing, y, noise, weight, max_steps, tolerance), rank, noise_ridge
@@ -92,12 +101,12 @@ def descend(problem: Problem, start: Factored, final: Array, limits: Limits) -> 
         change = solve_linearised(
             sensing,
             at,
-            pull(sensing, at, residual) - ridges * pack(at),
+            vjp(sensing, at, residual) - ridges * pack(at),
             ridges + epsilon(ridge),
             _INNER_TOLERANCE,
             jnp.where(annealed, _FINAL_STEPS, _ANNEALING_STEPS),
         )
-        linear, quadratic = push(sensing, at, change), sensing._apply_factored(unpack(change, at))
+        linear, quadratic = jvp(sensing, at, change), sensing._apply_factored(unpack(change, at))
         slope = inner(residual, linear) - inner(ridges * pack(at), change)
         length, _ = best_length(residual, linear, quadratic, slope, inner(change, ridges * change))
         factors, values = balance(unpack(pack(at) + length * change, at), _SEED * (ridge - final))

@@ -14,12 +14,21 @@ from jaxlr._core.checks import Shape
 from jaxlr._core.estimate import Factored
 from jaxlr._core.pytree import either
 from jaxlr._linalg import divide, epsilon, inner
-from jaxlr.solvers._factors import balance, best_length, pack, pull, stiffness, strongest, unpack, values_of
+from jaxlr.solvers._factors import (
+    balance,
+    best_length,
+    jacobi_diagonal,
+    pack,
+    strongest,
+    unpack,
+    values_of,
+    vjp,
+)
 from jaxlr.solvers._loop import Limits, Progress, in_turn, iterate, probe, size
 from jaxlr.solvers._problem import Problem
 
 _NARROWEST, _WIDENING = 12, 3
-_WIDTH = 8  # times p / (M + N); the default weight gives a rank of about 6.5 times that on noisy readings
+_WIDTH = 8  # times p / (M + N); the default weight gives a rank of about 6.5 times that on noisy measurements
 _USUAL_ROUNDS = 12
 _POWER_STEPS = 100
 _ROUND = 15  # steps between two balancings
@@ -51,11 +60,11 @@ class _State(NamedTuple):
 def _descend(problem: Problem, state: _State, steps: Array) -> tuple[Factored, Array, Array]:
     """Nonlinear conjugate gradients. It gives the factors, their residual, and the fall of the objective."""
     sensing, (start, target, weight, *_) = problem.sensing, state
-    scales = 1 / (stiffness(sensing, start) + weight)
+    scales = 1 / (jacobi_diagonal(sensing, start) + weight)
 
     def step(_: Array, search: tuple[Array, ...]) -> tuple[Array, ...]:
         point, residual, direction, last, energy, fall = search
-        downhill = pull(sensing, unpack(point, start), residual) - weight * point
+        downhill = vjp(sensing, unpack(point, start), residual) - weight * point
         scaled = scales * downhill
         renewed = inner(downhill, scaled)
         direction = scaled + jnp.maximum(divide(renewed - inner(last, scaled), energy), 0) * direction
@@ -86,7 +95,7 @@ def _to_come(before: _State, fall: Array) -> Array:
 
 
 def _with_last(problem: Problem, factors: Factored, component: Factored, excess: Array) -> Factored:
-    """The factors with their last component replaced by this one, at the size that its `excess` pull asks."""
+    """The factors with their last component replaced by this one, sized by its `excess` gradient."""
     unit = Factored(component.left, divide(component.right, size(component.right)))
     value = divide(jnp.maximum(excess, 0), size(problem.sensing._apply_factored(unit)) ** 2)
     return unpack(pack(factors).at[:, -1:].set(jnp.sqrt(value) * pack(unit)), factors)
@@ -113,7 +122,7 @@ def _at_width(
         is_still = (
             is_cool & (steps == _ROUND) & (_to_come(state, fall) <= least * cost) & (size(shift) <= least)
         )
-        # At the optimum no direction pulls harder than the weight. One that does takes the place to spare.
+        # At the optimum no direction has a gradient above the weight. One that has takes the place to spare.
         missing, force = strongest(problem.sensing, residual, jnp.where(is_still, _POWER_STEPS, 0))
         is_missing = force > state.working * (1 + 3 * jnp.sqrt(least))
         grown = _with_last(problem, factors, missing, force - state.working)

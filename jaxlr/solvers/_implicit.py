@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxlr._core.estimate import Factored, unknowns
 from jaxlr._linalg import Operator, divide, epsilon, hermitian, magnitude, matmul
-from jaxlr.solvers._factors import pack, pull, unpack, values_of
+from jaxlr.solvers._factors import pack, unpack, values_of, vjp
 from jaxlr.solvers._loop import conjugate_gradients
 from jaxlr.solvers._problem import Problem
 
@@ -25,11 +25,11 @@ def stationary(factors: Factored, problem: Problem, ridge: Array) -> Factored:
 
 
 def _gradient(factors: Factored, problem: Problem, ridge: Array) -> Array:
-    return ridge * pack(factors) - pull(problem.sensing, factors, problem.residual(factors))
+    return ridge * pack(factors) - vjp(problem.sensing, factors, problem.residual(factors))
 
 
 def _gauge(at: Factored, change: Array) -> Array:
-    """A stiffness along (U X, -X V), which leaves U V alone and would make the Hessian singular."""
+    """A curvature along (U X, -X V), which leaves U V alone and would make the Hessian singular."""
     moved = unpack(change, at)
     drift = matmul(hermitian(at.left), moved.left) - matmul(moved.right, hermitian(at.right))
     return pack(Factored(matmul(at.left, drift), -matmul(drift, at.right)))

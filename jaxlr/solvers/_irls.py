@@ -1,8 +1,8 @@
 """Reweighted least squares on a smoothed log-determinant (Kümmerle and Mayrink Verdun, ICML 2021).
 
 The iterate X is low rank plus A^H(residual). With U, s and V its singular vectors and values above the
-smoothing e, the next one is the likeliest matrix that fits the readings, for a normal prior whose rows have
-the covariance e + V (s - e) V^H, and its columns e + U (s - e) U^H. That is a damped fit of U dV + dU V.
+smoothing e, the next one is the likeliest matrix that fits the measurements, for a normal prior whose rows
+have the covariance e + V (s - e) V^H, and its columns e + U (s - e) U^H. That is a damped fit of U dV + dU V.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from jaxlr._core.estimate import Factored
 from jaxlr._core.pytree import either
 from jaxlr._linalg import divide, epsilon, hermitian, matmul, squared
 from jaxlr.maps._base import Map
-from jaxlr.solvers._factors import leading, pack, pull, truncated, unpack
+from jaxlr.solvers._factors import leading, pack, truncated, unpack, vjp
 from jaxlr.solvers._fixed_rank import has_settled, noise_ridge, solve_at_rank
 from jaxlr.solvers._gauss_newton import descend
 from jaxlr.solvers._linearised import shorter_rows, solve_linearised
@@ -46,17 +46,23 @@ def irls(
 ) -> Solution:
     """Find L by minimising its smoothed log-determinant, and finish on `gauss_newton`'s objective.
 
-    It needs the fewest readings of all the solvers, above all on an entry mask or an ill-conditioned
+    It needs the fewest measurements of all the solvers, above all on an entry mask or an ill-conditioned
     matrix, and takes more steps than `gauss_newton`. For a mask it forms nothing of size M x N.
 
     Args:
         sensing: Any map A.
-        y: (p,) readings.
+        y: (p,) measurements.
         rank: r.
         noise: The noise on `y`. It is whitened, sets the ridge, and shows up a fit that has stalled.
         weight: The final ridge. By default it follows from `noise`, and is zero without.
         max_steps: The most linear solves. A third of them are kept for the finish.
         tolerance: Stop once a step moves A(L) by less than this share of the residual or the noise.
+
+    Notes:
+        It is MatrixIRLS (Kümmerle and Mayrink Verdun, ICML 2021) with three changes. Spikes in a singular
+        vector are damped further, since they are the usual wrong minimum. Strong components are shrunk less,
+        or their bias would hide the weak ones. And the smoothing may slowly rise again. It takes A A^H for a
+        multiple of the identity, which is exact for a plain mask and for `maps.fast`.
     """
     request = Request(sensing, y, noise, weight, max_steps, tolerance)
     return solve_at_rank(_reweight, request, rank, noise_ridge)
@@ -79,7 +85,7 @@ def _refit(problem: Problem, state: _State, power: Array) -> Factored:
     at = Factored(vectors.left * (excess > 0), vectors.right * (excess > 0).T)
     ratio = divide(smoothing, excess)
     damping = jnp.where(excess > 0, power * ratio * jnp.minimum(_RELEASE * ratio, 1) + epsilon(values), 1)
-    # Few readings can be fitted by a spike where none looks, and the log-determinant alone would keep it.
+    # Few measurements can be fitted by a spike where none looks, and the log-determinant alone would keep it.
     lengths = jnp.concatenate([jnp.full((side, 1), side, values.dtype) for side in sensing.shape])
     spikes = damping * jnp.maximum(lengths * squared(pack(at)) / _SPIKE - 1, 0)
 
@@ -91,7 +97,7 @@ def _refit(problem: Problem, state: _State, power: Array) -> Factored:
         return -damping * matmul(span * divide(excess, values[None, :]), matmul(hermitian(span), change))
 
     low, held = Factored(at.left * excess, at.right), span * excess
-    target = pull(sensing, at, problem.residual(low)) - spikes * pack(at) * excess
+    target = vjp(sensing, at, problem.residual(low)) - spikes * pack(at) * excess
     target = target.at[shorter].add(-damping * held - relief(held))
     change = solve_linearised(sensing, at, target, damping + spikes, _INNER_TOLERANCE, _INNER_STEPS, relief)
     moved = unpack(change, at)

@@ -11,9 +11,9 @@ from jaxlr._core.checks import all_finite, as_array, is_concrete
 from jaxlr._core.covariance import as_noise, is_valid
 from jaxlr._core.estimate import Estimate
 from jaxlr._core.precision import at_precision
-from jaxlr._core.status import Status, first_fault, spoil, warn_unless_ok
+from jaxlr._core.status import Status, first_fault, nan_on_error, warn_unless_ok
 from jaxlr._linalg import divide, magnitude, norm, real_dtype, sqrt
-from jaxlr.maps._base import Map, as_readings, check_map
+from jaxlr.maps._base import Map, as_measurements, check_map
 from jaxlr.solvers._coverage import name_lines
 from jaxlr.solvers._linear import System, fit
 from jaxlr.solvers._problem import normalise
@@ -31,18 +31,19 @@ def least_squares(
     """Estimate L = F Q from y = sensing(L) + n, with F known: the unbiased estimator of least variance.
 
     It whitens the noise and solves by QR, or by conjugate gradients for a large matrix-free map. A column
-    that the readings do not determine is NaN, and the status and a warning say so; the others are returned.
+    that the measurements do not determine is NaN, and the status and a warning say so; the others are
+    returned.
 
     Args:
         sensing: Any map.
-        y: (p,) readings.
+        y: (p,) measurements.
         basis: (M, r), spanning L's column space. It is orthonormalised.
         noise: The noise on `y`; None for white noise of unknown level.
         prior: (r,) variances of the entries in each row of Q, as from `design.water_filling`. The
             estimate is then shrunk to the least Bayesian MSE.
     """
     check_map(sensing)
-    y, basis = as_readings("y", y, sensing.count), as_basis(basis, sensing.shape[0])
+    y, basis = as_measurements("y", y, sensing.count), as_basis(basis, sensing.shape[0])
     unknowns = sensing.shape[1] * basis.shape[1]
     if prior is not None:
         prior = as_array("prior", prior, 1)
@@ -85,8 +86,8 @@ def in_subspace(
         jnp.ones(basis.shape[1], precision) if prior is None else sqrt(at_precision(prior, precision))
     )
     largest = magnitude(deviations)
-    pull = None if prior is None else problem.deviation * unit / largest
-    system = System(problem.sensing, (basis * (deviations / largest)[None, :]).astype(problem.y.dtype), pull)
+    ridge = None if prior is None else problem.deviation * unit / largest
+    system = System(problem.sensing, (basis * (deviations / largest)[None, :]).astype(problem.y.dtype), ridge)
     coefficients, determined, shares = fit(system, problem.y)
     misfit, whole = (
         norm(shares * (problem.y - system.read(coefficients)[: sensing.count])),
@@ -108,7 +109,7 @@ def in_subspace(
     right = jnp.where(determined[None, :], (unit * deviations / largest)[:, None] * coefficients, jnp.nan)
     return Estimate(
         basis,
-        spoil(code, right),
+        nan_on_error(code, right),
         jnp.asarray(basis.shape[1]),
         jnp.asarray(sensing.count),
         sensing.power,

@@ -1,8 +1,8 @@
 """How far to turn down the rows that are far stronger than the rest.
 
 After whitening, least squares weighs each row by its gain. A row that is known far better than L can be
-adds nothing more by being stronger, but it makes the problem stiff. So rows are turned down to a level: a
-whole number of octaves above the weakest. Whole numbers keep the derivatives of a solution exact.
+adds nothing more by being stronger, but it makes the problem ill-conditioned. So rows are turned down to a
+level: a whole number of octaves above the weakest. Whole numbers keep the derivatives of a solution exact.
 """
 
 from collections.abc import Callable

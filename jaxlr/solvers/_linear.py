@@ -25,7 +25,7 @@ from jaxlr._linalg import (
     vec,
 )
 from jaxlr.maps._dense import Dense
-from jaxlr.solvers._factors import stiffness, unpack
+from jaxlr.solvers._factors import jacobi_diagonal, unpack
 from jaxlr.solvers._levels import shares_at, sufficient_level
 from jaxlr.solvers._loop import probe
 from jaxlr.solvers._whitening import Whitened
@@ -36,27 +36,27 @@ _PASSES = 2  # the second takes out the rounding and the damping of the first
 
 
 class System(Pytree):
-    """The readings of F Q, and then `pull` times Q itself, which stands for a prior."""
+    """The measurements of F Q, and then `ridge` times Q itself, which stands for a prior."""
 
     sensing: Whitened
     basis: Array
-    pull: Array | None
+    ridge: Array | None
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.basis.shape[1], self.sensing.shape[1]
 
-    def extend(self, readings: Array, prior: Callable[[Array], Array]) -> Array:
+    def extend(self, measurements: Array, prior: Callable[[Array], Array]) -> Array:
         """Append the prior's rows, if there is one."""
-        return readings if self.pull is None else jnp.concatenate([readings, prior(self.pull)])
+        return measurements if self.ridge is None else jnp.concatenate([measurements, prior(self.ridge)])
 
     def read(self, coefficients: Array) -> Array:
-        readings = self.sensing._apply_factored(Factored(self.basis, coefficients))
-        return self.extend(readings, lambda pull: pull * vec(coefficients))
+        measurements = self.sensing._apply_factored(Factored(self.basis, coefficients))
+        return self.extend(measurements, lambda ridge: ridge * vec(coefficients))
 
 
 def fit(system: System, y: Array) -> tuple[Array, Array, Array]:
-    """The best Q, which of its columns the readings determine, and the shares that their rows were given.
+    """The best Q, which of its columns the measurements determine, and the shares that their rows were given.
 
     Both are first found with all rows alike, which is as well conditioned as the map allows. The rows' own
     gains then decide only how the residual is shared.
@@ -65,7 +65,7 @@ def fit(system: System, y: Array) -> tuple[Array, Array, Array]:
     entries = sensing.count * sensing.shape[0] * sensing.shape[1]
     is_direct = isinstance(sensing.inner, Dense) or entries <= _LARGEST_DIRECT
     invert = _by_qr if is_direct else _by_conjugate_gradients
-    powers = system.extend(sensing.row_powers, lambda pull: jnp.full(unknowns, pull**2))
+    powers = system.extend(sensing.row_powers, lambda ridge: jnp.full(unknowns, ridge**2))
     target = system.extend(y, lambda _: jnp.zeros(unknowns, y.dtype))
 
     def improve(coefficients: Array, target: Array, inverse: Operator) -> Array:
@@ -87,7 +87,7 @@ def _by_qr(system: System, shares: Array, is_first: bool) -> Operator:
     """The first fit must see weak directions. The second leaves those be, as it would amplify rounding."""
     matrix = system.sensing._restrict(system.basis).astype(system.basis.dtype)
     identity = jnp.eye(matrix.shape[1], dtype=matrix.dtype)
-    matrix = shares[:, None] * system.extend(matrix, lambda pull: pull * identity)
+    matrix = shares[:, None] * system.extend(matrix, lambda ridge: ridge * identity)
     unit = magnitude(matrix)
     sizes = sqrt(jnp.sum(squared(lax.stop_gradient(matrix) / unit), axis=0))
     scales = divide(1 / unit, jnp.full_like(sizes, magnitude(sizes)) if is_first else sizes)
@@ -104,16 +104,16 @@ def _by_qr(system: System, shares: Array, is_first: bool) -> Operator:
 def _by_conjugate_gradients(system: System, shares: Array, _: bool) -> Operator:
     count, sensing = system.sensing.count, system.sensing.times(shares[: system.sensing.count])
     at = Factored(system.basis, probe(system.shape, system.basis.dtype))
-    pulls = 0 if system.pull is None else system.pull * unvec(shares[count:], system.shape)
+    ridges = 0 if system.ridge is None else system.ridge * unvec(shares[count:], system.shape)
 
-    def back(readings: Array) -> Array:
-        weighted = shares * readings
-        pulled = 0 if system.pull is None else pulls * unvec(weighted[count:], system.shape)
-        return sensing._adjoint_factored(weighted[:count], at).right + pulled
+    def back(measurements: Array) -> Array:
+        weighted = shares * measurements
+        shrinkage = 0 if system.ridge is None else ridges * unvec(weighted[count:], system.shape)
+        return sensing._adjoint_factored(weighted[:count], at).right + shrinkage
 
-    diagonal = unpack(stiffness(sensing, at), at).right
+    diagonal = unpack(jacobi_diagonal(sensing, at), at).right
     diagonal *= divide(squared_norm(sensing._apply_factored(at)), inner(at.right, diagonal * at.right))
-    scales = lax.stop_gradient(divide(1.0, sqrt(diagonal + pulls**2)))
+    scales = lax.stop_gradient(divide(1.0, sqrt(diagonal + ridges**2)))
     rounding = epsilon(shares)
 
     def normal(change: Array) -> Array:

@@ -14,7 +14,7 @@ from jaxlr._core.pytree import Pytree
 from jaxlr._linalg import Operator, diagonals, inner, invert_stack, matmul, squared
 from jaxlr.maps._base import Map
 from jaxlr.maps._entries import MANY_ENTRIES
-from jaxlr.solvers._factors import pull, push, stiffness
+from jaxlr.solvers._factors import jacobi_diagonal, jvp, vjp
 from jaxlr.solvers._loop import conjugate_gradients, solve_normal_equations
 from jaxlr.solvers._packing import Lines, Packed
 from jaxlr.solvers._problem import Problem
@@ -62,20 +62,20 @@ class Side(Pytree):
         dots = self.lines.dots(self.power * own, other)
         return dots if self.shares is None else self.shares * dots
 
-    def lay_readings(self, problem: Problem) -> Array:
+    def lay_measurements(self, problem: Problem) -> Array:
         """The entries of A^H(y), in blocks."""
         return self.lines.lay(jnp.conj(problem.sensing._forward(_packing(problem.sensing).gains)) * problem.y)
 
-    def pull(self, laid_readings: Array, own: Array, other: Array) -> Array:
-        """(size, k) the pull of the residual on this side's factor."""
-        return self.lines.sums(laid_readings - self._read(own, other), jnp.conj(other))
+    def vjp(self, laid_measurements: Array, own: Array, other: Array) -> Array:
+        """(size, k) the VJP of the residual for this side's factor."""
+        return self.lines.sums(laid_measurements - self._read(own, other), jnp.conj(other))
 
     def grams(self, other: Array) -> Array:
         """(size, k, k) the curvature in each line of this side's factor."""
         return self.lines.grams(self.shares, self.power**0.5 * other)
 
     def coupling(self, own: Array, other: Array, moved: Array) -> Array:
-        """(size, k) the pull on this side's factor of the readings that moving the other one adds."""
+        """(size, k) the VJP for this side's factor of what moving the other one adds to the measurements."""
         return self.lines.sums(self._read(own, moved), jnp.conj(other))
 
 
@@ -133,7 +133,7 @@ class Reduced(Pytree):
         return jnp.concatenate(shorter_first(self.sensing, on_short, on_long))
 
     def gains(self) -> Array:
-        """(k,) the norm of each component's readings."""
+        """(k,) the norm of each component's measurements."""
         curvatures = diagonals(self.grams[0])
         return jnp.sqrt(jnp.sum(curvatures * squared(self.factors[0]), axis=0))
 
@@ -208,8 +208,8 @@ def solve_linearised(
     shorter = shorter_rows(sensing)
 
     def curvature(change: Array) -> Array:
-        plain = pull(sensing, at, push(sensing, at, change)) + damping * change
+        plain = vjp(sensing, at, jvp(sensing, at, change)) + damping * change
         return plain if extra is None else plain.at[shorter].add(extra(change[shorter]))
 
-    scales = 1 / (stiffness(sensing, at) + damping)  # so L's condition number costs nothing
+    scales = 1 / (jacobi_diagonal(sensing, at) + damping)  # so L's condition number costs nothing
     return solve_normal_equations(curvature, target, scales, tolerance, max_steps)

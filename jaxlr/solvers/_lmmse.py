@@ -11,11 +11,11 @@ from jaxlr._core.checks import all_finite
 from jaxlr._core.covariance import as_noise, is_valid, mean_variance
 from jaxlr._core.estimate import Estimate, as_factors
 from jaxlr._core.precision import at_precision
-from jaxlr._core.status import Status, first_fault, spoil, warn_unless_ok
+from jaxlr._core.status import Status, first_fault, nan_on_error, warn_unless_ok
 from jaxlr._linalg import epsilon, magnitude, real_dtype, sqrt, squared_norm
 from jaxlr._prior.posterior import as_beams, by_square_roots
 from jaxlr._prior.prior import Prior, as_prior, opaque
-from jaxlr.maps._base import Map, as_any_readings, check_map
+from jaxlr.maps._base import Map, as_any_measurements, check_map
 from jaxlr.maps._beams import hardware_of, spent_by, with_white_noise
 from jaxlr.solvers._matrix_free import by_conjugate_gradients
 from jaxlr.solvers._verdict import is_poor_fit
@@ -56,9 +56,23 @@ def lmmse(sensing: Map, y: ArrayLike, prior: Prior, noise: ArrayLike) -> BayesEs
         y: (p,) measurements; or (K, p) of a stack, whose matrices are then estimated one by one.
         prior: A `jaxlr.Prior`.
         noise: A variance, p variances or a covariance.
+
+    Notes:
+        In float32, conjugate gradients resolve an error down to about 60 dB under the prior's variance,
+        unless the map is the prior's own design. Below that they end `NOT_CONVERGED`.
+
+    Examples:
+        >>> import jax, jaxlr
+        >>> prior = jaxlr.Prior.kronecker(jaxlr.noise.ar1(16, 0.98), jaxlr.noise.ar1(32, 0.95))
+        >>> truth = prior.sample(jax.random.key(0))
+        >>> sensing = jaxlr.design.for_prior(prior, budget=96, power=1024.0, noise=0.01).map
+        >>> y = jaxlr.simulate(jax.random.key(1), truth, noise=0.01).measure(1, sensing)
+        >>> estimate = jaxlr.solvers.lmmse(sensing, y, prior, noise=0.01)
+        >>> print(estimate.status, jaxlr.nmse(estimate, truth) < 0.05)
+        ok True
     """
     check_map(sensing)
-    y, prior = as_any_readings("y", y, sensing.count), as_prior(prior, sensing.shape)
+    y, prior = as_any_measurements("y", y, sensing.count), as_prior(prior, sensing.shape)
     checked, hardware = as_noise(noise, sensing.count), hardware_of(sensing)
     if checked.ndim and hardware is not None and hardware.noise_before_combiner:
         raise ValueError(f"noise before the combiner must be one variance, got shape {checked.shape}.")
@@ -112,7 +126,7 @@ def posterior_mean(sensing: Map, y: Array, prior: Prior, noise: Array) -> BayesE
         (~converged, Status.NOT_CONVERGED),
         (is_poor_fit(sqrt(surprise), jnp.ones_like(unit), count), Status.PRIOR_REFUTED),
     )
-    factors = as_factors(spoil(code, (prior.mean + mean) * unit))
+    factors = as_factors(nan_on_error(code, (prior.mean + mean) * unit))
     return BayesEstimate(
         factors.left,
         factors.right,
@@ -120,7 +134,7 @@ def posterior_mean(sensing: Map, y: Array, prior: Prior, noise: Array) -> BayesE
         jnp.asarray(count),
         at_precision(power, precision),
         code,
-        spoil(code, mse * unit * unit),
+        nan_on_error(code, mse * unit * unit),
     )
 
 

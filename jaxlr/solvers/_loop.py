@@ -77,9 +77,9 @@ def size(array: Array) -> Array:
     return jnp.sqrt(squared_norm(array))
 
 
-def typical(readings: Array) -> Array:
+def typical(measurements: Array) -> Array:
     """The root mean square."""
-    return size(readings) / len(readings) ** 0.5
+    return size(measurements) / len(measurements) ** 0.5
 
 
 def probe(shape: tuple[int, ...], dtype: np.dtype) -> Array:
@@ -120,7 +120,7 @@ def solve_normal_equations(
     roots = jnp.broadcast_to(jnp.sqrt(scales), target.shape).astype(target.dtype)
     identity = jnp.eye(target.size, dtype=target.dtype)
     rows = jax.vmap(lambda unit: (roots * operator(roots * unit.reshape(target.shape))).ravel())(identity)
-    # Directions that the readings do not see would make the system singular.
+    # Directions that the measurements do not see would make the system singular.
     damping = 10 * epsilon(target) * (1 + jnp.real(jnp.trace(rows)))
     solution = cholesky_solve(cholesky(rows.T + damping * identity), (roots * target).ravel())
     return roots * solution.reshape(target.shape)

@@ -31,7 +31,9 @@ _LARGE, _SLIM = 1000, 4  # a mask is factored if its shorter side is this long, 
 _NOISE_SHARE = 0.5
 _MOST_RISE = 3  # octaves in a round
 _CLEAR = 2.0  # times the noise's weight: a component that noise would not have made
-_FAR_CLEAR = 10.0  # off a mask the error bar covers spurious components up to this, and then stops growing
+_FAR_CLEAR = (
+    10.0  # off a mask the predicted MSE covers spurious components up to this, and then stops growing
+)
 
 
 def nuclear_norm(
@@ -48,17 +50,17 @@ def nuclear_norm(
 ) -> Solution:
     """Minimise 1/2 ||y - A(L)||^2 + weight ||L||_*: the paper's NNM, with tau = 1 / (2 weight).
 
-    It needs no rank and has no local minima, but needs more readings than the solvers for a known rank.
+    It needs no rank and has no local minima, but needs more measurements than the solvers for a known rank.
     The factors of the result are padded with zeros beyond its `rank`: to min(M, N) columns and rows, or by
     the factored method to `max_rank`.
 
     Args:
         sensing: Any map A.
-        y: (p,) readings.
+        y: (p,) measurements.
         weight: By default sigma sqrt(P / MN) (sqrt M + sqrt N) / 2, half the spectral norm of
             A^H(noise). At zero, the result is the matrix of least nuclear norm among those that fit best.
         noise: The noise on `y`, which is whitened to its mean variance. None stands for no noise,
-            so noisy readings are then fitted exactly, and flagged.
+            so noisy measurements are then fitted exactly, and flagged.
         method: "admm", "proximal" (matrix-free accelerated proximal gradient), "factored" (descent on thin
             factors, with nothing of size M x N for a mask), or "auto": factored for a large and sparse mask,
             and otherwise ADMM if the map needs no factoring or is small enough to factor.
@@ -69,6 +71,22 @@ def nuclear_norm(
         start: An earlier solution to begin from, such as that at the last weight of a path.
         max_rank: The width of the factors, which asks for the factored method. By default it is
             8 p / (M + N), and outside a trace it doubles until the solution fits.
+
+    Notes:
+        - "auto" takes the factored method for a mask whose shorter side is 1000 or more, and at least four
+          times the default `max_rank`. Its time follows the rank of the solution, and the default weight lets
+          many components of noise through. It factors a dense map of up to 2048 measurements once.
+        - With a `weight` of your own, `ok` says only that the convex problem is solved, and that the
+          measurements determine the components that hold nine tenths of its energy.
+
+    Examples:
+        >>> import jax, jaxlr
+        >>> truth = jaxlr.synthetic.low_rank(jax.random.key(0), (8, 10), rank=2)
+        >>> sensing = jaxlr.maps.gaussian(jax.random.key(1), (8, 10), count=60)
+        >>> y = jaxlr.simulate(jax.random.key(2), truth, noise=0.01).measure(1, sensing)
+        >>> solution = jaxlr.solvers.nuclear_norm(sensing, y, noise=0.01)
+        >>> print(solution.status, jaxlr.nmse(solution, truth) < 0.05)
+        ok True
     """
     check_choice("method", method, ("auto", "admm", "proximal", "factored"))
     request = Request(sensing, y, noise, weight, max_steps, tolerance)
@@ -103,7 +121,7 @@ def _as_start(start: Any, request: Request) -> Factored | None:
     if checked.shape != request.sensing.shape:
         raise ValueError(f"start has shape {checked.shape}, but the map takes {request.sensing.shape}.")
     if checked.dtype.kind == "c" and not jnp.iscomplexobj(request.y) and request.sensing.dtype.kind != "c":
-        raise TypeError("start is complex, but the map and the readings are real.")
+        raise TypeError("start is complex, but the map and the measurements are real.")
     assert isinstance(checked, Factored)
     return checked
 
@@ -174,8 +192,8 @@ def _tightened(limits: Limits, weight: Array) -> Limits:
     return limits._replace(tolerance=jnp.maximum(tolerance, 30 * epsilon(weight)))
 
 
-def _readings_needed(shape: Shape, rank: Array) -> Array:
-    """About how many readings the nuclear norm needs: 2.5 dof at a low rank, and MN at most."""
+def _measurements_needed(shape: Shape, rank: Array) -> Array:
+    """About how many measurements the nuclear norm needs: 2.5 dof at a low rank, and MN at most."""
     entries = float(shape[0] * shape[1])
     return entries * (1 - jnp.maximum(1 - unknowns(shape, rank) / entries, 0) ** 2.5)
 
@@ -202,7 +220,9 @@ def _solve_uneven(
     def choose(last: Round) -> Choice:
         levelled = problem.at_level(last.level)
         rank = jnp.sum(_is_clear(levelled, levelled.inward(last.factors)), dtype=powers.dtype)
-        final = jnp.maximum(sufficient_level(powers, _readings_needed(shape, jnp.maximum(rank, 1))), least)
+        final = jnp.maximum(
+            sufficient_level(powers, _measurements_needed(shape, jnp.maximum(rank, 1))), least
+        )
         final = jnp.minimum(final, last.level + _MOST_RISE)
         again, level = rise(problem, last, final, problem.deviation > 0, ~request.knows_noise)
         return again & ~is_weighted, level

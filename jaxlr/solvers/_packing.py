@@ -24,17 +24,17 @@ class Lines(Pytree):
     Attributes:
         owners: (B,) the line that a block belongs to.
         others: (B, w) where along it each entry lies. Padding lies one past the end, where factors are zero.
-        readings: (B, w) which reading each entry is, and p for padding.
+        measurements: (B, w) which measurement each entry is, and p for padding.
     """
 
     owners: Array
     others: Array
-    readings: Array
+    measurements: Array
     size: int = static()
 
     def lay(self, values: Array) -> Array:
-        """(B, w) one value a reading, in blocks."""
-        return picked(jnp.pad(values, (0, 1)), self.readings)
+        """(B, w) one value a measurement, in blocks."""
+        return picked(jnp.pad(values, (0, 1)), self.measurements)
 
     def dots(self, own: Array, other: Array) -> Array:
         """(B, w) the entries of own other^T, for factors with one row a line."""
@@ -94,17 +94,19 @@ def _lines(lines: Array, others: Array, size: int, length: int) -> Lines:
     ends, first_blocks = jnp.cumsum(lengths), jnp.cumsum(blocks) - blocks
     starts = (ends - lengths - width * first_blocks)[owners] + width * jnp.arange(most, dtype=jnp.int32)
     places = starts[:, None] + jnp.arange(width, dtype=jnp.int32)[None, :]
-    readings = take(_order(lines, size), jnp.minimum(places, count - 1))
-    readings = jnp.where(places < ends[owners, None], readings, count)
-    return Lines(owners, picked(jnp.pad(others, (0, 1), constant_values=length), readings), readings, size)
+    measurements = take(_order(lines, size), jnp.minimum(places, count - 1))
+    measurements = jnp.where(places < ends[owners, None], measurements, count)
+    return Lines(
+        owners, picked(jnp.pad(others, (0, 1), constant_values=length), measurements), measurements, size
+    )
 
 
 class Packed(Map):
     """The mask `inner`, with its entries in blocks.
 
     Attributes:
-        gains: That of each reading, or one for all.
-        slots: Where each reading lies in `by_row`.
+        gains: That of each measurement, or one for all.
+        slots: Where each measurement lies in `by_row`.
     """
 
     inner: Map
@@ -136,13 +138,13 @@ class Packed(Map):
             return self.inner._apply_factored(matrix)
         return self.gains * take(self.by_row.dots(matrix.left, matrix.right.T).ravel(), self.slots)
 
-    def _adjoint(self, readings: Array) -> Array:
-        return self.inner._adjoint(readings)
+    def _adjoint(self, measurements: Array) -> Array:
+        return self.inner._adjoint(measurements)
 
-    def _adjoint_factored(self, readings: Array, at: Factored) -> Factored:
+    def _adjoint_factored(self, measurements: Array, at: Factored) -> Factored:
         if self.count < MANY_ENTRIES:
-            return self.inner._adjoint_factored(readings, at)
-        values = jnp.conj(self.gains) * readings
+            return self.inner._adjoint_factored(measurements, at)
+        values = jnp.conj(self.gains) * measurements
         return Factored(
             self.by_row.sums(self.by_row.lay(values), jnp.conj(at.right.T)),
             self.by_column.sums(self.by_column.lay(values), jnp.conj(at.left)).T,
@@ -153,7 +155,7 @@ def packed(mask: Map) -> Packed:
     """Any mask, however it was stacked or weighted."""
     (rows, columns, gains), (height, width) = mask._entries(), mask.shape
     by_row = _lines(rows, columns, height, width)
-    places = jnp.arange(by_row.readings.size, dtype=jnp.int32)
-    slots = jnp.zeros(mask.count, jnp.int32).at[by_row.readings.ravel()].set(places, mode="drop")
+    places = jnp.arange(by_row.measurements.size, dtype=jnp.int32)
+    slots = jnp.zeros(mask.count, jnp.int32).at[by_row.measurements.ravel()].set(places, mode="drop")
     gains = mask.gain if isinstance(mask, Entries) else gains
     return Packed(mask.shape, mask, gains, by_row, _lines(columns, rows, width, height), slots)

@@ -11,7 +11,7 @@ from jaxlr._core.estimate import Factored
 from jaxlr._core.precision import at_precision
 from jaxlr._core.pytree import Pytree, static
 from jaxlr._linalg import norm, real_dtype, sqrt
-from jaxlr.maps._base import Map, as_readings, check_map, float_leaves
+from jaxlr.maps._base import Map, as_measurements, check_map, float_leaves
 from jaxlr.solvers._coverage import check_observed
 from jaxlr.solvers._levels import is_known_even, is_uniform, shares_at
 from jaxlr.solvers._loop import Limits
@@ -37,7 +37,7 @@ class Request(Pytree):
         check_observed(sensing)
         self._set(
             sensing=sensing,
-            y=as_readings("y", y, sensing.count),
+            y=as_measurements("y", y, sensing.count),
             noise=as_noise(0.0 if noise is None else noise, sensing.count),
             knows_noise=jnp.bool_(noise is not None),
             weight=None if weight is None else as_positive("weight", weight, zero_ok=True),
@@ -68,7 +68,7 @@ class Problem(Pytree):
     Attributes:
         deviation: The noise's sigma in these units.
         shares: What each row was turned down to, and with it its noise, or one for all; see `_levels`.
-        unit: What the whitened readings were divided by.
+        unit: What the whitened measurements were divided by.
         gain: What the whitened map was divided by.
         is_even: Whether the rows are known to be so alike that none is ever turned down.
     """
@@ -131,7 +131,7 @@ def _stays_a_mask(sensing: Map, noise: Array) -> bool:
 
 
 def normalise(sensing: Map, y: Array, noise: Array, packs: bool = True, is_even: bool = False) -> Problem:
-    """Whiten and rescale, and pack a mask. Only `unit`, `y` and `deviation` depend on the readings."""
+    """Whiten and rescale, and pack a mask. Only `unit`, `y` and `deviation` depend on the measurements."""
     is_even |= is_uniform(sensing, noise)
     sensing = packed(sensing) if packs and _stays_a_mask(sensing, noise) else sensing
     precision = real_dtype(y, *float_leaves(sensing))

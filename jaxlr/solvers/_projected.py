@@ -40,7 +40,7 @@ def svp(
 
     Args:
         sensing: Any map A.
-        y: (p,) readings.
+        y: (p,) measurements.
         rank: r.
         noise: The noise on `y`. It is whitened, and shows up a fit that has stalled.
         max_steps: The most gradient steps.
@@ -68,7 +68,7 @@ def niht(
 
     Args:
         sensing: Any map A.
-        y: (p,) readings.
+        y: (p,) measurements.
         rank: r.
         noise: The noise on `y`. It is whitened, and shows up a fit that has stalled.
         max_steps: The most gradient steps.

@@ -20,8 +20,8 @@ _SETTLED = 0.1  # FISTA's error, as a share of the multipliers', at which they a
 def _curvature(problem: Problem) -> Array:
     """The largest eigenvalue of A^H A by power iteration, with a margin because that falls short."""
 
-    def step(_: Array, readings: Array) -> Array:
-        return problem.sensing._gram(divide(readings, size(readings)))
+    def step(_: Array, measurements: Array) -> Array:
+        return problem.sensing._gram(divide(measurements, size(measurements)))
 
     start = problem.y + probe(problem.y.shape, problem.y.dtype)
     return jnp.maximum(1.05 * size(lax.fori_loop(0, _POWER_STEPS, step, start)), 1)
@@ -52,7 +52,7 @@ def proximal_gradient(
     """FISTA with restarts, inside the method of multipliers.
 
     FISTA crawls at a small weight and does nothing at zero. So it runs at a larger one, and each time it
-    settles, the part of the residual that the excess weight caused is added back to the readings.
+    settles, the part of the residual that the excess weight caused is added back to the measurements.
     In the same way it can undo the `shares` to which strong rows were turned down. A `start` that `is_near`
     the solution needs no larger weight.
     """

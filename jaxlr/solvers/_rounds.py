@@ -1,6 +1,6 @@
 """Solve a problem with uneven rows in rounds, from a level at which it is easy up to the one that matters.
 
-Each round starts from the last. The level rises only as the error falls, so no round is stiff.
+Each round starts from the last. The level rises only as the error falls, so no round is ill-conditioned.
 """
 
 from collections.abc import Callable

@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxlr._core.checks import all_finite, is_positive
 from jaxlr._core.covariance import is_valid
 from jaxlr._core.estimate import Estimate, Factored
-from jaxlr._core.status import Status, first_fault, spoil
+from jaxlr._core.status import Status, first_fault, nan_on_error
 from jaxlr._linalg import divide, norm
 from jaxlr.solvers._coverage import coverage
 from jaxlr.solvers._levels import TOP
@@ -60,14 +60,14 @@ def to_solution(
         (True, verdict),
     )
     return Solution(
-        left=spoil(bad_input, found.left),
-        right=spoil(bad_input, found.right),
+        left=nan_on_error(bad_input, found.left),
+        right=nan_on_error(bad_input, found.right),
         rank=jnp.sum(jnp.any(factors.left != 0, axis=0)) if rank is None else jnp.asarray(rank),
         count=jnp.asarray(sensing.count),
         power=sensing.power.astype(problem.unit.dtype),
         code=code,
         steps=progress.steps,
-        residual=spoil(bad_input, divide(norm(y - fitted), norm(y))),
+        residual=nan_on_error(bad_input, divide(norm(y - fitted), norm(y))),
         weight=weight.astype(problem.unit.dtype),
         _level=level,
     )

@@ -12,7 +12,7 @@ from jaxlr._core.estimate import Factored, unknowns
 from jaxlr._core.pytree import Pytree
 from jaxlr._linalg import divide, epsilon, hermitian, matmul, sqrt
 from jaxlr.maps._base import Map
-from jaxlr.solvers._factors import pack, pull, push, stiffness, unpack, values_of
+from jaxlr.solvers._factors import jacobi_diagonal, jvp, pack, unpack, values_of, vjp
 from jaxlr.solvers._levels import highest_level
 from jaxlr.solvers._linearised import Reduced, reduced
 from jaxlr.solvers._loop import conjugate_gradients, iterate, probe, size
@@ -43,8 +43,8 @@ class _Formed(Map):
     def _apply(self, matrix: Array) -> Array:
         return self.inner._apply(matrix)
 
-    def _adjoint(self, readings: Array) -> Array:
-        return self.inner._adjoint(readings)
+    def _adjoint(self, measurements: Array) -> Array:
+        return self.inner._adjoint(measurements)
 
 
 def _seen_by(sensing: Map, at: Factored) -> dict[str, Any]:
@@ -82,12 +82,12 @@ class Tangent(Pytree):
         return unknowns(self.at.shape, jnp.sum(self.kept, dtype=self.values.dtype))
 
     def read(self, change: Array) -> Array:
-        """What the change adds to the readings."""
-        return push(self.sensing, self.at, change)
+        """What the change adds to the measurements."""
+        return jvp(self.sensing, self.at, change)
 
-    def back(self, readings: Array) -> Array:
+    def back(self, measurements: Array) -> Array:
         """The adjoint of `read`."""
-        return pull(self.sensing, self.at, readings)
+        return vjp(self.sensing, self.at, measurements)
 
     def _normal(self, change: Array) -> Array:
         return self.back(self.read(change)) if self.system is None else self.system.times(change)
@@ -157,12 +157,12 @@ class Tangent(Pytree):
         if (system := self._lines(residual)) is not None:
             change = system.solve(left_over, tolerance, max_steps)
         else:
-            scales = self.kept[None, :] / (stiffness(self.sensing, self.at) + damping)
+            scales = self.kept[None, :] / (jacobi_diagonal(self.sensing, self.at) + damping)
             change = conjugate_gradients(curvature, left_over, scales, tolerance, max_steps)[0]
         return change if start is None else start + change
 
     def is_determined(self, is_wanted: Array | bool = True) -> Array:
-        """Whether the readings see every direction: a random one, less what they see of it, is nothing."""
+        """Whether the map sees every direction: a random one, less what it sees of it, is nothing."""
 
         def remove_seen(state: tuple[Array, Array]) -> tuple[Array, Array]:
             tolerance = jnp.maximum(_PASS_MARGIN * _VANISHED / state[1], _PASS_TOLERANCE)
@@ -198,7 +198,7 @@ def _tolerance(problem: Problem, tangent: Tangent, residual: Array | None) -> Ar
 def fit_by_levels(
     problem: Problem,
     tangent: Tangent,
-    readings: Array,
+    measurements: Array,
     steps: Array | int,
     ridge: Array | float = 0.0,
     residual: Array | None = None,
@@ -206,14 +206,14 @@ def fit_by_levels(
     """A thorough linearised fit. It climbs the levels, or it would miss what only the weak rows see."""
     if problem.is_even:
         tolerance = _tolerance(problem, tangent, residual)
-        return tangent.solve(tangent.back(readings), tolerance, steps, ridge, residual)
+        return tangent.solve(tangent.back(measurements), tolerance, steps, ridge, residual)
     top = highest_level(problem.sensing.row_powers)
 
     def climb(rung: Array, change: Array) -> Array:
         lower = problem.at_level(top - _RUNG * (top // _RUNG - rung))
         gain, seen = lower.gain / problem.gain, tangent.through(lower.sensing)
         bend = None if residual is None else jnp.where(rung == top // _RUNG, residual, 0)
-        target = seen.back(readings * lower.shares / gain)
+        target = seen.back(measurements * lower.shares / gain)
         return seen.solve(target, _tolerance(lower, tangent, residual), steps, ridge / gain**2, bend, change)
 
     return lax.fori_loop(0, top // _RUNG + 1, climb, jnp.zeros_like(pack(tangent.at)))

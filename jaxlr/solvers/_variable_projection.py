@@ -27,7 +27,7 @@ _FIRST_DAMPING, _EASING, _STIFFENING = 0.1, 0.3, 4.0
 _FREE = 1e-4  # of the weakest component's curvature: a damping that no longer shortens the step
 _GAUGE = 0.01  # of a component's curvature
 _MOST_SLACK = 1e-10  # of the cost
-_LOST = 1e3  # times the size that the readings show; a new start is quicker than the way back
+_LOST = 1e3  # times the size that the measurements show; a new start is quicker than the way back
 _LEAD_STEPS, _LEAD_TOLERANCE = 60, 0.01
 _SAME = 1e-4  # two starts whose costs differ by less than this share have found one minimum
 _POLISH = 1e-3  # of the tolerance, for the best start: short steps may be only a slow stretch of a valley
@@ -47,19 +47,23 @@ def variable_projection(
     """Minimise `gauss_newton`'s objective on an entry mask, over the shorter factor alone.
 
     The longer factor is solved for exactly, and the shorter one takes damped Gauss-Newton steps. This is the
-    solver for gaps that are far from random, such as the bands that tracked features leave.
+    solver for missing entries that are far from random, such as the bands that tracked features leave.
 
     Args:
         sensing: An entry mask, which may be weighted or stacked.
-        y: (p,) readings.
+        y: (p,) measurements.
         rank: r.
-        noise: A variance, or one for each reading. It sets the ridge, and shows up a local minimum.
+        noise: A variance, or one for each measurement. It sets the ridge, and shows up a local minimum.
         weight: The ridge. By default it follows from `noise`, and is zero without.
         max_steps: The most steps from each start.
         tolerance: A start ends once a step moves A(L) by less than this share of the residual or the noise.
             The best then goes on to a thousandth of that.
         starts: The most starts, of which the best is kept. It stops sooner if two of them end at that
             minimum, or if one fits to within the noise.
+
+    Notes:
+        It follows Hong and Fitzgibbon (ICCV 2015). Its first start is where `gauss_newton` ends, and the
+        others are random. On a sparse random mask it is slow to fail, so use `irls` there.
     """
     request = Request(sensing, y, noise, weight, max_steps, tolerance)
     if not request.is_mask:
@@ -108,7 +112,7 @@ def _project(
         change = elimination.solve(
             fit,
             ridge / values,
-            fit.pull - inside(fit.pull),
+            fit.downhill - inside(fit.downhill),
             ridge * values + damping,
             lambda change: _GAUGE * values**2 * inside(change),
         )

@@ -1,4 +1,4 @@
-"""Whether the point at which a solver stopped is the matrix that the readings came from.
+"""Whether the point at which a solver stopped is the matrix that the measurements came from.
 
 All is in the solvers' units, where ||y|| = 1. `experiments/benchmarks/trust.py` measures these rules.
 """
@@ -20,10 +20,10 @@ _STALL = 0.3  # of the error that the noise causes
 _BURIED = 10.0  # a component under this many times the error of the whole fit may be made of noise
 _WEAK = 20.0  # and one under this many may be that of a local minimum
 _UNSEEN = 0.7  # of the map's mean gain
-_LARGE, _USELESS = 1.1, 0.2  # a fit's energy and its error, over the energy that the readings show
+_LARGE, _USELESS = 1.1, 0.2  # a fit's energy and its error, over the energy that the measurements show
 _ROOM = 3.0  # times the spectral norm of the noise
-_SWAMPED = 0.5  # the error of a fit without shrinkage, beyond which the readings say too little
-_ROUGH = 0.01  # an error at which a fit needs as many spare readings as unknowns
+_SWAMPED = 0.5  # the error of a fit without shrinkage, beyond which the measurements say too little
+_ROUGH = 0.01  # an error at which a fit needs as many spare measurements as unknowns
 _FEW_SPARE = 0.4  # of the unknowns: what a finer fit needs if the noise is not known
 _STRUCTURED, _PEAKED = 1.6, 4.0  # times the spectral norm and the fourth moment that noise would leave
 _ROUNDING, _VISIBLE = 3e-6, 1e-6  # a residual beyond float32's rounding, and an error of -60 dB
@@ -65,10 +65,10 @@ def _is_plainly_sound(
     system = tangent.system
     assert system is not None
     spare, misfit, tiny = len(residual) - tangent.dimension, size(residual), negligible(residual)
-    pull = tangent.back(residual)
-    pulls = pull, pull - ridge * pack(tangent.at)
-    changes = [_COUPLING * system.line_by_line(each) for each in pulls]
-    gain = sqrt(sqrt(inner(pulls[0], changes[0])) * sqrt(inner(pulls[1], changes[1])))
+    downhill = tangent.back(residual)
+    downhills = downhill, downhill - ridge * pack(tangent.at)
+    changes = [_COUPLING * system.line_by_line(each) for each in downhills]
+    gain = sqrt(sqrt(inner(downhills[0], changes[0])) * sqrt(inner(downhills[1], changes[1])))
     is_exact = misfit <= tiny + 3 * ridge
     is_settled = gain <= _STALL * misfit * jnp.sqrt(tangent.dimension / len(residual))
     is_settled |= (misfit <= tiny) & (size(changes[0]) <= 10 * tiny * size(tangent.values))
@@ -95,11 +95,11 @@ def _judge_thoroughly(
 ) -> Array:
     values, tiny = tangent.values, negligible(tangent.values)
     spare = problem.sensing.count - tangent.dimension
-    pull = tangent.back(residual)
-    change = tangent.solve(pull, _FIT_TOLERANCE, _FIT_STEPS)
+    downhill = tangent.back(residual)
+    change = tangent.solve(downhill, _FIT_TOLERANCE, _FIT_STEPS)
     rest = residual - tangent.read(change)
 
-    gain = sqrt(jnp.maximum(inner(pull - ridge * pack(tangent.at), change), 0))
+    gain = sqrt(jnp.maximum(inner(downhill - ridge * pack(tangent.at), change), 0))
     matters = jnp.maximum(size(residual), problem.noise_size()) * jnp.sqrt(tangent.dimension / len(residual))
     is_stalled = (gain > _STALL * matters) & (size(tangent.plain(change)) > 10 * tiny * size(values))
     # A component that the ridge removed may have held as much as the ridge.
@@ -109,7 +109,7 @@ def _judge_thoroughly(
         is_poor |= is_poor_fit(size(residual), problem.deviation, len(residual))
     doubt = _judge_residual(problem, tangent, rest, ridge, request.knows_noise)
     is_open = _is_ambiguous(tangent, spare) | ~_is_determined(problem, tangent)
-    # A component that is absent, or no more than noise, leaves room for an offset that no reading sees.
+    # A component that is absent, or no more than noise, leaves room for an offset that no measurement sees.
     has_room = ~tangent.kept.all() | (values[-1] < _ROOM * problem.spectral_norm(typical(rest)))
     is_open |= has_room & _hides_an_offset(problem, rest)
     return first_fault(
@@ -122,7 +122,7 @@ def _judge_thoroughly(
 
 
 def _is_determined(problem: Problem, tangent: Tangent, is_wanted: Array | bool = True) -> Array:
-    """The rows' gains have no bearing on it, and would only make the test stiff."""
+    """The rows' gains have no bearing on it, and would only make the test ill-conditioned."""
     return tangent.through(problem.at_level(jnp.int32(0)).sensing).is_determined(is_wanted)
 
 
@@ -131,8 +131,8 @@ def _is_swamped(problem: Problem, tangent: Tangent, residual: Array, is_wanted: 
     is_needed = is_wanted & (problem.deviation > 0)
 
     def check(_: Array, __: Array) -> Array:
-        readings = residual + problem.deviation * problem.shares * probe(residual.shape, residual.dtype)
-        change = fit_by_levels(problem, tangent, readings, is_needed * THOROUGH_STEPS)
+        measurements = residual + problem.deviation * problem.shares * probe(residual.shape, residual.dtype)
+        change = fit_by_levels(problem, tangent, measurements, is_needed * THOROUGH_STEPS)
         return squared_norm(tangent.plain(change)) > _SWAMPED
 
     # One turn or none. Under vmap, a `cond` would give each trial its own copy of the map.
@@ -152,7 +152,7 @@ def _hides_an_offset(problem: Problem, residual: Array) -> Array | bool:
 
 
 def _is_ambiguous(tangent: Tangent, spare: Array) -> Array:
-    """With no reading to spare, several matrices fit exactly, but for a full rank or a mask at rank one."""
+    """With no measurement to spare several matrices fit, but for a full rank or a mask at rank one."""
     rank = jnp.sum(tangent.kept)
     return (spare <= 0) & (rank < min(tangent.at.shape)) & ~(tangent.sensing._is_mask & (rank == 1))
 
@@ -173,7 +173,7 @@ def _judge_residual(
     is_buried = tangent.kept & (tangent.values**2 < _BURIED * error)
     is_large = (squared_norm(tangent.values) > _LARGE) & (error > _USELESS)
 
-    # With few readings to spare, a wrong minimum leaves a residual that passes for noise.
+    # With few measurements to spare, a wrong minimum leaves a residual that passes for noise.
     is_weak = tangent.kept & (tangent.values**2 < _WEAK * error)
     enough = tangent.dimension * jnp.where(error > _ROUGH, 1, jnp.where(knows_noise, 0, _FEW_SPARE))
     return first_fault(
@@ -197,8 +197,8 @@ def _has_structure(
 def judge_convex(request: Request, problem: Problem, found: Factored, is_clear: Array) -> Array:
     """The status of a nuclear-norm solution, whose components that `is_clear` stand out of the noise.
 
-    With too few readings it solves the convex problem but is not L. It then spreads over more components
-    than the readings could determine.
+    With too few measurements it solves the convex problem but is not L. It then spreads over more components
+    than the measurements could determine.
     """
     energies = values_of(found) ** 2
     tails = jnp.cumsum(energies[::-1])[::-1]
@@ -209,7 +209,7 @@ def judge_convex(request: Request, problem: Problem, found: Factored, is_clear: 
     kept = tails > jnp.where(claims_exact, dust**2, 0.1) * tails[0]
     kept |= is_clear & (problem.deviation > 0) & (tails > dust**2 * tails[0])
     count, width = problem.sensing.count, len(kept)
-    if width < min(found.shape):  # one more than the readings could determine is enough to tell
+    if width < min(found.shape):  # one more than the measurements could determine is enough to tell
         width = sum(unknowns(found.shape, rank) <= count for rank in range(width))
     tangent = Tangent(problem.sensing, Factored(found.left[:, :width], found.right[:width]), kept[:width])
     outgrows = (tangent.dimension > count) | (

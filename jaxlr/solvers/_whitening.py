@@ -1,4 +1,4 @@
-"""A map whose readings have white noise."""
+"""A map whose measurements have white noise."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,7 @@ from jaxlr.maps._combined import Processed
 
 
 class Whitened(Processed):
-    """The readings of `inner`, times `scales`. Correlated ones are first put in `order` and whitened.
+    """The measurements of `inner`, times `scales`. Correlated ones are first put in `order` and whitened.
 
     Attributes:
         factor: The Cholesky factor of their covariance.
@@ -47,16 +47,16 @@ class Whitened(Processed):
         """The map with each row scaled."""
         return self._replace(scales=self.scales * scales)
 
-    def _forward(self, readings: Array) -> Array:
+    def _forward(self, measurements: Array) -> Array:
         if self.factor is not None:
-            readings = whiten(self.factor, readings[self.order])
-        return self.scales.reshape(-1, *(1,) * (readings.ndim - 1)) * readings
+            measurements = whiten(self.factor, measurements[self.order])
+        return self.scales.reshape(-1, *(1,) * (measurements.ndim - 1)) * measurements
 
-    def _backward(self, readings: Array) -> Array:
-        readings = self.scales * readings
+    def _backward(self, measurements: Array) -> Array:
+        measurements = self.scales * measurements
         if self.factor is None:
-            return readings
-        sorted_ = whiten(self.factor, readings, adjoint=True)
+            return measurements
+        sorted_ = whiten(self.factor, measurements, adjoint=True)
         return jnp.zeros_like(sorted_).at[self.order].set(sorted_, unique_indices=True)
 
     def _restrict(self, basis: Array) -> Array:
@@ -69,7 +69,7 @@ def whitened(sensing: Map, noise: Array, precision: np.dtype) -> Whitened:
     one = jnp.ones(1, precision)
     if noise.ndim < 2:
         return Whitened(sensing.shape, sensing, None, None, None, one / whitener(noise))
-    # Whitening mixes each reading into the later ones, so the strong go last and swamp no others.
+    # Whitening mixes each measurement into the later ones, so the strong go last and swamp no others.
     order = jnp.argsort(lax.stop_gradient(powers / variances_of(noise)))
     factor = whitener(noise_at(noise, order))
     boosts = squared(whiten(factor, jnp.eye(sensing.count, dtype=precision)))

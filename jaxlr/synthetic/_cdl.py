@@ -37,15 +37,24 @@ def cdl(
 
     Args:
         model: "A", "B" or "C", with no line of sight; or "D" or "E", with one.
-        arrays: (receiver, sender), each a number of antennas in a level line, or the (rows, columns) of a
-            plane that is numbered row by row. For MATLAB's and Sionna's numbering, give
-            (rows, columns, "by columns").
+        arrays: (receiver, transmitter), each a number of antennas in a level line, or the (rows, columns) of
+            a plane that is numbered row by row. For MATLAB's and Sionna's numbering, give (rows, columns, "by
+            columns").
         subcarriers: K, centred on the carrier. With None, the result is the (M, N) matrix at the carrier.
         delay_spread: The RMS delay spread, in seconds.
         spacing: From one subcarrier of the stack to the next, in Hz.
         carrier: In Hz. With it, beams squint.
         gain_error_db: The standard deviation of each antenna's gain, as in `with_element_errors`.
         phase_error_degrees: That of its phase.
+
+    Notes:
+        It leaves out element patterns, cross-polarisation, Doppler, several panels, path loss and the scaling
+        of angles. Both arrays face an azimuth of 0, and cannot tell front from back.
+
+    Examples:
+        >>> import jax, jaxlr
+        >>> jaxlr.synthetic.cdl(jax.random.key(0), "D", (8, (4, 8)), subcarriers=32, spacing=960e3).shape
+        (32, 8, 32)
     """
     paths = cdl_paths(key, model, delay_spread=delay_spread, dtype=dtype)
     count = None if subcarriers is None else as_count("subcarriers", subcarriers, 1)

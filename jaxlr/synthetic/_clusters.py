@@ -53,7 +53,7 @@ def clustered_channel(
     elevation is uniform within 45 degrees of level. The errors change nothing else that a key draws.
 
     Args:
-        arrays: (receiver, sender), each a number of antennas in a line or the (rows, columns) of a plane
+        arrays: (receiver, transmitter), each a number of antennas in a line or the (rows, columns) of a plane
             that is numbered row by row, or (rows, columns, "by columns"). They are half a wavelength apart.
         spread_degrees: The standard deviation of the rays' Laplacian angles about their cluster's. A cluster
             that is wider than a beam adds more than one to the rank.

@@ -35,13 +35,13 @@ def from_paths(
     angle of 90 degrees is level. Antennas are isotropic, and half a wavelength apart.
 
     Args:
-        arrays: (receiver, sender), each a number of antennas in a level line, or the (rows, columns) of a
-            plane that is numbered row by row. For MATLAB's and Sionna's numbering, give
-            (rows, columns, "by columns").
+        arrays: (receiver, transmitter), each a number of antennas in a level line, or the (rows, columns) of
+            a plane that is numbered row by row. For MATLAB's and Sionna's numbering, give (rows, columns, "by
+            columns").
         gains: (paths,) complex amplitudes at the carrier.
         delays: (paths,) in seconds.
         arrival_degrees: (paths, 2) azimuth and zenith angles at the receiver, or (paths,) level azimuths.
-        departure_degrees: The same at the sender.
+        departure_degrees: The same at the transmitter.
         frequencies: (K,) offsets of the subcarriers from the carrier, in Hz, or one offset.
         carrier: In Hz. With it, the antennas' spacing in wavelengths follows the frequency, so beams squint.
     """

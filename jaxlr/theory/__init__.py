@@ -1,4 +1,4 @@
-"""Counts, bounds and predicted errors for an M x N matrix of rank r, read with m pilots."""
+"""Counts, bounds and predicted errors for an M x N matrix of rank r, measured with m pilots."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,8 +25,8 @@ def count(
 ) -> int:
     """The measurements of "two-step", mM + r(N - m), or of "three-step", which takes r(M - r) more.
 
-    On `hardware`, three-step takes rM more, and the M or r readings of a send beam are rounded up to fill
-    the chains. Divide by the chains for the channel uses.
+    On `hardware`, three-step takes rM more, and the M or r measurements of a precoder are rounded up to fill
+    the RF chains. Divide by the RF chains for the channel uses.
     """
     check_choice("method", method, PILOTED)
     shape = as_shape(shape)
@@ -41,7 +41,16 @@ def count(
 
 
 def floor(shape: Shape, rank: int, power: Scalar, noise: Scalar) -> Array:
-    """dof^2 sigma^2 / P: the least MSE of any unbiased method in white noise, even given both subspaces."""
+    """The oracle Cramér-Rao bound for unbiased estimators in white noise: dof^2 sigma^2 / P.
+
+    It is Lemma 2 on the tangent space at L, as if both subspaces were known. It is not a least error:
+    shrinkage, a prior or a model of the arrays can do better.
+
+    Examples:
+        >>> import jaxlr
+        >>> print(f"{jaxlr.theory.floor((20, 50), rank=6, power=2000.0, noise=0.1):.2f}")
+        7.37
+    """
     ratio = as_positive("noise", noise, zero_ok=True) / as_positive("power", power)
     return least_mse(degrees_of_freedom(shape, rank), ratio)
 

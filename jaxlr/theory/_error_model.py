@@ -24,7 +24,7 @@ def step_counts(shape: Shape, rank: Any, pilots: int, method: str) -> tuple[Any,
 
 
 def least_mse(unknowns: int, noise_per_power: Any) -> Any:
-    """The floor: what white noise leaves in so many unknowns that are each read alone, at equal power."""
+    """The Cramér-Rao bound: the MSE of these unknowns, each measured alone at equal power in white noise."""
     return float(unknowns) ** 2 * noise_per_power
 
 
@@ -61,12 +61,14 @@ class ErrorModel:
             later = noise_per_power * (second + third) / (1 - split)
         pilot = noise_per_power * first / split
         direct = rank * pilots * pilot + (second + third) * later
-        # The pilots' noise tilts the subspace. Two-step loses the signal that the tilt leaves out;
-        # three-step restores it, and is left with step 2's noise, carried along by the tilt.
-        tilt = (rows - rank) * pilot
+        # The pilots' noise turns the subspace by an angle. Two-step loses the signal that this leaves out;
+        # three-step restores it, and is left with step 2's noise, times the squared sine of that angle.
+        sine_squared = (rows - rank) * pilot
         if method == "two-step":
-            return direct + tilt * rank + self._amplified(tilt * second, pilots)
-        return direct + self._amplified(tilt * second * later * (columns - rank) / self.weak_energy, pilots)
+            return direct + sine_squared * rank + self._amplified(sine_squared * second, pilots)
+        return direct + self._amplified(
+            sine_squared * second * later * (columns - rank) / self.weak_energy, pilots
+        )
 
     def _amplified(self, error: Any, pilots: int) -> Any:
         """E[error / chi^2], which is error / (m - r - 1) to first order, capped at the loss of one direction.
@@ -76,8 +78,8 @@ class ErrorModel:
         nodes, weights = (
             part.astype(error.dtype) for part in _chi_square_nodes(pilots - self.rank, self.is_complex)
         )
-        column, spread = error[..., None], (None,) * error.ndim
-        return (column * weights[spread] / (nodes[spread] + column / self.weak_energy)).sum(axis=-1)
+        column, new_axes = error[..., None], (None,) * error.ndim
+        return (column * weights[new_axes] / (nodes[new_axes] + column / self.weak_energy)).sum(axis=-1)
 
     def best_split(self, method: str, pilots: int, noise_per_power: Any) -> Any:
         """The share of the power for step 1 that gives the least MSE."""

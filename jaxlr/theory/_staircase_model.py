@@ -1,9 +1,9 @@
 """The gains of a staircase's rounds, and the error to expect of it before anything is measured.
 
-A staircase is held as its `stops`: the lines read so far on the side that grows first, then on the other,
-and so on in turn. The first two make the initial block. After it, round i reads from `stops[i]` to
+A staircase is held as its `stops`: the lines measured so far on the side that grows first, then on the other,
+and so on in turn. The first two make the initial block. After it, round i measures from `stops[i]` to
 `stops[i + 2]`, and past the end of a side goes on at its start. A last round over a whole side skips r of its
-lines' worth: the directions that the round before it read. Leading axes run over candidates.
+lines' worth: the directions that the round before it measured. Leading axes run over candidates.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ import numpy as np
 from jaxlr._core.defaults import TYPICAL_STRENGTH
 
 GAIN_STEPS = 4
-_LEAST_GAIN = 0.03  # of a well-aimed last reading's; it costs under 0.02 dB, and keeps the fit benign
+_LEAST_GAIN = 0.03  # of a well-aligned last measurement's; it costs under 0.02 dB, and keeps the fit benign
 _HOPELESS = 16.0  # power to steer a direction peaks where more would be wasted on noise
 
 
@@ -21,10 +21,10 @@ class Rounds(NamedTuple):
     """The rounds after the initial block. Each array is (..., rounds, 1).
 
     Attributes:
-        lines: How many lines each reads.
-        looks: The lines of the other side that it aims with, less those that r unknowns use up.
-        need: The amplification of its noise, times the share of its lines that are not read again.
-        feeds: (..., rounds, rounds, 1) ones where a round's lines aim a later round.
+        lines: How many lines each measures.
+        looks: The lines of the other side that its design rests on, less those that r unknowns use up.
+        need: The amplification of its noise, times the share of its lines that are not measured again.
+        feeds: (..., rounds, rounds, 1) ones where a round's lines align a later round.
     """
 
     lines: Any
@@ -60,10 +60,10 @@ def first_gains(later: Rounds, strengths: Any) -> tuple[Any, Any]:
 def improve_gains(later: Rounds, strengths: Any, shares: Any, gains: Any, level: Any) -> tuple[Any, Any]:
     """One step towards the best squared gains, (..., rounds, directions), whose mean under `shares` is 1.
 
-    A last reading with amplification a costs a / g of error and g of power, so g = level sqrt(a). A line
-    also aims later rounds, which spend u for each line that aims them. Read at an SNR of k g, it wastes the
-    share 1 / (k g) of that, so g^2 gains u / k. `strengths` are the directions' SNR in one entry at g = 1.
-    Only arithmetic is used, so this serves NumPy and JAX alike.
+    A last measurement with amplification a costs a / g of error and g of power, so g = level sqrt(a). A line
+    also aligns later rounds, which spend u for each line that aligns them. Measure at an SNR of k g, it
+    wastes the share 1 / (k g) of that, so g^2 gains u / k. `strengths` are the directions' SNR in one entry
+    at g = 1. Only arithmetic is used, so this serves NumPy and JAX alike.
     """
     stake = (later.feeds * (later.lines * gains / later.looks)[..., None, :, :]).sum(axis=-2)
     steering = stake**2 / (stake * strengths * later.looks + _HOPELESS)
@@ -72,13 +72,14 @@ def improve_gains(later: Rounds, strengths: Any, shares: Any, gains: Any, level:
     return gains / mean, level / mean
 
 
-def _snr_of_line(snr: np.ndarray, aimed: np.ndarray, unknowns: float) -> np.ndarray:
+def _snr_of_line(snr: np.ndarray, aligned: np.ndarray, unknowns: float) -> np.ndarray:
     """The SNR of a line's coefficient from `aimed` looks at this `snr`, beside the other `unknowns`.
 
-    This is Tse and Hanly's fixed point. At a high SNR it is snr (aimed - unknowns), as for a Wishart matrix.
+    This is Tse and Hanly's fixed point. At a high SNR it is snr (aligned - unknowns), as for a Wishart
+    matrix.
     """
-    slope = snr * (aimed - np.minimum(unknowns, aimed + 0.5)) - 1
-    return (slope + np.sqrt(slope**2 + 4 * snr * aimed)) / 2
+    slope = snr * (aligned - np.minimum(unknowns, aligned + 0.5)) - 1
+    return (slope + np.sqrt(slope**2 + 4 * snr * aligned)) / 2
 
 
 def forecast(
@@ -106,10 +107,10 @@ def forecast(
     for _ in range(GAIN_STEPS if len(ends) > 2 else 0):
         state = improve_gains(later, relative, rank * later.lines / count[..., None], *state)
 
-    snr, aimed = strengths / (ends[0] * ends[1] / split + tail), [ends[0], ends[1]]
+    snr, aligned = strengths / (ends[0] * ends[1] / split + tail), [ends[0], ends[1]]
     for _ in range(2):
-        initial = [_snr_of_line(snr, aimed[1 - side], unknowns) for side in (0, 1)]
-        aimed = [ends[side] / (1 + 1 / initial[side]) for side in (0, 1)]
+        initial = [_snr_of_line(snr, aligned[1 - side], unknowns) for side in (0, 1)]
+        aligned = [ends[side] / (1 + 1 / initial[side]) for side in (0, 1)]
     # The two sides share r^2 unknowns. That spares r lines: those that the last round skips, or else some of
     # the initial block's, mostly on its longer side.
     last = (len(ends) - 1) % 2
@@ -120,14 +121,14 @@ def forecast(
     for step, (start, stop) in enumerate(zip(ends[:-2], ends[2:], strict=True)):
         side, new = step % 2, np.minimum(stop, whole[step % 2]) - start
         line = _snr_of_line(
-            strengths / (1 / (each * state[0][..., step, :]) + tail), aimed[1 - side], unknowns
+            strengths / (1 / (each * state[0][..., step, :]) + tail), aligned[1 - side], unknowns
         )
         for first, lines, earlier, weight in blocks[side] if step + 4 >= len(ends) else ():
             saved = (
                 np.clip(stop - whole[side] - first, 0, lines) * line / (1 + earlier) / (1 + earlier + line)
             )
-            aimed[side], lost[side] = aimed[side] + saved, lost[side] - weight * saved
-        aimed[side], lost[side] = aimed[side] + new / (1 + 1 / line), lost[side] + new / (1 + line)
+            aligned[side], lost[side] = aligned[side] + saved, lost[side] - weight * saved
+        aligned[side], lost[side] = aligned[side] + new / (1 + 1 / line), lost[side] + new / (1 + line)
         blocks[side].append((start, new, line, 1))
     lost[last] = lost[last] * (1 - skips * rank / whole[last])
     first, second = (
@@ -167,9 +168,9 @@ def expected_nmse(
     is_complex: bool,
 ) -> np.ndarray:
     """(..., scenarios) for candidates on the leading axes."""
-    spread = (None,) * (stops.ndim - 1)
-    strengths = np.array([scenario.strengths for scenario in scenarios])[spread]
-    tails = np.array([[scenario.tail] for scenario in scenarios])[spread]
+    new_axes = (None,) * (stops.ndim - 1)
+    strengths = np.array([scenario.strengths for scenario in scenarios])[new_axes]
+    tails = np.array([[scenario.tail] for scenario in scenarios])[new_axes]
     entries = sizes.prod(axis=-1, dtype=float)[..., None, None]
     missed = forecast(
         stops[..., None, :],

@@ -7,7 +7,7 @@ import pytest
 
 import jaxlr
 from jaxlr import Status, simulate
-from tests.adaptive.bench import KEY, finish
+from tests.adaptive.instruments import KEY, finish
 from tests.reference import decibels, low_rank, normal, with_spectrum
 
 pytestmark = pytest.mark.filterwarnings("ignore:jaxlr")

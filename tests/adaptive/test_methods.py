@@ -11,7 +11,7 @@ import jaxlr
 from jaxlr import Status, simulate, theory, three_step, two_step
 from jaxlr.adaptive import subspace_aware, subspace_pursuit
 from tests import reference
-from tests.adaptive.bench import KEY, Recorder
+from tests.adaptive.instruments import KEY, Recorder
 from tests.reference import low_rank, normal, relative_error, tolerance
 
 M, N, R, PILOTS, POWER = 7, 10, 2, 4, 140.0

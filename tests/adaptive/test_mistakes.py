@@ -4,7 +4,7 @@ import pytest
 
 import jaxlr
 from jaxlr import Instrument, Status, simulate, three_step, two_step
-from tests.adaptive.bench import KEY, Recorder
+from tests.adaptive.instruments import KEY, Recorder
 from tests.reference import low_rank
 
 TRUTH = low_rank(0, (7, 10), 2)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import jaxlr
 from jaxlr import plan, theory
-from tests.adaptive.bench import KEY, Recorder
+from tests.adaptive.instruments import KEY, Recorder
 from tests.reference import decibels, low_rank
 
 PAPER = {"shape": (20, 50), "rank": 6, "noise": 0.1, "power": 2000.0}

@@ -6,7 +6,7 @@ import pytest
 
 import jaxlr
 from jaxlr import Instrument, Status, adaptive, maps
-from tests.adaptive.bench import KEY, KEYWORDS, NOISE, SHAPE, TRUTH, Recorder, begin, device, finish
+from tests.adaptive.instruments import KEY, KEYWORDS, NOISE, SHAPE, TRUTH, Recorder, begin, device, finish
 from tests.reference import normal, relative_error, vec
 
 

@@ -13,7 +13,7 @@ from jaxlr import Instrument, Status, sense, simulate
 from jaxlr.adaptive._krylov.schedule import as_schedule
 from jaxlr.beams import PhaseShifters
 from tests import reference
-from tests.adaptive.bench import KEY, Recorder, finish
+from tests.adaptive.instruments import KEY, Recorder, finish
 from tests.beams.sounder import Sounder
 from tests.reference import decibels, low_rank, normal, relative_error, with_spectrum
 

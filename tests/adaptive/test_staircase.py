@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 import jaxlr
 from jaxlr import Instrument, Status, simulate, staircase, theory
-from jaxlr.adaptive._stairs.schedule import as_schedule, best_schedule
+from jaxlr.adaptive._staircase.schedule import as_schedule, best_schedule
 from tests import reference
-from tests.adaptive.bench import KEY, Recorder
+from tests.adaptive.instruments import KEY, Recorder
 from tests.reference import low_rank, normal, relative_error, vec
 
 SHAPE, R, POWER = (12, 16), 2, 384.0

@@ -7,7 +7,7 @@ import pytest
 import jaxlr
 from jaxlr import theory, three_step, two_step
 from jaxlr.adaptive import subspace_pursuit
-from tests.adaptive.bench import KEY, run_paper
+from tests.adaptive.instruments import KEY, run_paper
 from tests.reference import decibels
 
 pytestmark = pytest.mark.long

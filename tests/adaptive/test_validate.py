@@ -9,7 +9,7 @@ import pytest
 import jaxlr
 from jaxlr import simulate, validate
 from jaxlr.beams import PhaseShifters
-from tests.adaptive.bench import KEY, Recorder
+from tests.adaptive.instruments import KEY, Recorder
 from tests.beams.sounder import Sounder
 from tests.reference import low_rank, normal, vec, with_spectrum
 

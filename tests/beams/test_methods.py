@@ -9,7 +9,7 @@ import pytest
 import jaxlr
 from jaxlr import Status, maps, theory
 from jaxlr.beams import PhaseShifters
-from jaxlr.beams._aim import aim_receiver
+from jaxlr.beams._align import aim_receiver
 from jaxlr.beams._codebook import codebook
 from tests.accelerators import assert_lowers_cleanly
 from tests.beams.sounder import Sounder, assert_can_be_made

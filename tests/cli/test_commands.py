@@ -46,7 +46,7 @@ def test_inspect(jaxlr_command):
     assert jaxlr_command("inspect gaps.npy --json")["empty_columns"] == [4]
     for values in (np.zeros((3, 3)), np.ones((1, 5)), np.ones((5, 1), np.uint8)):
         np.save("edge.npy", values)
-        assert f"suggested rank  {values.max():.0f}" in jaxlr_command("inspect edge.npy")
+        assert f"suggested rank    {values.max():.0f}" in jaxlr_command("inspect edge.npy")
 
 
 @pytest.mark.parametrize("gaps", [0, 0.02])

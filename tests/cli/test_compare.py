@@ -74,7 +74,12 @@ def test_each_row_is_printed_before_the_next_method_runs(jaxlr_command, monkeypa
     assert printed["two-step"] == ""
     assert printed["three-step"].splitlines()[-1].startswith("two-step")
     rows = (printed["three-step"] + rest).split("\n\n")[1].splitlines()
-    assert [row.split()[0].rstrip(",") for row in rows[1:]] == ["two-step", "three-step", "best", "noise"]
+    assert [row.split()[0].rstrip(",") for row in rows[1:]] == [
+        "two-step",
+        "three-step",
+        "best",
+        "Cramér-Rao",
+    ]
     assert len(rows[1]) == len(rows[2])
 
 

@@ -114,7 +114,10 @@ def test_curves_show_counts_that_vary_and_trials_that_are_flagged():
     found = compare(MATRIX, budget=ENTRIES, snr_db=[0, 40, np.inf], methods=[thrifty])
     assert re.search(r"thrifty +\(20\) -?[\d.]+\* +-\d", str(found))
     labels = [text.get_text() for text in found.plot().axes[0].get_legend().texts]
-    assert sorted(labels) == ["noise floor", "thrifty (8 of 24 flagged, zero at 1 of its points)"]
+    assert sorted(labels) == [
+        "Cramér-Rao bound (unbiased)",
+        "thrifty (8 of 24 flagged, zero at 1 of its points)",
+    ]
 
 
 def not_linear(key, instrument):

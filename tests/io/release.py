@@ -16,7 +16,7 @@ from jaxlr import io, maps
 from jaxlr.beams import PhaseShifters
 from jaxlr.cli import main
 from jaxlr.montecarlo._checkpoint import Checkpoint
-from tests.adaptive.bench import COMMON, KEY, KEYWORDS, NOISE, SHAPE, TRUTH, device, finish
+from tests.adaptive.instruments import COMMON, KEY, KEYWORDS, NOISE, SHAPE, TRUTH, device, finish
 from tests.reference import low_rank, normal
 
 ON_BEAMS = {"hardware": PhaseShifters(2, chains=2)}

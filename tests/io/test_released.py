@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxlr import io
-from tests.adaptive.bench import TRUTH, device, finish
+from tests.adaptive.instruments import TRUTH, device, finish
 from tests.io import release
 from tests.reference import relative_error
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxlr
 from jaxlr import io, maps
-from tests.adaptive.bench import KEY, KEYWORDS, NOISE, SHAPE, TRUTH, begin, device, finish
+from tests.adaptive.instruments import KEY, KEYWORDS, NOISE, SHAPE, TRUTH, begin, device, finish
 from tests.reference import covariance, normal, relative_error
 
 

@@ -10,7 +10,7 @@ import jaxlr
 from jaxlr import Instrument, Prior, Status, design, maps, sense, simulate
 from jaxlr.beams import PhaseShifters
 from jaxlr.noise import ar1
-from tests.adaptive.bench import KEY, Recorder, finish
+from tests.adaptive.instruments import KEY, Recorder, finish
 from tests.beams.sounder import Sounder
 from tests.priors.dense import decaying
 from tests.reference import decibels, low_rank, normal, relative_error

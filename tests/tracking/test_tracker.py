@@ -8,9 +8,9 @@ import pytest
 
 import jaxlr
 from jaxlr import Instrument, Status, Tracker, io, maps
-from jaxlr._prior.cells import Cells
+from jaxlr._prior.coefficients import Cells
 from jaxlr.beams import PhaseShifters
-from tests.adaptive.bench import Recorder, finish
+from tests.adaptive.instruments import Recorder, finish
 from tests.beams.sounder import Sounder
 from tests.reference import assert_gradient_is_right, normal, relative_error
 from tests.tracking.sequences import (

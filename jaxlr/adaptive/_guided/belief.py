@@ -14,7 +14,7 @@ from jaxlr._inference import thresholds
 from jaxlr._inference.checks import Evidence
 from jaxlr._inference.energies import Energies, Term
 from jaxlr._linalg import divide, epsilon, inner, matmul, norm, squared, squared_norm, vec
-from jaxlr.adaptive._guided.reads import Reads, Survey
+from jaxlr.adaptive._guided.eigenpilots import Reads, Survey
 from jaxlr.adaptive._guided.survey import (
     ANCHOR_POWER,
     FAINT,

@@ -10,7 +10,7 @@ from jaxlr._linalg import epsilon, hermitian, matmul, semidefinite_eigh, squared
 from jaxlr._prior.prior import Prior
 from jaxlr.adaptive._guided import belief as on_modes
 from jaxlr.adaptive._guided import phased
-from jaxlr.adaptive._guided.reads import Survey
+from jaxlr.adaptive._guided.eigenpilots import Survey
 from jaxlr.adaptive._guided.survey import Belief
 from jaxlr.adaptive._krylov.schedule import Schedule
 

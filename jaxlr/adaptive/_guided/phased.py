@@ -88,11 +88,11 @@ class PhasedSurvey(NamedTuple):
         sensing = _joined(self._next_parts(reads))
         return sensing._replace(send=sensing.send * self.gain)
 
-    def absorb(self, reads: Beams, readings: Array) -> Self:
+    def absorb(self, reads: Beams, measurements: Array) -> Self:
         """With the measurements of `next_map`."""
         parts, values = (
             self._next_parts(reads),
-            at_precision(readings, self.unit.dtype) / self.unit / self.gain,
+            at_precision(measurements, self.unit.dtype) / self.unit / self.gain,
         )
         pieces = jnp.split(values, [parts[0].count, parts[0].count + parts[1].count])
         white = [_whitened(part, piece) for part, piece in zip(parts, pieces, strict=True)]
@@ -132,10 +132,13 @@ def belief_of(survey: PhasedSurvey) -> Belief:
     repeats = repeats_of(*_scatter(survey, rounding), survey.parts[1][1])
     noise = repeats.noise(survey.stated)
 
-    receive, send = sensing.receive, sensing.send
+    combiners, precoders = sensing.receive, sensing.send
     along = jax.vmap(sensing._apply)(prior.principal) if len(prior.principal) else values[None][:0]
-    overlaps = matmul(hermitian(receive), receive) * matmul(hermitian(send), send).T
-    kernel = matmul(hermitian(receive), prior.rows, receive) * matmul(hermitian(send), prior.columns, send).T
+    overlaps = matmul(hermitian(combiners), combiners) * matmul(hermitian(precoders), precoders).T
+    kernel = (
+        matmul(hermitian(combiners), prior.rows, combiners)
+        * matmul(hermitian(precoders), prior.columns, precoders).T
+    )
     variances, vectors = semidefinite_eigh(kernel + matmul(along.T, jnp.conj(along)) + prior.floor * overlaps)
     prior = prior._replace(mean=prior.mean * _level(sensing._apply(prior.mean), values))
     residual, ones = values - sensing._apply(prior.mean), jnp.ones_like(variances)
@@ -193,7 +196,7 @@ def _level(expected: Array, values: Array) -> Array:
 
 
 def _scatter(survey: PhasedSurvey, rounding: Array) -> tuple[Array, int]:
-    """The anchors' energy about each chain's own mean, and its degrees of freedom."""
+    """The anchors' energy about each RF chain's own mean, and its degrees of freedom."""
     tables = [values.reshape(-1, survey.sizes.chains) for _, values in survey.parts[::3]]
     gains = jnp.concatenate(
         [jnp.full((len(table), 1), len(table) ** -0.5, rounding.dtype) for table in tables]
@@ -207,7 +210,8 @@ def reads_for(survey: PhasedSurvey, belief: Belief) -> tuple[Beams, Array]:
     """Those of the second round, and the MSE that they promise."""
     sizes, prior = survey.sizes, survey.prior
     noise = belief.noise * (sizes.reads[1] * sizes.chains / sizes.power_to_read)
-    # The probes also see the modes that were not read, so a floor under a prior that holds is mostly those.
+    # The probes also see the modes that were not measured, so a floor under a prior that holds is mostly
+    # those.
     floor = belief.floor * divide(belief.stale, belief.stale + belief.scale * prior.variance)
     prior = prior._rescaled(sqrt(belief.scale), floor)
     beams, mse = greedy_beams(diagonalised(prior), prior.principal, survey.hardware, sizes.reads[1], noise)

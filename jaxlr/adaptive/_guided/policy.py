@@ -15,13 +15,13 @@ from jaxlr._core.hardware import PhaseShifters
 from jaxlr._core.memory import require_device_memory
 from jaxlr._core.precision import at_precision
 from jaxlr._core.pytree import either, static
-from jaxlr._core.status import Status, first_fault, is_bad_input, spoil
+from jaxlr._core.status import Status, first_fault, is_bad_input, nan_on_error
 from jaxlr._inference.spectrum import largest_variance
 from jaxlr._prior.modes import require_modes
 from jaxlr._prior.prior import Prior, as_prior
 from jaxlr.adaptive._guided.choice import AnySurvey, Choice, belief_of, choose
+from jaxlr.adaptive._guided.eigenpilots import Survey
 from jaxlr.adaptive._guided.phased import PhasedSurvey
-from jaxlr.adaptive._guided.reads import Survey
 from jaxlr.adaptive._guided.survey import Belief, Sizes
 from jaxlr.adaptive._instrument import Simulation
 from jaxlr.adaptive._krylov.policy import Krylov, KrylovQuery
@@ -112,13 +112,15 @@ class Guided(Policy):
             sensing = _times(sensing, (self.choice.explores == (own is not None)).astype(self.spec.precision))
         return GuidedQuery(sensing, first + slots, survey, reads, own)
 
-    def absorb(self, step: int, query: GuidedQuery, readings: Array) -> Self:
+    def absorb(self, step: int, query: GuidedQuery, measurements: Array) -> Self:
         if query.own is not None:
             assert self.search is not None
             if not is_concrete(self.choice) or self.choice.has_base:
-                readings = readings - query.sensing(self.choice.base * self.survey.unit)
-            return self._replace(search=self.search.absorb(step - self._before_search, query.own, readings))
-        policy = self._replace(survey=_absorb(query.survey, query.reads, readings))
+                measurements = measurements - query.sensing(self.choice.base * self.survey.unit)
+            return self._replace(
+                search=self.search.absorb(step - self._before_search, query.own, measurements)
+            )
+        policy = self._replace(survey=_absorb(query.survey, query.reads, measurements))
         if step > 1:
             return policy
         choice = policy._chosen()
@@ -258,7 +260,7 @@ def _conclude(
     fault = bad_input(power, None, spec.noise)
     code = first_fault((is_bad_input(fault), fault), (True, found.code))
     return found._replace(
-        left=spoil(code, found.left), predicted_mse=spoil(code, found.predicted_mse), code=code
+        left=nan_on_error(code, found.left), predicted_mse=nan_on_error(code, found.predicted_mse), code=code
     )
 
 
@@ -269,4 +271,4 @@ def _begun(spec: Spec, sizes: Sizes, key: Array, prior: Prior, power: Array) -> 
 _start, _choose, _belief_of = quick_jit(_begun, 1), quick_jit(choose), quick_jit(belief_of)
 _look = quick_jit(lambda survey: survey.look())
 _next_map = quick_jit(lambda survey, reads: survey.next_map(reads))
-_absorb = quick_jit(lambda survey, reads, readings: survey.absorb(reads, readings))
+_absorb = quick_jit(lambda survey, reads, measurements: survey.absorb(reads, measurements))

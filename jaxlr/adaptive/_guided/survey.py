@@ -53,7 +53,8 @@ class Sizes:
             sum(spec.shape),
         )
         uses = (
-            as_count("budget", budget, _LEAST_USES * chains, why="a prior must be read and tested") // chains
+            as_count("budget", budget, _LEAST_USES * chains, why="a prior must be measured and tested")
+            // chains
         )
         repeats = min(max(uses // 24, 2), _MOST_ANCHORS)
         anchors = (1, 1) if spec.noise is not None else (repeats, min(2 * repeats, uses // 8))

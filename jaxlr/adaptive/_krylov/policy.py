@@ -98,17 +98,17 @@ class Krylov(Policy):
         first = np.asarray(progress.count) if is_concrete(progress.count) else progress.count
         return KrylovQuery(sensing, first + np.arange(sensing.count), read, sweep, checks)
 
-    def absorb(self, step: int, query: KrylovQuery, readings: Array) -> Self:
+    def absorb(self, step: int, query: KrylovQuery, measurements: Array) -> Self:
         stage, side, progress, sweep = self.stage, self.stage % 2, self.progress, query.sweep
         if stage == 0:
             progress = _start(self.spec, self.schedule, self.key, self.power)
-            progress, sweep = at_precision_of((progress, sweep), readings)
-        elif jnp.iscomplexobj(readings) and not jnp.iscomplexobj(progress.state.columns):
+            progress, sweep = at_precision_of((progress, sweep), measurements)
+        elif jnp.iscomplexobj(measurements) and not jnp.iscomplexobj(progress.state.columns):
             raise TypeError(
                 f"step {step} has complex measurements, but step 1 had real ones; give all as complex."
             )
         if sweep is not None:
-            values = _resized(readings, len(sweep.shares) * self.schedule.lengths[side])
+            values = _resized(measurements, len(sweep.shares) * self.schedule.lengths[side])
             table = _received(progress.sweeper, side, sweep, query.read, values)
             if stage == 0:
                 progress = _begun(progress, sweep, table, self.spec.noise)
@@ -119,7 +119,7 @@ class Krylov(Policy):
             else:
                 progress = _absorb_again(progress, side, sweep, table)
         if query.checks is not None:
-            progress = progress._replace(checked=(query.checks, readings[query.read.count :]))
+            progress = progress._replace(checked=(query.checks, measurements[query.read.count :]))
 
         policy = self._replace(progress=progress, stage=stage + 1, taken=step)
         while policy.steps > step and policy._is_idle():
@@ -180,11 +180,11 @@ class Krylov(Policy):
         return not (self._read().count or (has_checks and self.schedule.checks))
 
 
-def _resized(readings: Array, length: int) -> Any:
+def _resized(measurements: Array, length: int) -> Any:
     """Every sweep of a side then shares one program."""
-    if is_concrete(readings):
-        return np.resize(readings, length)
-    return jnp.resize(readings, (length,))
+    if is_concrete(measurements):
+        return np.resize(measurements, length)
+    return jnp.resize(measurements, (length,))
 
 
 _start = jax.jit(Progress.start, static_argnums=1)

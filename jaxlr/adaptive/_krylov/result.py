@@ -9,7 +9,7 @@ from jax import Array
 from jaxlr._core.checks import all_finite
 from jaxlr._core.estimate import Factored
 from jaxlr._core.precision import at_precision
-from jaxlr._core.status import Status, first_fault, spoil
+from jaxlr._core.status import Status, first_fault, nan_on_error
 from jaxlr._inference import thresholds
 from jaxlr._inference.blocks import Block, Measurements, Noise
 from jaxlr._inference.checks import Evidence, unseen_energy
@@ -22,7 +22,7 @@ from jaxlr.adaptive._krylov.explore import Exploration
 from jaxlr.adaptive._krylov.progress import Progress
 from jaxlr.adaptive._policy import Spec, bad_input
 from jaxlr.adaptive._result import AdaptiveEstimate
-from jaxlr.adaptive._stairs.schedule import by_axis
+from jaxlr.adaptive._staircase.schedule import by_axis
 from jaxlr.adaptive._steps.query import relative_noise
 from jaxlr.maps._frames import Frame, Vectors
 
@@ -59,15 +59,15 @@ def conclude(progress: Progress, spec: Spec, power: Array, is_done: bool) -> Ada
     )
     code = first_fault((fault != 0, fault), (not is_done, Status.UNFINISHED), (True, code))
     return AdaptiveEstimate(
-        left=spoil(fault, estimate.left),
+        left=nan_on_error(fault, estimate.left),
         right=unit * estimate.right,
         rank=rank,
         count=count,
         power=spent,
         code=code,
         noise=state.noise * (unit * sweeper.gain) ** 2,
-        predicted_mse=spoil(fault, predicted * unit * unit),
-        subspace_mse=spoil(fault, (predicted - errors[1 - axis]) * unit * unit),
+        predicted_mse=nan_on_error(fault, predicted * unit * unit),
+        subspace_mse=nan_on_error(fault, (predicted - errors[1 - axis]) * unit * unit),
     )
 
 
@@ -103,7 +103,7 @@ def _judged(
             jnp.where(is_silent, jnp.minimum(own, other), other)
             for own, other in ((most, checks.upper(thresholds.QUIET)), (deviation, checks.deviation(zero)))
         )
-    if not schedule.reads[2].count:  # a few checks can all miss, but the part that was read has a rest
+    if not schedule.reads[2].count:  # a few checks can all miss, but the part that was measured has a rest
         unread = math.prod(schedule.lengths) / (schedule.reads[0].size * schedule.reads[1].size) - 1
         left_out = jnp.maximum(left_out, unread * jnp.sum(found.values**2))
     allowed = state.noise if state.stated is None else jnp.minimum(worst * state.stated, repeats.ceiling)

@@ -122,7 +122,9 @@ def as_schedule(
 ) -> Schedule:
     """Check the arguments, and plan the narrowest rounds that spend the budget."""
     chains = 1 if hardware is None else hardware.chains
-    why = "a probe, a measurement along what it shows, and a check" + f", on {chains} chains" * (chains > 1)
+    why = "a probe, a measurement along what it shows, and a check" + f", on {chains} RF chains" * (
+        chains > 1
+    )
     uses = as_count("budget", budget, 3 * chains, why=why) // chains
     if rounds is not None:
         rounds = as_count("rounds", rounds, 2, why="with no feedback, use a random map and a solver")
@@ -146,7 +148,7 @@ def as_checks(checks: Any, most: int, chains: int, budget: int) -> int:
     """A count that fills whole channel uses, and at `most` so many."""
     count = as_count("checks", checks, 0, most * chains, f"they are part of the budget of {budget}")
     if count % chains:
-        raise ValueError(f"checks must fill whole channel uses of {chains} chains, got {count}.")
+        raise ValueError(f"checks must fill whole channel uses of {chains} RF chains, got {count}.")
     return count
 
 

@@ -16,8 +16,8 @@ from jaxlr.adaptive._instrument import Simulation
 from jaxlr.adaptive._krylov.basis import Basis
 from jaxlr.adaptive._krylov.schedule import Read, Schedule
 from jaxlr.adaptive._phased.sweeps import Codebooks
-from jaxlr.adaptive._stairs.schedule import by_axis
-from jaxlr.beams._aim import aim, aim_receiver
+from jaxlr.adaptive._staircase.schedule import by_axis
+from jaxlr.beams._align import align, aligned_combiners
 from jaxlr.maps._beams import Swept
 from jaxlr.maps._bilinear import Bilinear, between
 from jaxlr.maps._frames import Frame, Product, Reflected, Selection, Vectors
@@ -65,10 +65,10 @@ class Sweeper(Pytree):
         beams = (sweep.applied * jnp.sqrt(sweep.shares)[:, None])[: read.width].T
         return between(*by_axis(self.schedule.axis(side), frame, Vectors(len(beams), beams)), self.gain)
 
-    def received(self, side: int, sweep: Sweep, read: Read, readings: Array) -> Array:
+    def received(self, side: int, sweep: Sweep, read: Read, measurements: Array) -> Array:
         """The table of the measurements of `as_map`."""
         places, mask = self._places(side, sweep, read)
-        return self._decoded(side, sweep, jnp.where(mask, take(readings, jnp.where(mask, places, 0)), 0))
+        return self._decoded(side, sweep, jnp.where(mask, take(measurements, jnp.where(mask, places, 0)), 0))
 
     def simulated(
         self, side: int, sweep: Sweep, basis: Basis | None, simulation: Simulation, step: Any, first: Any
@@ -144,12 +144,12 @@ class PhasedSweeper(Sweeper):
         if not is_last:
             applied = hardware.round(wanted)
         elif axis:
-            applied = aim(hardware, wanted, len(targets), read.width)
+            applied = align(hardware, wanted, len(targets), read.width)
         else:
-            applied = aim_receiver(hardware, wanted, jnp.sum(jnp.any(targets != 0, axis=1)))
+            applied = aligned_combiners(hardware, wanted, jnp.sum(jnp.any(targets != 0, axis=1)))
         applied = jnp.where(is_used[None, :], applied, 0)
         beams = matmul(self.inverses[axis], applied if axis else hardware._whitened(applied))
-        # The chains of one use share a precoder, and so a gain.
+        # The RF chains of one use share a precoder, and so a gain.
         share = divide(jnp.sum(shares * is_used), jnp.sum(is_used, dtype=self.gain.dtype))
         return Sweep(
             read, applied.T, beams.T, share * is_used, squared(jnp.sum(beams.T * jnp.conj(targets), axis=1))

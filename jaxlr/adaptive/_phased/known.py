@@ -1,4 +1,4 @@
-"""Read a matrix in a known column space: aligned combiners, against the whole transmit codebook."""
+"""Measure a matrix in a known column space: aligned combiners, against the whole transmit codebook."""
 
 import functools
 
@@ -11,7 +11,7 @@ from jaxlr._core.precision import at_precision
 from jaxlr._linalg import divide, epsilon, hermitian, matmul, solve_semidefinite, squared_norm
 from jaxlr.adaptive._phased.sweeps import Codebooks, Sweep, sweep
 from jaxlr.adaptive._steps.query import Decoded
-from jaxlr.beams._aim import aim_receiver
+from jaxlr.beams._align import aligned_combiners
 from jaxlr.maps._frames import Frame
 
 
@@ -19,11 +19,13 @@ from jaxlr.maps._frames import Frame
 def design_in(hardware: PhaseShifters, basis: Array, rank: Array, columns: int, power: Array) -> Sweep:
     """`basis` is orthonormal, and zero beyond `rank`."""
     codebooks = Codebooks.draw(None, hardware, (len(basis), columns), basis.dtype)
-    return sweep(hardware, aim_receiver(hardware, basis, rank), codebooks.precoders, power, Frame(columns))
+    return sweep(
+        hardware, aligned_combiners(hardware, basis, rank), codebooks.precoders, power, Frame(columns)
+    )
 
 
 def unmixing(basis: Array, combiners: Array, ridge: Array | float = 0.0) -> Array:
-    """The least-squares map from what these beams read to the coefficients in the basis."""
+    """The least-squares map from what these beams measure to the coefficients in the basis."""
     seen = matmul(hermitian(basis), combiners)
     gram = matmul(seen, hermitian(seen)) + jnp.diag(jnp.broadcast_to(ridge, len(seen)))
     return solve_semidefinite(gram, seen, 4 * epsilon(seen))

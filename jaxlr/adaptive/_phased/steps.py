@@ -22,7 +22,7 @@ from jaxlr.adaptive._result import AdaptiveEstimate
 from jaxlr.adaptive._steps.pilots import Piloted
 from jaxlr.adaptive._steps.query import at_precision_of
 from jaxlr.adaptive._steps.subspace import conclude, from_columns, from_pilots
-from jaxlr.beams._aim import aim, aim_receiver
+from jaxlr.beams._align import align, aligned_combiners
 from jaxlr.maps._frames import Frame, Selection, Span, Vectors
 
 
@@ -36,7 +36,9 @@ class Phased(Piloted):
 
     def checked(self) -> Self:
         if self.columns is not None:
-            raise ValueError("phase shifters cannot read single columns; give pilots as a number of beams.")
+            raise ValueError(
+                "phase shifters cannot measure single columns; give pilots as a number of beams."
+            )
         if self.settings.denoise is not None:
             raise ValueError("with hardware, the final fit does the denoising; leave denoise out.")
         return self
@@ -44,13 +46,13 @@ class Phased(Piloted):
     def design(self, step: int) -> Sweep:
         return (_design_pilots, _design_others, _design_rows)[step - 1](self)
 
-    def absorb(self, step: int, query: Any, readings: Array) -> Self:
+    def absorb(self, step: int, query: Any, measurements: Array) -> Self:
         if step == 1:
-            found = self.absorb_pilots(query, readings)
-            return found._replace(codebooks=at_precision_of(_codebooks(self), readings))
+            found = self.absorb_pilots(query, measurements)
+            return found._replace(codebooks=at_precision_of(_codebooks(self), measurements))
         if step == 2:
-            return self.absorb_second(query, readings)._replace(combiners=query.left.vectors)
-        return self._replace(precoders=query.right.vectors, third=query.decode(readings, self.second))
+            return self.absorb_second(query, measurements)._replace(combiners=query.left.vectors)
+        return self._replace(precoders=query.right.vectors, third=query.decode(measurements, self.second))
 
     def estimate(self) -> AdaptiveEstimate:
         return _assemble(self)
@@ -96,7 +98,7 @@ def _design_others(policy: Phased) -> Sweep:
     subspace, codebooks, count = policy.subspace, policy.codebooks, policy.settings.pilots
     width = policy.spec.shape[1]
     basis = padded_basis(codebooks.to_antennas(subspace.basis), subspace.rank)
-    combiners = aim_receiver(policy.spec.hardware, basis, subspace.rank)
+    combiners = aligned_combiners(policy.spec.hardware, basis, subspace.rank)
     others = Selection(width, jnp.arange(count, width, dtype=jnp.int32))
     precoders, power = codebooks.precoders[:, count:], _later_powers(policy)[0]
     asked = sweep(policy.spec.hardware, combiners, precoders, power, others)
@@ -109,7 +111,9 @@ def _design_rows(policy: Phased) -> Sweep:
     seen = jnp.hstack([matmul(hermitian(policy.combiners), subspace.pilots.values), policy.second.values])
     rows = matmul(hermitian(subspace.basis), policy.combiners, seen / magnitude(seen), codebooks.unprecode)
     count = 0 if policy.split is None else len(rows)
-    precoders = aim(policy.spec.hardware, padded_basis(hermitian(rows), subspace.rank), count, subspace.rank)
+    precoders = align(
+        policy.spec.hardware, padded_basis(hermitian(rows), subspace.rank), count, subspace.rank
+    )
     right = Vectors(len(precoders), matmul(codebooks.unprecode, precoders))
     return codebooks.whole(precoders, _later_powers(policy)[1], right)
 

@@ -29,20 +29,20 @@ class Sweep(BlockQuery):
 
     undo: Array
 
-    def decode(self, readings: Array, after: Decoded | None = None) -> Decoded:
-        return _decode(self, readings, after)
+    def decode(self, measurements: Array, after: Decoded | None = None) -> Decoded:
+        return _decode(self, measurements, after)
 
 
 @jax.jit
-def _decode(sweep: Sweep, readings: Array, after: Decoded | None) -> Decoded:
+def _decode(sweep: Sweep, measurements: Array, after: Decoded | None) -> Decoded:
     sensing = sweep.sensing
     assert isinstance(sensing, Swept)
     assert sweep.active is not None
     values = jnp.where(
-        sweep.active, divide(unvec(readings, (sensing._left.size, sensing._right.size)), sensing.gain), 0
+        sweep.active, divide(unvec(measurements, (sensing._left.size, sensing._right.size)), sensing.gain), 0
     )
     block = Decoded(matmul(sweep.undo, values), sweep.inflation, jnp.sum(sweep.active), sensing.power)
-    return following(after, at_precision_of(block, readings))
+    return following(after, at_precision_of(block, measurements))
 
 
 def sweep(hardware: PhaseShifters, combiners: Array, precoders: Array, power: Array, right: Frame) -> Sweep:
@@ -103,7 +103,7 @@ class Codebooks(Pytree):
 
     @property
     def combiners(self) -> Array:
-        """A few more beams than antennas, if that leaves no chain idle: a larger codebook, cut short."""
+        """A few more beams than antennas, if that leaves no RF chain idle: a larger codebook, cut short."""
         count = self.hardware._filling(self.rows)
         return self._constant(codebook(count, self.hardware.bits)[: self.rows] * (count / self.rows) ** 0.5)
 
@@ -113,7 +113,7 @@ class Codebooks(Pytree):
         return qr(hermitian(self.hardware._whitened(combiners)) * (self.rows / combiners.shape[1]) ** 0.5)
 
     def whole(self, precoders: Array, power: Array, right: Frame) -> Sweep:
-        """The sweep that reads Z `right`, where `precoders` is C `right`."""
+        """The sweep that measures Z `right`, where `precoders` is C `right`."""
         plain = sweep(self.hardware, self.combiners, precoders, power, right)
         share = self.rows / self.combiners.shape[1]
         undo = matmul(hermitian(self._factors()[0]), plain.undo) * share**0.5
@@ -124,7 +124,7 @@ class Codebooks(Pytree):
         return solve_triangular(self._factors()[1], left, lower=False)
 
     def on_beams(self, combiners: Array) -> Array:
-        """T^-H combiners: the vectors that read of Z what these beams read of L."""
+        """T^-H combiners: the vectors that measure of Z what these beams measure of L."""
         return solve_triangular(hermitian(self._factors()[1]), combiners, lower=True)
 
     def restore(self, found: Factored) -> Factored:

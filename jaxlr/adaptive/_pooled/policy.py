@@ -82,23 +82,25 @@ class Pooled(Policy):
         plan, gain = (self.progress.plan, self.progress.gain) if step > 1 else _first(self)
         return Query(_as_map(plan, start, stop - start, gain), jnp.arange(start, stop))
 
-    def absorb(self, step: int, query: Query, readings: Array) -> Self:
+    def absorb(self, step: int, query: Query, measurements: Array) -> Self:
         progress, sweep, sensing = self.progress, step - 1, query.sensing
         sensing = Beams(*sensing.beams()) if not isinstance(sensing, Beams) else sensing
         if step == 1:
-            progress = _opened(*_first(self), self.spec.noise, self.layouts, sensing, readings)
-        elif jnp.result_type(readings, sensing.dtype).kind == "c" and not jnp.iscomplexobj(progress.values):
+            progress = _opened(*_first(self), self.spec.noise, self.layouts, sensing, measurements)
+        elif jnp.result_type(measurements, sensing.dtype).kind == "c" and not jnp.iscomplexobj(
+            progress.values
+        ):
             raise TypeError(
                 f"step {step} has complex measurements, but step 1 had real ones; give all as complex."
             )
         elif step < self.steps:
-            progress = _swept(progress, step % 2, step - 2, sensing, readings)
+            progress = _swept(progress, step % 2, step - 2, sensing, measurements)
         else:
-            progress = _told(progress, self._end(step - 1), sensing, readings)
-        if self.layouts and sweep in (0, self.schedule.aiming):
+            progress = _told(progress, self._end(step - 1), sensing, measurements)
+        if self.layouts and sweep in (0, self.schedule.aligning):
             progress = _with_angles(progress, sweep)
         if step < self.steps:
-            progress = _aimed(progress, sweep % 2, sweep)
+            progress = _aligned(progress, sweep % 2, sweep)
         return self._replace(progress=progress, taken=step)
 
     def scanned(self, simulation: Simulation) -> Self:
@@ -115,10 +117,10 @@ class Pooled(Policy):
         def one_round(progress: Progress, sweep: Array) -> tuple[Progress, None]:
             """The last one is only planned."""
             if self.layouts:
-                is_due = (sweep == 0) | (sweep == schedule.aiming)
+                is_due = (sweep == 0) | (sweep == schedule.aligning)
                 progress = lax.cond(is_due, progress.with_angles, lambda _: progress, sweep)
             if schedule.steps:
-                progress = lax.switch(sweep % 2, [partial(progress.aimed, side) for side in (0, 1)], sweep)
+                progress = lax.switch(sweep % 2, [partial(progress.aligned, side) for side in (0, 1)], sweep)
                 sides: list[Any] = [partial(swept, 0), partial(swept, 1), lambda same, _: same]
                 progress = lax.switch(
                     jnp.where(sweep < 2 * schedule.steps, sweep % 2, 2), sides, progress, sweep
@@ -156,5 +158,5 @@ class Pooled(Policy):
 
 _first, _as_map, _opened = quick_jit(Pooled._first), quick_jit(Plan.as_map, 2), quick_jit(Progress.opened, 3)
 _told, _swept = quick_jit(Progress.told), quick_jit(Progress.swept, 1)
-_aimed, _with_angles = quick_jit(Progress.aimed, 1), quick_jit(Progress.with_angles)
+_aligned, _with_angles = quick_jit(Progress.aligned, 1), quick_jit(Progress.with_angles)
 _conclude = quick_jit(conclude, 4)

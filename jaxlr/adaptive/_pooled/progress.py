@@ -49,30 +49,30 @@ class Progress(Pytree):
         noise: Array | None,
         layouts: tuple[Layout, Layout] | None,
         sensing: Map,
-        readings: Array,
+        measurements: Array,
     ) -> Self:
         """After the first round."""
-        schedule, depth, dtype = plan.schedule, readings.size // sensing.count, readings.dtype
+        schedule, depth, dtype = plan.schedule, measurements.size // sensing.count, measurements.dtype
         dtype = dtype if layouts is None and sensing.dtype.kind != "c" else jnp.result_type(dtype, 1j)
         plan = plan._replace(beams=tuple(own.astype(dtype) for own in plan.beams))
         gain = at_precision(gain, dtype)
-        unit = magnitude(readings) / gain
+        unit = magnitude(measurements) / gain
         stated = None if noise is None else (sqrt(at_precision(noise, dtype)) / gain / unit) ** 2
         waves = layouts and paths.Waves.none(layouts, schedule.count, depth, gain.dtype)
         values, no = jnp.zeros((schedule.count, depth), dtype), jnp.asarray(False)
         progress = cls(plan, Search.start(plan, ~no), values, gain, unit, stated, (unit, unit), waves, no)
-        return progress.told(0, sensing, readings).with_floor(schedule.opening)
+        return progress.told(0, sensing, measurements).with_floor(schedule.opening)
 
     @property
     def schedule(self) -> Schedule:
         return self.plan.schedule
 
-    def told(self, start: Any, sensing: Map, readings: Array) -> Self:
+    def told(self, start: Any, sensing: Map, measurements: Array) -> Self:
         """With the beams that were really used from this place on, and their measurements."""
-        receive, send = sensing.beams()
-        values = (jnp.atleast_2d(readings).T / (self.gain * self.unit)).astype(self.values.dtype)
+        combiners, precoders = sensing.beams()
+        values = (jnp.atleast_2d(measurements).T / (self.gain * self.unit)).astype(self.values.dtype)
         return self._replace(
-            plan=self.plan.written(start, (receive, send / self.gain)),
+            plan=self.plan.written(start, (combiners, precoders / self.gain)),
             values=lax.dynamic_update_slice_in_dim(self.values, values, start, axis=0),
         )
 
@@ -84,10 +84,10 @@ class Progress(Pytree):
         left = spectrum.first_round(sizes, rank, None, shape, is_complex)
         return self._replace(floor=(left.residual * left.freedom, left.freedom))
 
-    def swept(self, side: int, sweep: Any, sensing: Map, readings: Array) -> Self:
+    def swept(self, side: int, sweep: Any, sensing: Map, measurements: Array) -> Self:
         """`told`, for a sweep."""
         start, size = self.schedule.start(sweep), self.schedule.sizes[side]
-        progress = self.told(start, sensing, readings)
+        progress = self.told(start, sensing, measurements)
         beams, values = (
             progress.plan.part(start, size)[side],
             lax.dynamic_slice_in_dim(progress.values, start, size),
@@ -96,16 +96,16 @@ class Progress(Pytree):
             search=self.search.absorb(self.schedule, side, *lax.stop_gradient((beams, values)))
         )
 
-    def aimed(self, side: int, sweep: Any) -> Self:
+    def aligned(self, side: int, sweep: Any) -> Self:
         """With the beams of this sweep, or of the last round, settled."""
         if not self.schedule.steps:
             return self
         noise = lax.stop_gradient(self.repeats(False).noise(self.stated))
-        search, plan = self.search.aim(lax.stop_gradient(self.plan), side, sweep, noise)
+        search, plan = self.search.align(lax.stop_gradient(self.plan), side, sweep, noise)
         return self._replace(search=search, plan=plan)
 
     def with_angles(self, sweep: Any) -> Self:
-        """Before the first sweep, choose between angles and sweeps. Later, aim at the angles."""
+        """Before the first sweep, choose between angles and sweeps. Later, align with the angles."""
         schedule, start = self.schedule, self.schedule.start(sweep)
         data = lax.stop_gradient(
             self.components(jnp.where(sweep == 0, schedule.checks + schedule.repeats, 0), start)
@@ -117,7 +117,7 @@ class Progress(Pytree):
             trusts = jnp.where(sweep == 0, self._favours_angles(matrices, data.basis), self.trusts)
         # A few waves leave most eigenvalues at zero, so the tie is far above rounding.
         sides = [self.plan.eigenvectors(own, epsilon(own) ** 0.5) for own in covariances(matrices)]
-        plan = either(trusts & (sweep == schedule.aiming), self.plan.with_pairs(start, sides), self.plan)
+        plan = either(trusts & (sweep == schedule.aligning), self.plan.with_pairs(start, sides), self.plan)
         search = self.search._replace(is_on=self.search.is_on & ~trusts)
         return self._replace(plan=plan, search=search, waves=fit.waves, trusts=trusts)
 
@@ -154,7 +154,7 @@ class Progress(Pytree):
 
     def components(self, start: Any, stop: Any, is_done: bool = False) -> Components:
         """Of the measurements between these places."""
-        (receive, values), send = self._whitened(), self.plan.beams[1]
+        (combiners, values), precoders = self._whitened(), self.plan.beams[1]
         places, noise = jnp.arange(len(values)), self.repeats(is_done).noise(self.stated)
         # The last repeats are of the checks, and are held out with them.
         is_used = (
@@ -162,21 +162,21 @@ class Progress(Pytree):
             & (places < stop)
             & ((places < len(values) - self.schedule.repeats) | (start == 0))
         )
-        return Components.of(receive, send, values, noise, is_used)
+        return Components.of(combiners, precoders, values, noise, is_used)
 
     def _whitened(self) -> tuple[Array, Array]:
         """The combiners and the values, as if in white noise."""
-        receive, hardware = self.plan.beams[0], self.plan.hardware
+        combiners, hardware = self.plan.beams[0], self.plan.hardware
         if hardware is None:
-            return receive, self.values
-        return hardware._whitened(receive), hardware._whiten(receive, self.values)
+            return combiners, self.values
+        return hardware._whitened(combiners), hardware._whiten(combiners, self.values)
 
     def sides(self, data: Components) -> tuple[Array, Array]:
         """The covariances of both sides: from the sweeps, or with none from all the pairs."""
         shown = self.search.signals(data.noise)
         if self.waves is not None:
             values = data.values * (data.excess(data.values) > 0)[None, :]
-            shown = either(self.trusts, covariances(spread(data.receive, data.send, values)), shown)
+            shown = either(self.trusts, covariances(spread(data.combiners, data.precoders, values)), shown)
         return kronecker.as_side(shown[0]), kronecker.as_side(shown[1])
 
     def unexplained(self, matrices: Array, basis: Array) -> Array:

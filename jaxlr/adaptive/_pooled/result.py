@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxlr._core.checks import all_finite
 from jaxlr._core.estimate import as_factors
-from jaxlr._core.status import Status, first_fault, spoil
+from jaxlr._core.status import Status, first_fault, nan_on_error
 from jaxlr._inference import kronecker, paths, thresholds
 from jaxlr._inference.checks import Evidence, unseen_energy
 from jaxlr._inference.components import Components, covariances, measured
@@ -28,7 +28,7 @@ class _Candidate(NamedTuple):
 
     def purified(self, data: Components) -> "_Candidate":
         """Less the share of each component whose spectrum is noise."""
-        purity = data.purity(measured(data.receive, data.send, self.matrices))
+        purity = data.purity(measured(data.combiners, data.precoders, self.matrices))
         energies = jnp.sum(squared(self.matrices), axis=(1, 2))
         return _Candidate(
             self.matrices * purity[:, None, None], self.error + jnp.sum(energies * purity * (1 - purity))
@@ -76,7 +76,7 @@ def conclude(progress: Progress, spec: Spec, power: Array, stop: Any, is_done: b
         (repeats.disagree(allowed + thresholds.NEGLIGIBLE**2), Status.NOT_REPEATABLE),
     )
     factors, sensing = (
-        as_factors(spoil(fault, stack * unit)),
+        as_factors(nan_on_error(fault, stack * unit)),
         progress.plan.as_map(0, schedule.count, progress.gain),
     )
     return PooledEstimate(
@@ -87,7 +87,7 @@ def conclude(progress: Progress, spec: Spec, power: Array, stop: Any, is_done: b
         power=jnp.sum(sensing.row_powers, where=jnp.arange(schedule.count) < stop),
         code=code,
         noise=noise * (unit * progress.gain) ** 2,
-        predicted_mse=spoil(fault, predicted * unit * unit),
+        predicted_mse=nan_on_error(fault, predicted * unit * unit),
         subspace_mse=zero,
         chains=schedule.chains,
         angular=weight,
@@ -100,7 +100,7 @@ def _candidates(
 ) -> tuple[_Candidate, _Candidate]:
     """The posterior means about the waves, and about zero."""
     waves, error = paths.posterior_mean(data, fit)
-    residual = data.values - measured(data.receive, data.send, waves)
+    residual = data.values - measured(data.combiners, data.precoders, waves)
     rests, errors = lax.map(
         lambda values: kronecker.posterior_mean(data, values, sides),
         jnp.stack([residual, data.values]),

@@ -13,7 +13,7 @@ _REPEATED = 16  # values, which give the noise to a quarter
 _OPENING, _BLIND = (
     0.2,
     0.7,
-)  # shares of the budget: before the angles are tested, and before they are aimed at
+)  # shares of the budget: before the angles are tested, and before beams follow them
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Schedule:
     of the last round. All the counts are measurements, in whole channel uses.
 
     Attributes:
-        lengths: The measurements of a sweep of the receiver, and of the sender, along one beam.
+        lengths: The measurements of a sweep of the receiver, and of the transmitter, along one beam.
         widths: The beams along which each of the two is swept.
     """
 
@@ -46,8 +46,8 @@ class Schedule:
         return 2 * self.steps + 2
 
     @property
-    def aiming(self) -> int:
-        """The sweep from which the angles, if they hold, are aimed at. Till then their pairs are random."""
+    def aligning(self) -> int:
+        """The sweep from which the beams follow the angles, if those hold. Till then they are random."""
         sweeps = range(1, 2 * self.steps + 1)
         return min(sweeps, key=lambda sweep: abs(self.start(sweep) - _BLIND * self.count), default=0)
 
@@ -57,17 +57,17 @@ class Schedule:
 
 
 def _default_checks(uses: int, chains: int) -> int:
-    """Uses. More chains tell the error in fewer, and on a large budget they need a share of the power."""
+    """Uses. More RF chains tell the error in fewer, and on a large budget they need a share of the power."""
     return max(-(-default_checks(uses) * (chains + 2) // (3 * chains)), int(_CHECKED * uses), 2)
 
 
 def as_schedule(spec: Spec, budget: Any, rounds: Any, checks: Any, has_arrays: bool) -> Schedule:
     """Check the arguments, and plan the narrowest sweeps that spend the budget."""
     chains, (rows, columns) = spec.hardware.chains if spec.hardware else 1, spec.shape
-    why = "on a stack or with arrays" + f", on {chains} chains" * (chains > 1)
+    why = "on a stack or with arrays" + f", on {chains} RF chains" * (chains > 1)
     count = as_count("budget", budget, _FEWEST_USES * chains, why=why) // chains * chains
     if rounds is not None:
-        why = "random beams, then aimed ones" if has_arrays else "the checks, a column, a row and the rest"
+        why = "random beams, then aligned ones" if has_arrays else "the checks, a column, a row and the rest"
         rounds = as_count("rounds", rounds, 2 if has_arrays else 4, why=why)
     checks = chains * _default_checks(count // chains, chains) if checks is None else checks
     as_count(

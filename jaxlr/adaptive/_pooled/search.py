@@ -39,7 +39,7 @@ class Search(Pytree):
         rows, columns = (jnp.eye(len(own), dtype=own.dtype) for own in plan.beams)
         return cls((0 * rows, 0 * columns), jnp.zeros(2, jnp.int32), (rows, columns), jnp.int32(0), is_on)
 
-    def aim(self, plan: Plan, side: int, sweep: Any, noise: Array) -> tuple[Self, Plan]:
+    def align(self, plan: Plan, side: int, sweep: Any, noise: Array) -> tuple[Self, Plan]:
         """Plan this sweep; or pairs for all the rest, if it would leave too few for the directions known."""
         schedule, start = plan.schedule, plan.schedule.start(sweep)
         # With nothing left to find, what was found is measured again.

@@ -32,29 +32,32 @@ class Plan(Pytree):
         key, *keys = jax.random.split(key, 3)
         places, repeats, checks = np.arange(schedule.count), schedule.repeats, schedule.checks
         places[checks : checks + repeats] = places[-repeats:] = np.arange(repeats)
-        receive, send = (
+        combiners, precoders = (
             shifters.round(random.normal(own, (size, schedule.count), shifters._dtype(spec.precision)))
             for own, size in zip(keys, spec.shape, strict=True)
         )
         return cls(
-            schedule, spec.hardware, key, (receive[:, places], send[:, places - places % schedule.chains])
+            schedule,
+            spec.hardware,
+            key,
+            (combiners[:, places], precoders[:, places - places % schedule.chains]),
         )
 
     def part(self, start: Any, count: int) -> tuple[Array, Array]:
-        receive, send = (lax.dynamic_slice_in_dim(own, start, count, axis=1) for own in self.beams)
-        return receive, send
+        combiners, precoders = (lax.dynamic_slice_in_dim(own, start, count, axis=1) for own in self.beams)
+        return combiners, precoders
 
     def as_map(self, start: Any, count: int, gain: Array) -> Beams:
-        receive, send = self.part(start, count)
-        shape = len(receive), len(send)
-        return Beams._unchecked(shape=shape, receive=receive, send=gain * send, hardware=self.hardware)
+        combiners, precoders = self.part(start, count)
+        shape = len(combiners), len(precoders)
+        return Beams._unchecked(shape=shape, receive=combiners, send=gain * precoders, hardware=self.hardware)
 
     def written(self, start: Any, beams: tuple[Array, Array]) -> Self:
-        receive, send = (
+        combiners, precoders = (
             lax.dynamic_update_slice_in_dim(own, new.astype(own.dtype), start, axis=1)
             for own, new in zip(self.beams, beams, strict=True)
         )
-        return self._replace(beams=(receive, send))
+        return self._replace(beams=(combiners, precoders))
 
     def formed(self, vectors: Array) -> Array:
         """The beams that the hardware makes of these columns."""
@@ -74,7 +77,7 @@ class Plan(Pytree):
 
     def with_pairs(self, start: Any, sides: list[tuple[Array, Array]]) -> Self:
         """With the strongest pairs of two sides' eigenvectors, from `start` up to the last repeats."""
-        (strengths, receive), (weights, send) = sides
+        (strengths, combiners), (weights, precoders) = sides
         count, chains = self.schedule.count, self.schedule.chains
         groups = np.resize(np.arange(len(strengths)), (-(-len(strengths) // chains), chains))
         order = jnp.argsort(-jnp.outer(strengths[groups].sum(axis=1), weights).ravel())
@@ -82,11 +85,13 @@ class Plan(Pytree):
         group, column = jnp.divmod(order[(places - start) // chains % len(order)], len(weights))
         is_new = ((start <= places) & (places < count - self.schedule.repeats))[None, :]
         beams = (
-            self.formed(receive)[:, jnp.asarray(groups)[group, places % chains]],
-            self.formed(send)[:, column],
+            self.formed(combiners)[:, jnp.asarray(groups)[group, places % chains]],
+            self.formed(precoders)[:, column],
         )
-        receive, send = (jnp.where(is_new, new, old) for new, old in zip(beams, self.beams, strict=True))
-        return self._replace(beams=(receive, send))
+        combiners, precoders = (
+            jnp.where(is_new, new, old) for new, old in zip(beams, self.beams, strict=True)
+        )
+        return self._replace(beams=(combiners, precoders))
 
     def eigenvectors(self, covariance: Array, tie: float, free: Array | None = None) -> tuple[Array, Array]:
         """The eigenvalues, largest first, and vectors of what the projector `free` leaves of a covariance.

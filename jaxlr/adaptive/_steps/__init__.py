@@ -1,1 +1,1 @@
-"""The steps that the methods share: read a block, judge its rank, and conclude from a subspace."""
+"""The steps that the methods share: measure a block, judge its rank, and conclude from a subspace."""

@@ -1,4 +1,4 @@
-"""Step 1 of the paper's methods: read pilots, and learn the column space from them."""
+"""Step 1 of the paper's methods: measure pilots, and learn the column space from them."""
 
 import dataclasses
 import functools
@@ -86,7 +86,7 @@ def as_settings(
     if spec.noise is None and (rank is None or denoise) and min(shape[0], count) <= (rank or 1):
         raise ValueError(
             f"{count} pilots of {shape[0]} rows leave nothing to estimate the noise from; "
-            "read more pilots, or give the instrument its noise."
+            "measure more pilots, or give the instrument its noise."
         )
     return Settings(rank, count, bool(mixed), rank_rule, denoise), columns
 
@@ -139,8 +139,8 @@ class Piloted(Policy):
     def design(self, step: int) -> Query:
         return self.design_pilots(self.key) if step == 1 else self.design_other_columns(self.later_power)
 
-    def absorb(self, step: int, query: Any, readings: Array) -> Self:
-        return (self.absorb_pilots if step == 1 else self.absorb_second)(query, readings)
+    def absorb(self, step: int, query: Any, measurements: Array) -> Self:
+        return (self.absorb_pilots if step == 1 else self.absorb_second)(query, measurements)
 
     def estimate(self) -> AdaptiveEstimate:
         if self.second is None:
@@ -154,9 +154,9 @@ class Piloted(Policy):
         share = at_precision(self.power if self.split is None else self.power * self.split, precision)
         return design_block(self.spec, Frame(rows), frame, share, evenly=True)
 
-    def absorb_pilots(self, query: BlockQuery, readings: Array) -> Self:
+    def absorb_pilots(self, query: BlockQuery, measurements: Array) -> Self:
         """Learn the column space."""
-        pilots, noise, own_columns = query.decode(readings), self.spec.noise, self.columns is not None
+        pilots, noise, own_columns = query.decode(measurements), self.spec.noise, self.columns is not None
         found = _analyse(query.right, pilots, noise, self.power, self.split, self.settings, own_columns)
         if found.active is not None and not self.spec.takes_padding and is_concrete(found.rank):
             rank = int(found.rank)  # a real device is not sent the padding
@@ -183,8 +183,8 @@ class Piloted(Policy):
         left = Vectors(len(subspace.basis), subspace.basis)
         return design_block(self.spec, left, others, power, subspace.pilots, active=active)
 
-    def absorb_second(self, query: Any, readings: Array) -> Self:
-        subspace, second = self.subspace, query.decode(readings, self.subspace.pilots)
+    def absorb_second(self, query: Any, measurements: Array) -> Self:
+        subspace, second = self.subspace, query.decode(measurements, self.subspace.pilots)
         if self.columns is None and second.values.size:
             ratio = thresholds.FADED ** (3.0 if self.spec.hardware else 1.0)  # rounded beams lose energy too
             has_faded = _has_faded(subspace, second, ratio) & (subspace.doubt == 0)

@@ -1,4 +1,4 @@
-"""One step of an adaptive method: read a block left^H L right through the best map at a given power."""
+"""One step of an adaptive method: measure a block left^H L right through the best map at a given power."""
 
 import functools
 from typing import Any
@@ -32,22 +32,22 @@ class Decoded(Pytree):
 
 
 class BlockQuery(Query):
-    """Asks for left^H L right. `active` marks the entries that are read, if not all are."""
+    """Asks for left^H L right. `active` marks the entries that are measured, if not all are."""
 
     left: Frame
     right: Frame
     inflation: Array
     active: Array | None
 
-    def decode(self, readings: Array, after: Decoded | None = None) -> Decoded:
+    def decode(self, measurements: Array, after: Decoded | None = None) -> Decoded:
         """The block behind these measurements. `after` is the previous one of the run."""
         shape = self.left.size, self.right.size
-        if len(readings) == 0:
+        if len(measurements) == 0:
             nothing = jnp.zeros_like(self.inflation)
             return following(
                 after, Decoded(jnp.zeros(shape, nothing.dtype), nothing, jnp.asarray(0), nothing)
             )
-        return _decode(self.sensing, readings, self.inflation, self.active, after, shape)
+        return _decode(self.sensing, measurements, self.inflation, self.active, after, shape)
 
 
 def relative_noise(spec: Spec) -> Array:
@@ -70,7 +70,7 @@ def design_block(
 
     Args:
         after: The previous block of the run.
-        active: Which entries of the block to read; the others get all-zero rows, and cost nothing.
+        active: Which entries of the block to measure; the others get all-zero rows, and cost nothing.
         evenly: Give every measurement the same power whatever the noise, as the paper's pilots do.
     """
     if left.size * right.size == 0:
@@ -110,22 +110,22 @@ def _design(
 @functools.partial(jax.jit, static_argnames="shape")
 def _decode(
     sensing: Any,
-    readings: Array,
+    measurements: Array,
     inflation: Array,
     active: Array | None,
     after: Decoded | None,
     shape: tuple[int, int],
 ) -> Decoded:
     """The efficient estimator, which for these square maps undoes their weights."""
-    used = jnp.ones(len(readings), bool) if active is None else vec(active)
+    used = jnp.ones(len(measurements), bool) if active is None else vec(active)
     if isinstance(sensing, Bilinear):
-        values = readings * (1 / at_precision(sensing.gain, readings.dtype))
+        values = measurements * (1 / at_precision(sensing.gain, measurements.dtype))
     elif isinstance(sensing, Weighted):
-        values = divide(readings, sensing.weights)
+        values = divide(measurements, sensing.weights)
     else:
-        values = cholesky_solve(cholesky(sensing.mixing + jnp.diag(~used)), jnp.where(used, readings, 0))
+        values = cholesky_solve(cholesky(sensing.mixing + jnp.diag(~used)), jnp.where(used, measurements, 0))
     block = Decoded(unvec(values, shape), inflation, jnp.sum(used), sensing.power)
-    return following(after, at_precision_of(block, readings))
+    return following(after, at_precision_of(block, measurements))
 
 
 def following(after: Decoded | None, block: Decoded) -> Decoded:
@@ -135,6 +135,8 @@ def following(after: Decoded | None, block: Decoded) -> Decoded:
     return block._replace(count=after.count + block.count, power=after.power + block.power)
 
 
-def at_precision_of(tree: Any, readings: Array) -> Any:
+def at_precision_of(tree: Any, measurements: Array) -> Any:
     """The tree with its floating-point arrays at the precision of the measurements."""
-    return jax.tree.map(lambda leaf: at_precision(leaf, readings.dtype) if float_leaves(leaf) else leaf, tree)
+    return jax.tree.map(
+        lambda leaf: at_precision(leaf, measurements.dtype) if float_leaves(leaf) else leaf, tree
+    )

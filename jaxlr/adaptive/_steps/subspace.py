@@ -8,7 +8,7 @@ from jaxlr._core.checks import all_finite
 from jaxlr._core.estimate import Factored
 from jaxlr._core.precision import at_precision
 from jaxlr._core.pytree import Pytree
-from jaxlr._core.status import Status, first_fault, spoil
+from jaxlr._core.status import Status, first_fault, nan_on_error
 from jaxlr._inference import thresholds
 from jaxlr._inference.checks import Evidence, unseen_energy
 from jaxlr._inference.chi_squared import variance_range
@@ -24,7 +24,7 @@ class Subspace(Pytree):
     """What the pilots show.
 
     Attributes:
-        frame: The columns, or combinations of columns, that were read.
+        frame: The columns, or combinations of columns, that were measured.
         pilots: Their measurements, Y_1.
         basis: (M, k) the leading left singular vectors, zero beyond `rank`.
         coefficients: (k, m) the pilots in that basis, Q_1.
@@ -34,7 +34,7 @@ class Subspace(Pytree):
         shown: What the rank leaves of the pilots.
         excess: The variance of a pilot entry that neither the rank nor the noise explains.
         unseen: For an estimated rank, the evidence of energy beyond it, and its weakest direction's energy.
-        fault: The status of bad input, which spoils the estimate.
+        fault: The status of bad input, which turns the estimate to NaN.
         doubt: The status of an estimate that may be poor.
     """
 
@@ -146,7 +146,7 @@ def conclude(
     method whose left factor is the pilots' basis. `disagree` says that the rounds contradict each other.
     """
     fault = subspace.failing(~all_finite(found), Status.NOT_FINITE).fault
-    outside = spoil(fault, at_precision(outside + subspace.tail_energy(inside + outside), found.dtype))
+    outside = nan_on_error(fault, at_precision(outside + subspace.tail_energy(inside + outside), found.dtype))
     predicted = at_precision(inside, found.dtype) + outside
     missed = subspace.missed_energy(found.right) if missed is None else missed
     rounding = (thresholds.NEGLIGIBLE * norm(found.left) * norm(found.right)) ** 2
@@ -157,7 +157,7 @@ def conclude(
         (subspace.doubt != 0, subspace.doubt),
         (is_missed, Status.PILOTS_MISSED),
     )
-    left, right = spoil(fault, found.left), found.right
+    left, right = nan_on_error(fault, found.left), found.right
     return AdaptiveEstimate(
         left, right, subspace.rank, last.count, last.power, code, subspace.noise, predicted, outside
     )
@@ -165,7 +165,7 @@ def conclude(
 
 @jax.jit
 def from_pilots(subspace: Subspace) -> AdaptiveEstimate:
-    """The estimate after step 1, which is zero on the columns that are still unread."""
+    """The estimate after step 1, which is zero on the columns that are still unmeasured."""
     frame, coefficients = subspace.frame, subspace.coefficients
     unread = squared_norm(coefficients) * (frame.length / frame.size - 1)
     return conclude(

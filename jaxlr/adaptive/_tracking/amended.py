@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxlr._inference import thresholds
 from jaxlr._inference.energies import Energies, Term
 from jaxlr._linalg import divide, epsilon, norm, squared, squared_norm
-from jaxlr._prior.cells import Cells, Innovations
+from jaxlr._prior.coefficients import Coefficients, Innovations
 from jaxlr.adaptive._guided.survey import ROUNDING, has_outlier
 from jaxlr.adaptive._tracking.forecast import Forecast
 
@@ -26,7 +26,7 @@ class Amended(NamedTuple):
     """A prior of this `mean` and these `variances`, which are `scale` times the forecast's plus a `floor`.
 
     Attributes:
-        cells, errors: The posterior's mean and variances.
+        coefficients, errors: The posterior's mean and variances.
         seen: The measurements, made independent.
         noise: With the rounding.
         checked: As in the memory, for this frame's checks.
@@ -37,7 +37,7 @@ class Amended(NamedTuple):
     level: Array
     scale: Array
     floor: Array
-    cells: Array
+    coefficients: Array
     errors: Array
     seen: Innovations
     noise: Array
@@ -45,7 +45,7 @@ class Amended(NamedTuple):
     checked: Array
 
 
-def amended(forecast: Forecast, measured: Cells, noise: Array, checks: int) -> Amended:
+def amended(forecast: Forecast, measured: Coefficients, noise: Array, checks: int) -> Amended:
     """The last measurements are so many `checks`."""
     size = lax.stop_gradient(jnp.mean(measured.shares * squared(measured.values)))
     noise += (ROUNDING * epsilon(noise)) ** 2 * size + jnp.finfo(noise.dtype).tiny ** 0.5
@@ -60,11 +60,12 @@ def amended(forecast: Forecast, measured: Cells, noise: Array, checks: int) -> A
     slopes = fixed.variances(jnp.ones_like(forecast.variances))
     terms = Term(expected, 1.0, _INERTIA), Term(slopes, 0.0, 1.0)
     scale, floor = evidence.likeliest(*terms, price=_PRICE, is_robust=True)
-    # While the mean holds, a few small measurements say little of its error in the cells that were not read.
+    # While the mean holds, a few small measurements say little of its error in the coefficients that were not
+    # measured.
     held = divide(squared_norm(level * mean), squared_norm(mean) + forecast.variances.sum())
     scale = jnp.maximum(scale, jnp.where(held > 1, held, _KEPT * held) + jnp.finfo(noise.dtype).tiny ** 0.4)
     variances = scale * forecast.variances + floor + forecast.unseen * lax.stop_gradient(noise)
-    cells, errors = measured.posterior(level * forecast.mean, variances, noise)
+    coefficients, errors = measured.posterior(level * forecast.mean, variances, noise)
     unread, signals = jnp.minimum(divide(errors, variances), 1), fixed.variances(variances)
     surprises = fixed.is_used * energies / (signals + fixed.noises)
     told, shown = (own[len(own) - checks :] for own in (signals / (signals + fixed.noises), surprises))
@@ -82,7 +83,7 @@ def amended(forecast: Forecast, measured: Cells, noise: Array, checks: int) -> A
         level,
         scale,
         floor,
-        cells,
+        coefficients,
         errors,
         fixed,
         noise,

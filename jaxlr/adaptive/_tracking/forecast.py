@@ -1,11 +1,12 @@
-"""The prior of the next frame, and which of its cells are worth reading.
+"""The prior of the next frame, and which of its coefficients are worth reading.
 
-If a covariance lasts, given or learned over many frames, the bases are its eigenvectors, and the cells of the
-most variance are read, as in a Kalman filter with sequential pilots (Noh, Zoltowski, Sung and Love, 2014).
+If a covariance lasts, given or learned over many frames, the bases are its eigenvectors, and the coefficients
+of the most variance are measured, as in a Kalman filter with sequential pilots (Noh, Zoltowski, Sung and
+Love, 2014).
 
-Otherwise the bases are the singular vectors of the last few frames. A variance cannot tell what a cell would
-teach about later frames, so the reads then follow a pattern: the whole core, and in turn the cells that cross
-it. That is one step of subspace iteration, spread over several frames.
+Otherwise the bases are the singular vectors of the last few frames. A variance cannot tell what a coefficient
+would teach about later frames, so the reads then follow a pattern: the whole core, and in turn the
+coefficients that cross it. That is one step of subspace iteration, spread over several frames.
 """
 
 import math
@@ -19,8 +20,10 @@ from jaxlr._linalg import divide, epsilon, hermitian, matmul, semidefinite_eigh,
 from jaxlr.adaptive._tracking.memory import Memory, Table, moved
 
 _CORE_SHARE = 0.6  # of the reads
-_FLATTENING = 0.3  # the power of a direction's energy by which its cells are favoured
-_STEEPER = 1.4  # a power on that, for the variances across: weak directions are read for more than they hold
+_FLATTENING = 0.3  # the power of a direction's energy by which its coefficients are favoured
+_STEEPER = (
+    1.4  # a power on that, for the variances across: weak directions are measured for more than they hold
+)
 _TIES, _LEAST_TIE = 50, 1e-8  # rounding units, and in double precision a share of the energy
 _OLDEST = 30  # frames
 _TRUSTED = 0.3, 0.5  # the `trust` over which the given covariance lasts, and the long one
@@ -35,7 +38,8 @@ class Forecast(NamedTuple):
         mean: It is the `level` that lasts for ever, plus rho times the `departure` of the last frame.
         matrix: The mean as it is, and not between the bases.
         carried: The variances of the last frame's error, as far as that lasts.
-        pattern: What reading a cell is worth beyond its variance, for each unit of `unexplained` energy.
+        pattern: What reading a coefficient is worth beyond its variance, for each unit of `unexplained`
+            energy.
         unseen: A variance, over the noise, that no frames could tell from zero; so it is always allowed for.
             It is far more where the values change, and so cannot be averaged.
         checked: The memory's, but for the part that has already corrected the carried errors.
@@ -61,8 +65,8 @@ class Forecast(NamedTuple):
     def turned(self, matrix: Array) -> Array:
         return matmul(hermitian(self.left), matrix, self.right).ravel()
 
-    def restored(self, cells: Array) -> Array:
-        return matmul(self.left, cells.reshape(len(self.left), -1), hermitian(self.right))
+    def restored(self, coefficients: Array) -> Array:
+        return matmul(self.left, coefficients.reshape(len(self.left), -1), hermitian(self.right))
 
 
 def forecast_of(memory: Memory, reads: int) -> Forecast:

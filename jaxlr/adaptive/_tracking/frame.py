@@ -1,7 +1,7 @@
 """The two rounds along a forecast, which stands where `sense` has its prior.
 
-A read is one cell, so a pair of beams. Phase shifters cannot make those, and send greedy beams. Values are in
-the memory's unit, and a measurement with a share q of the power has the variance noise / q.
+A read is one coefficient, so a pair of beams. Phase shifters cannot make those, and send greedy beams. Values
+are in the memory's unit, and a measurement with a share q of the power has the variance noise / q.
 """
 
 import dataclasses
@@ -22,7 +22,7 @@ from jaxlr._core.status import Status, first_fault
 from jaxlr._inference.checks import check_map, draws_for
 from jaxlr._inference.chi_squared import chance_range
 from jaxlr._linalg import divide, hermitian, matmul, norm, sqrt, squared, squared_norm
-from jaxlr._prior.cells import Cells
+from jaxlr._prior.coefficients import Coefficients
 from jaxlr._prior.modes import Diagonalised
 from jaxlr.adaptive._guided.choice import Choice
 from jaxlr.adaptive._guided.survey import ANCHOR_POWER, PROBE_POWER, Sizes, gain_of
@@ -53,7 +53,7 @@ class FrameSizes(Sizes):
     @classmethod
     def of(cls, spec: Spec, budget: Any, checks: Any) -> Self:
         chains, entries = spec.hardware.chains if spec.hardware else 1, math.prod(spec.shape)
-        why = "two rounds, a check and a repeat" + f", on {chains} chains" * (chains > 1)
+        why = "two rounds, a check and a repeat" + f", on {chains} RF chains" * (chains > 1)
         uses = as_count("budget", budget, _LEAST_USES * chains, why=why) // chains
         anchors = 0 if spec.noise is not None else min(max(uses // _USES_A_LOOK, 1), _MOST_ANCHORS)
         look = min(max(uses // _USES_A_LOOK, min(uses // 4, 2)), _MOST_OF_EACH, entries)
@@ -77,7 +77,7 @@ class FrameSizes(Sizes):
 
 
 class Reads(NamedTuple):
-    """The cells at some `places`, and then some `beams` of unit gain, with their `shares` of the power."""
+    """The coefficients at some `places`, then `beams` of unit gain, with their `shares` of the power."""
 
     places: Array
     beams: Beams
@@ -103,7 +103,7 @@ class Frame(NamedTuple):
     relative: Array
     memory: Memory
     forecast: Forecast
-    parts: tuple[Cells, ...]
+    parts: tuple[Coefficients, ...]
     amended: Any
     is_silent: Array
     code: Array
@@ -136,13 +136,14 @@ class Frame(NamedTuple):
     def matrix(self) -> Array:
         """The estimate so far. Only its change is turned back, or rounding would build up over frames."""
         now = self.amended
-        return now.level * self.forecast.matrix + self.forecast.restored(now.cells - now.mean)
+        return now.level * self.forecast.matrix + self.forecast.restored(now.coefficients - now.mean)
 
     def look(self) -> Reads:
-        """The likeliest cells, some that neither round would read, and the first use again."""
+        """The likeliest coefficients, some that neither round would read, and the first use again."""
         sizes, forecast = self.sizes, self.forecast
         worth = forecast.variances + forecast.unexplained * forecast.pattern
-        # Where the mean is mostly its own error, it would seem to have faded. So read its largest cell too.
+        # Where the mean is mostly its own error, it would seem to have faded. So read its largest coefficient
+        # too.
         energies = squared(lax.stop_gradient(forecast.mean))
         largest = jnp.argmax(energies)
         worth = worth.at[largest].max(jnp.minimum(energies[largest], 2 * worth.max()))
@@ -161,32 +162,35 @@ class Frame(NamedTuple):
 
     def next_map(self, reads: Reads) -> Beams:
         down, across = jnp.divmod(reads.places, len(self.forecast.right))
-        cells = reads.beams._replace(receive=self.forecast.left[:, down], send=self.forecast.right[:, across])
-        sensing = reads.beams if self.hardware else _joined(cells, reads.beams)
+        coefficients = reads.beams._replace(
+            receive=self.forecast.left[:, down], send=self.forecast.right[:, across]
+        )
+        sensing = reads.beams if self.hardware else _joined(coefficients, reads.beams)
         return sensing._replace(send=sensing.send * (self.gain * jnp.sqrt(reads.shares))[None, :])
 
-    def absorb(self, reads: Reads, readings: Array) -> Self:
+    def absorb(self, reads: Reads, measurements: Array) -> Self:
         """With the measurements of `next_map`."""
-        values = at_precision(readings, self.gain.dtype) / self.gain / jnp.sqrt(reads.shares)
+        values = at_precision(measurements, self.gain.dtype) / self.gain / jnp.sqrt(reads.shares)
         beams, values = with_white_noise(reads.beams, values, self.hardware)
         frame = self if self.rounds else self._replace(memory=self._scaled(values, reads.shares))
-        receive, send = beams.beams()
+        combiners, precoders = beams.beams()
         rows = jax.vmap(jnp.outer)(
-            matmul(hermitian(receive), self.forecast.left), matmul(hermitian(self.forecast.right), send).T
+            matmul(hermitian(combiners), self.forecast.left),
+            matmul(hermitian(self.forecast.right), precoders).T,
         )
         slots = self.rounds * self.sizes.count(0) + np.arange(len(values))
         shares = reads.shares / noise_at(self.relative, slots)
-        part = Cells(reads.places, rows.reshape(-1, self.sizes.entries), values / frame.unit, shares)
+        part = Coefficients(reads.places, rows.reshape(-1, self.sizes.entries), values / frame.unit, shares)
         frame = frame._replace(
             parts=(*self.parts, part),
             is_silent=jnp.all(values == 0),
             code=first_fault((self.code != 0, self.code), (~all_finite(values), Status.NOT_FINITE)),
         )
-        measured, checks = Cells.joined(*frame.parts), self.sizes.checks * self.rounds
+        measured, checks = Coefficients.joined(*frame.parts), self.sizes.checks * self.rounds
         return frame._replace(amended=amended(frame.forecast, measured, frame.noise, checks))
 
     def planned(self) -> tuple[Array, Array, Array]:
-        """The second round's cells and shares on any map, and the MSE that they promise."""
+        """The second round's coefficients and shares on any map, and the MSE that they promise."""
         now, sizes = lax.stop_gradient(self.amended), self.sizes
         places = lax.top_k(self._worth(now), min(sizes.chains * sizes.reads[1], sizes.entries))[1]
         places = places[jnp.argsort(-now.errors[places])]
@@ -208,7 +212,10 @@ class Frame(NamedTuple):
         shares = jnp.append(shares, jnp.full(sizes.checks, PROBE_POWER / max(sizes.checks, 1), shares.dtype))
 
         unknown, yields = now.errors.sum(), self.memory.yields
-        energy, stale = squared_norm(now.cells) + unknown, jnp.minimum(now.floor * sizes.entries, unknown)
+        energy, stale = (
+            squared_norm(now.coefficients) + unknown,
+            jnp.minimum(now.floor * sizes.entries, unknown),
+        )
         least = sum(checks.shape) ** 2 * now.noise  # what the noise leaves of one direction
         on_rest = yields[0] * (unknown - stale) + UNTRIED[0] * stale + least
         has_base = (squared_norm(now.mean) > _EXPLAINED * energy) & (on_rest < reading)

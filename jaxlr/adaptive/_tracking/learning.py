@@ -62,10 +62,11 @@ def learned(outcome: Outcome, matrix: Array) -> Memory:
 def _trust(outcome: Outcome, weights: Array, explained: Array) -> Array:
     """It follows what the covariances explain, under a ceiling that their share of the error sets.
 
-    Reads along a stale covariance confirm it, so only the error in the other cells shows that it has turned.
+    Reads along a stale covariance confirm it, so only the error in the other coefficients shows that it has
+    turned.
     """
     trust, sizes, error = outcome.last.memory.trust, outcome.last.sizes, outcome.errors.sum()
-    # What each table adds in the frames that it takes to read every cell. A larger error is only old.
+    # What each table adds in the frames that it takes to read every coefficient. A larger error is only old.
     added = weights * outcome.energy * max(sizes.entries / (sizes.chains * sum(sizes.reads)), 1)
     # A vague prior explains anything. That is no credit in a frame that did without it, or is lost with it.
     whiteness = divide(1 / sizes.entries, squared_norm(outcome.last.memory.given))
@@ -82,7 +83,7 @@ def _trust(outcome: Outcome, weights: Array, explained: Array) -> Array:
 def _lasting(outcome: Outcome) -> Array:
     """A factor on the given mean, as far as that is to blame for the departure. A small one decays."""
     mean = outcome.last.forecast.level
-    size, departure = squared_norm(mean), outcome.cells - mean
+    size, departure = squared_norm(mean), outcome.coefficients - mean
     along = jnp.sum(jnp.conj(mean) * departure) * divide(1.0, size)
     blame = divide(squared(along) * size, squared_norm(departure) + outcome.errors.sum())
     return jnp.where(size > _LONG * outcome.energy, 1 + jnp.maximum(blame, _LONG) * along, 1 - _FADING)
@@ -100,7 +101,7 @@ def _lags(outcome: Outcome, frame: Frame) -> Array:
 
 
 def _unread(frame: Frame) -> Array:
-    """For each cell, one or zero. Phase shifters read a part of many."""
+    """For each coefficient, one or zero. Phase shifters read a part of many."""
     now = frame.amended
     if frame.hardware:
         return divide(now.errors, now.variances)
@@ -110,7 +111,7 @@ def _unread(frame: Frame) -> Array:
 def _sides(outcome: Outcome, is_given: Array) -> tuple[Array, Array]:
     """The long ones take a step of EM. The recent ones take what was measured, and not what was forecast."""
     memory, forecast, explores = outcome.last.memory, outcome.last.forecast, outcome.choice.explores
-    variances, change = outcome.variances, outcome.cells - outcome.mean
+    variances, change = outcome.variances, outcome.coefficients - outcome.mean
     told, fresh = (
         1 - divide(outcome.errors, variances),
         divide(jnp.maximum(variances - outcome.carried, 0), variances),
@@ -119,7 +120,9 @@ def _sides(outcome: Outcome, is_given: Array) -> tuple[Array, Array]:
     own = jnp.minimum(own, variances)
     unseen = own * (1 - told * divide(own, variances))
 
-    news = jnp.where(forecast.is_settled, change, outcome.cells - ~explores * (1 - told) * outcome.mean)
+    news = jnp.where(
+        forecast.is_settled, change, outcome.coefficients - ~explores * (1 - told) * outcome.mean
+    )
     clarity = divide(squared_norm(news), squared_norm(news) + ~explores * jnp.sum(told * outcome.errors))
     even = 1 / (memory.frames.astype(clarity.dtype) + 1 + _GIVEN_FRAMES * is_given)
     steps = jnp.stack([jnp.maximum(_LONG, even), clarity * jnp.maximum(_RECENT, even)])
@@ -133,7 +136,7 @@ def _sides(outcome: Outcome, is_given: Array) -> tuple[Array, Array]:
 
 
 def _towards(side: Array, basis: Array, means: Array, variances: Array, step: Array) -> Array:
-    """A step towards the second moment of such cells, at a trace of one."""
+    """A step towards the second moment of such coefficients, at a trace of one."""
     moment = matmul(means, hermitian(means)) + jnp.diag(variances.sum(axis=1))
     total = jnp.trace(moment).real
     return side + step * (total > 0) * (matmul(basis, moment * divide(1.0, total), hermitian(basis)) - side)
@@ -146,7 +149,9 @@ def _yields(outcome: Outcome, weights: Array) -> Array:
     than it has shown, so a share of each frame's new error is saved up to pay for another try.
     """
     memory, choice, mse = outcome.last.memory, outcome.choice, outcome.errors.sum()
-    achieved = divide(mse, mse + squared_norm(outcome.cells - outcome.last.forecast.turned(choice.base)))
+    achieved = divide(
+        mse, mse + squared_norm(outcome.coefficients - outcome.last.forecast.turned(choice.base))
+    )
     achieved = jnp.maximum(achieved, epsilon(mse) ** 2)
     tried = memory.yields * (achieved / memory.yields) ** jnp.where(outcome.starts_over, 1, _YIELD)
     excess = jnp.maximum(memory.yields - jnp.asarray(UNTRIED, mse.dtype), 0)

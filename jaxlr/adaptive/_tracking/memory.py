@@ -1,7 +1,8 @@
 """What a tracker has learned. Its arrays keep their sizes and dtypes from frame to frame.
 
-The model is L' - mean = rho (L - mean) + W. Between two bases, one for each side, a matrix has MN cells, and
-the cells of W are taken to be independent. Their variances are a weighted sum of six tables.
+The model is L' - mean = rho (L - mean) + W. Between two bases, one for each side, a matrix has MN
+coefficients, and the coefficients of W are taken to be independent. Their variances are a weighted sum of six
+tables.
 """
 
 import enum
@@ -42,7 +43,8 @@ class Memory(NamedTuple):
     Attributes:
         given_left, given_right, given: The bases of the user's prior, and its table between them.
         left, right: The bases of the last frame.
-        errors, ages: Between those, the variance of each cell's error, and the frames since it was read.
+        errors, ages: Between those, the variance of each coefficient's error, and the frames since it was
+            measured.
         rows, columns: The long and the recent covariance of each side, with a trace of one.
         weights: Of the tables.
         record: (frames, 9, budget) for each recent measurement, its variance under each table, its other
@@ -153,7 +155,7 @@ def first_memory(shape: Shape, budget: int, dtype: np.dtype, prior: Prior | None
 
 
 def moved(table: Array, old: tuple[Array, Array], new: tuple[Array, Array]) -> Array:
-    """The variances between new bases, of cells that are independent between the old ones."""
+    """The variances between new bases, of coefficients that are independent between the old ones."""
     down, across = (squared(matmul(hermitian(to), of)) for to, of in zip(new, old, strict=True))
     return matmul(down, table, across.T)
 

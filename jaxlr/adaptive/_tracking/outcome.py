@@ -17,14 +17,14 @@ class Outcome(NamedTuple):
 
     Attributes:
         look, last: The frame after its first round, and after its last.
-        cells, errors: The estimate, and the variances of its error.
+        coefficients, errors: The estimate, and the variances of its error.
         mean, variances, level, scale, floor: The forecast, as the frame amended it.
     """
 
     look: Frame
     last: Frame
     choice: Choice
-    cells: Array
+    coefficients: Array
     errors: Array
     mean: Array
     variances: Array
@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
     @property
     def energy(self) -> Array:
         """That of the matrix. A posterior mean and its error are orthogonal."""
-        return squared_norm(self.cells) + self.errors.sum()
+        return squared_norm(self.coefficients) + self.errors.sum()
 
     @property
     def carried(self) -> Array:
@@ -49,7 +49,7 @@ class Outcome(NamedTuple):
         """
         unread = jnp.sum(self.last.forecast.variances * divide(self.errors, self.variances))
         grown = jnp.minimum(self.scale, jnp.maximum(self.energy, 1))
-        unexpected = self.floor * len(self.cells) + (self.scale - grown) * unread
+        unexpected = self.floor * len(self.coefficients) + (self.scale - grown) * unread
         return (unexpected > thresholds.MISSED * grown * unread) & ~self.last.memory.is_blank
 
     @property
@@ -75,6 +75,8 @@ def outcome_of(look: Frame, last: Frame, choice: Choice, found: AdaptiveEstimate
         choice.explores, jnp.where(choice.has_base, look.amended.errors, 1), last.amended.errors
     )
     errors *= divide(found.predicted_mse / last.unit / last.unit, errors.sum())
-    cells = last.forecast.turned(found.matrix / last.unit)
-    outcome = Outcome(look, last, choice, cells, errors, mean, jnp.maximum(variances, errors), *changes)
+    coefficients = last.forecast.turned(found.matrix / last.unit)
+    outcome = Outcome(
+        look, last, choice, coefficients, errors, mean, jnp.maximum(variances, errors), *changes
+    )
     return lax.stop_gradient(outcome)

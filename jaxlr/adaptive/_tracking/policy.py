@@ -79,8 +79,8 @@ class Tracked(Guided):
     def arguments(self) -> dict[str, Any]:
         return {"key": self.key, "tracker": self.tracker}
 
-    def absorb(self, step: int, query: GuidedQuery, readings: Array) -> Self:
-        policy = super().absorb(step, query, readings)
+    def absorb(self, step: int, query: GuidedQuery, measurements: Array) -> Self:
+        policy = super().absorb(step, query, measurements)
         return policy._replace(looked=policy.survey) if step == 1 else policy
 
     def estimate(self) -> AdaptiveEstimate:
@@ -128,7 +128,7 @@ def _belief(frame: Frame) -> Belief:
         mean=now.level * frame.forecast.matrix,
         scale=now.scale,
         floor=now.floor,
-        repeats=Repeats.none(1, now.cells.dtype),
+        repeats=Repeats.none(1, now.coefficients.dtype),
         noise=frame.noise,
         bound=now.errors.sum(),
         stale=now.floor * frame.sizes.entries,

@@ -38,7 +38,9 @@ def recorded(outcome: Outcome) -> Array:
 def amended_weights(outcome: Outcome) -> Array:
     """Those of the forecast, as the frame amended it."""
     return (
-        (outcome.scale * outcome.last.memory.weights).at[Table.FLOOR].add(outcome.floor * len(outcome.cells))
+        (outcome.scale * outcome.last.memory.weights)
+        .at[Table.FLOOR]
+        .add(outcome.floor * len(outcome.coefficients))
     )
 
 
@@ -80,10 +82,10 @@ def _entries(outcome: Outcome, frame: Frame) -> Array:
 
 
 def _searched(outcome: Outcome) -> Array:
-    """A search shows what the reads would have seen, and for the checks the mean of the other cells."""
-    look, checks, count = outcome.look, outcome.look.sizes.checks, len(outcome.cells)
+    """A search shows what the pilots would have seen, and for the checks the mean of the rest."""
+    look, checks, count = outcome.look, outcome.look.sizes.checks, len(outcome.coefficients)
     places, shares, _ = look.planned()
-    energies = squared(outcome.cells - outcome.mean) + outcome.errors
+    energies = squared(outcome.coefficients - outcome.mean) + outcome.errors
     every = jnp.vstack([look.forecast.tables, outcome.carried, energies, jnp.ones_like(energies)])
     rest = jnp.maximum(every.sum(axis=1) - every[:, places].sum(axis=1), 0) / max(count - len(places), 1)
     guessed = jnp.hstack([every[:, places], jnp.tile(rest[:, None], (1, checks))])
