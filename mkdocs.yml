@@ -37,6 +37,7 @@ plugins:
             filters: ["!^_"]
             heading_level: 1
             line_length: 90
+            merge_init_into_class: true
             members_order: alphabetical
             separate_signature: true
             show_root_heading: true

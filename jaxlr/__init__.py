@@ -1,4 +1,8 @@
-"""Low-rank matrix recovery and measurement design in JAX."""
+"""Low-rank matrix recovery and measurement design in JAX.
+
+Only the names in the reference are public. A result with a `code` also has `ok`, and a `status` that is a
+`Status`. Every result prints in a few lines, and `np.asarray(estimate)` is its matrix.
+"""
 
 import importlib as _importlib
 import typing as _typing

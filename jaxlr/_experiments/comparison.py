@@ -132,7 +132,8 @@ class Curves:
             curves.append(drawing.Curve(traits, places, scores, _shortfall(rows)))
         xlabel = "SNR (dB)" if x == "snr_db" else "channel uses" if unit == "uses" else "measurements"
         ax = drawing.draw(curves, xlabel, "mean NMSE (dB)", ax)
-        if self.points[0].plan is None:
+        # Neither bound holds for a stack, or for a method that has a prior.
+        if self.points[0].plan is None or any(row["settings"].get("prior") for row in self.results):
             return drawing.figure_of(ax)
         bounds = sorted({(point.settings["snr_db"], point.floor_db) for point in self.points})
         best = self.points[0].best_rank_db
