@@ -78,7 +78,7 @@ def test_one_large_column_of_noise_does_not_condemn_the_rest():
 
 @pytest.mark.long
 @pytest.mark.parametrize(("count", "spoil"), [(1, lambda value: 10 * value), (150, lambda _: -999)])
-def test_wild_cells_are_named_and_do_no_harm(count, spoil):
+def test_outliers_are_named_and_do_no_harm(count, spoil):
     truth, seen = 10 + SENSORS, 10 + SENSORS
     wild = np.argwhere(~HIDDEN)[100::6][:count]
     seen[tuple(wild.T)] = spoil(seen[tuple(wild.T)])

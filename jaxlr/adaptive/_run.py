@@ -46,8 +46,8 @@ class Run(Pytree):
 
     step: int = static()
     rounds: tuple[Round, ...]
-    _policy: Policy  # the released constructor has these names
-    _query: Query | None
+    _machine: Policy  # the released constructor has these names
+    _question: Query | None
     _asked: Map | None  # what the user is shown; in a loaded run, the map in the file
     _departed: bool = static()  # whether any measurements are not those of the policy's own map
     _stored: AdaptiveEstimate | None
@@ -67,12 +67,12 @@ class Run(Pytree):
     @property
     def method(self) -> str:
         """The method's name, as `start` takes it."""
-        return self._policy.name
+        return self._machine.name
 
     @property
     def shape(self) -> tuple[int, ...]:
         """(M, N), or (K, M, N) for a stack."""
-        return self._policy.spec.whole_shape
+        return self._machine.spec.whole_shape
 
     @property
     def done(self) -> bool:
@@ -103,20 +103,20 @@ class Run(Pytree):
         if applied is not None:
             self._check_applied(applied)
         measured = asked if applied is None else applied
-        depth = self._policy.spec.depth
-        values = as_measurements(f"the measurements of step {self.step}", readings, measured.count, depth)
+        depth = self._machine.spec.depth
+        values = as_measurements(f"what was measured in step {self.step}", readings, measured.count, depth)
         # The record keeps all the digits that it was given, even where JAX computes with fewer.
         kept: Any = np.array(readings) if type(readings) is np.ndarray else values
-        query, departed = self._query, self._departed
+        query, departed = self._question, self._departed
         assert query is not None
-        if self._policy.pools:
+        if self._machine.pools:
             query = query._replace(sensing=measured)
         elif measured is not query.sensing and not _applied.is_same(query.sensing, measured):
             values, departed = _applied.as_if_asked(query.sensing, measured, values, self._guess()), True
         return self._replace(
             step=self.step + 1,
             rounds=(*self.rounds, Round(self.step, asked, applied, kept)),
-            _policy=self._policy.absorb(self.step, query, values),
+            _machine=self._machine.absorb(self.step, query, values),
             _departed=departed,
         )._with_query()
 
@@ -130,8 +130,8 @@ class Run(Pytree):
             raise ValueError(f"the run is for shape {self.shape}, but the instrument has {instrument.shape}.")
         run = self
         try:
-            while run._query is not None:
-                run = run.tell(instrument._read(run.step, run.ask(), run._query.slots))
+            while run._question is not None:
+                run = run.tell(instrument._read(run.step, run.ask(), run._question.slots))
         except BaseException as error:
             if is_concrete(run):
                 vars(error)["run"] = run
@@ -160,29 +160,29 @@ class Run(Pytree):
         if self._departed:
             measured = [past._measured for past in self.rounds]
             powers = jnp.concatenate([sensing.row_powers for sensing in measured])
-            found = _applied.refit(self._policy, measured, [past.readings for past in self.rounds])
+            found = _applied.refit(self._machine, measured, [past.readings for past in self.rounds])
         else:
             found = self._guess()
         if self.rounds and not is_simulated:
-            powers = jnp.where(self._policy.judges_outliers, jnp.inf, powers)
+            powers = jnp.where(self._machine.judges_outliers, jnp.inf, powers)
             found = with_plausibility(found, [past.readings.ravel() for past in self.rounds], powers)
-        return finished(found, self._policy)
+        return finished(found, self._machine)
 
     def _guess(self) -> AdaptiveEstimate:
         """The method's own estimate, as if every map had been the one that it asked for."""
         if self.step == 1:
-            return nothing_read(self.shape, self._policy.spec.precision)
-        return self._policy.estimate()
+            return nothing_read(self.shape, self._machine.spec.precision)
+        return self._machine.estimate()
 
     def _with_query(self) -> Self:
         """With the next query that has anything to measure."""
-        policy = self._policy
+        policy = self._machine
         for step in range(self.step, policy.steps + 1):
             query = policy.design(step)
             if query.sensing.count:
-                return self._replace(step=step, _policy=policy, _query=query, _asked=query.sensing)
+                return self._replace(step=step, _machine=policy, _question=query, _asked=query.sensing)
             policy = policy.absorb(step, query, jnp.zeros(0, policy.spec.precision))
-        return self._replace(step=policy.steps + 1, _policy=policy, _query=None, _asked=None)
+        return self._replace(step=policy.steps + 1, _machine=policy, _question=None, _asked=None)
 
     def _check_applied(self, applied: Map) -> None:
         check_map(applied)
@@ -191,9 +191,9 @@ class Run(Pytree):
                 f"applied makes {applied.count} measurements of shape {applied.shape}; it must make at least "
                 f"one, of the run's {self.shape} matrix."
             )
-        check_grouping(applied, self._policy.spec.hardware)
-        noise, count = self._policy.spec.noise, self.ask().count
-        if self._policy.pools and applied.count != count:
+        check_grouping(applied, self._machine.spec.hardware)
+        noise, count = self._machine.spec.noise, self.ask().count
+        if self._machine.pools and applied.count != count:
             raise ValueError(
                 f"step {self.step} asks for {count} pairs of beams, but applied makes {applied.count}; on a "
                 "stack or with arrays, give as many."
@@ -220,7 +220,7 @@ def completed(policy: Policy, instrument: Instrument) -> tuple[Any, AdaptiveEsti
         if (scanned := policy.scanned(instrument)) is not None:
             return scanned, finished(scanned.estimate(), policy)
     run = Run._of(policy).finish(instrument)
-    return run._policy, run._estimate(is_simulated=isinstance(instrument, Simulation))
+    return run._machine, run._estimate(is_simulated=isinstance(instrument, Simulation))
 
 
 def _complete(policy: Policy, instrument: Instrument) -> AdaptiveEstimate:

@@ -95,7 +95,7 @@ def begin(spec: Spec, key: Array | None, method: str, keywords: dict[str, Any]) 
 
 def to_record(run: Run) -> dict[str, Any]:
     """What a file must hold of a run. The names are part of its format."""
-    spec, settled = run._policy.spec, run._policy.arguments()
+    spec, settled = run._machine.spec, run._machine.arguments()
     settled |= {} if spec.hardware is None else {"hardware": spec.hardware}
     own = inspect.signature(POLICIES[run.method][0]).parameters
     return {

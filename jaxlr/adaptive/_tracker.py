@@ -155,21 +155,21 @@ class Tracker(Pytree):
 
     def update(self, run: Run) -> Self:
         """The tracker after a run that its `start` began, and that is done."""
-        if not (isinstance(run, Run) and isinstance(run._policy, Tracked)):
+        if not (isinstance(run, Run) and isinstance(run._machine, Tracked)):
             raise TypeError(f"update takes the run that tracker.start gave, got {brief(run)}.")
         if not run.done:
             raise ValueError(
                 f"the run still asks for step {run.step}. Finish it; or, to skip this frame, go on with the "
                 "tracker as it is."
             )
-        own = run._policy.tracker
+        own = run._machine.tracker
         if is_concrete(self, own) and not all(map(np.array_equal, *map(jax.tree.leaves, (self, own)))):
             raise ValueError(
                 f"the run was started by another tracker, of {own.frames} frames, and this one has "
                 f"{self.frames}. Give each run once, to the tracker that started it."
             )
         # A run that was stored when done holds its estimate, and has not been played again.
-        policy: Any = run._policy if run._stored is None else Run._after(run._policy, run.rounds)._policy
+        policy: Any = run._machine if run._stored is None else Run._after(run._machine, run.rounds)._machine
         return self._replace(_memory=policy.memory_after(run._estimate()))
 
     def _headlines(self) -> dict[str, str | None]:

@@ -157,7 +157,7 @@ def _next_frame(options: argparse.Namespace, key: jax.Array, noise: Any) -> Run:
 
 
 def _tracker_after(sensed: Run) -> Tracker:
-    return sensed._policy.arguments()["tracker"].update(sensed)
+    return sensed._machine.arguments()["tracker"].update(sensed)
 
 
 def _keywords(sensed: Run) -> dict[str, Any]:
@@ -191,7 +191,7 @@ def _tell(sensed: Run, options: argparse.Namespace, files: _options.Files) -> Ru
     applied = None
     if options.applied:
         left, right = map(files.complete, options.applied)
-        is_pooled = sensed._policy.pools
+        is_pooled = sensed._machine.pools
         applied = (
             maps.Beams(left, right)
             if is_pooled
@@ -313,7 +313,7 @@ def _conclude(sensed: Run, options: argparse.Namespace, suffix: str) -> Outcome:
             "done",
             f"{_measurements(findings)} in {len(sensed.rounds)} rounds, at power {findings['power']:.4g}",
         ),
-        *([] if sensed._policy.pools else [("rank", findings["rank"])]),
+        *([] if sensed._machine.pools else [("rank", findings["rank"])]),
         *(
             [
                 (

@@ -26,7 +26,7 @@ GOOD = {"rank": 2, "pilots": 4, "power": 140.0}
         ({"split": 1.0}, "split must be positive and below 1"),
         ({"denoise": "sparse"}, "10 times as many pilots"),
         ({"rank_rule": "paper"}, "scaled, printed"),
-        ({"noise": np.ones(12)}, "describes 12 readings, but this run takes"),
+        ({"noise": np.ones(12)}, "describes 12 measurements, but this run takes"),
         ({"noise": None, "rank": None, "pilots": 1}, "nothing to estimate the noise from"),
     ],
 )
@@ -44,7 +44,7 @@ def test_a_faulty_instrument():
     with pytest.raises(ConnectionError, match="cable out") as caught:
         two_step(KEY, Instrument(broken, (7, 10), 0.1), **GOOD)
     assert "step 1" in caught.value.__notes__[0]
-    with pytest.raises(ValueError, match=r"step 1 has shape \(27,\).* 28 readings"):
+    with pytest.raises(ValueError, match=r"step 1 has shape \(27,\).* 28 measurements"):
         two_step(KEY, Instrument(lambda _, sensing: np.ones(27), (7, 10), 0.1), **GOOD)
     with pytest.raises(ValueError, match="step 1 is NaN"):
         two_step(KEY, Instrument(lambda _, sensing: np.full(28, np.inf), (7, 10), 0.1), **GOOD)

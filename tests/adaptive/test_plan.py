@@ -12,7 +12,7 @@ from tests.reference import decibels, low_rank
 PAPER = {"shape": (20, 50), "rank": 6, "noise": 0.1, "power": 2000.0}
 
 
-def test_counts_and_the_floor():
+def test_counts_and_the_bound():
     assert theory.degrees_of_freedom((20, 50), 6) == theory.count((20, 50), 6, 6) == 384
     assert theory.count((20, 50), 6, 9, method="three-step") == theory.count((20, 50), 6, 15) == 510
     assert theory.floor((20, 50), 6, 2000.0, 0.1) == pytest.approx(384**2 * 0.1 / 2000)
@@ -29,7 +29,7 @@ def test_the_prediction_at_high_snr_is_the_inverse_wishart_formula():
 
 
 @given(st.integers(1, 40), st.integers(1, 40), st.data())
-def test_a_plan_keeps_to_its_budget_and_above_the_floor(rows, columns, data):
+def test_a_plan_keeps_to_its_budget_and_above_the_bound(rows, columns, data):
     rank = data.draw(st.integers(1, min(rows, columns)))
     least = theory.degrees_of_freedom((rows, columns), rank)
     budget = data.draw(st.integers(least, 3 * least))

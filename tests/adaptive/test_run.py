@@ -225,7 +225,7 @@ def test_an_estimated_rank_sends_no_padding_and_a_traced_run_works():
 
 def test_mistakes_are_named():
     run = begin("three-step")
-    with pytest.raises(ValueError, match=r"step 1 has shape \(3,\).* 60 readings"):
+    with pytest.raises(ValueError, match=r"step 1 has shape \(3,\).* 60 measurements"):
         run.tell(np.ones(3))
     with pytest.raises(ValueError, match="NaN"):
         run.tell(np.full(60, np.nan))
@@ -237,4 +237,4 @@ def test_mistakes_are_named():
         jaxlr.start(KEY, "four-step", SHAPE)
     with pytest.raises(TypeError, match=r"'pilots'.* Its keywords are rank, budget"):
         jaxlr.start(KEY, "staircase", SHAPE, rank=2, budget=70, power=1.0, pilots=4)
-    assert repr(run) == "Run(three-step, 12 x 16: 0 readings in 0 rounds, step 1 asks for 60)"
+    assert repr(run) == "Run(three-step, 12 x 16: 0 measurements in 0 rounds, step 1 asks for 60)"

@@ -234,7 +234,7 @@ def test_a_round_with_the_signal_off_is_flagged():
 
 
 @pytest.mark.long
-def test_exact_readings_lose_no_block_unseen():
+def test_exact_measurements_lose_no_block_unseen():
     error, _, code = many_runs(BLOCKS, 0.0, 0)
     assert np.mean(code == Status.OK) > 0.8
     assert error[code == Status.OK].max() < 1e-5
@@ -243,7 +243,7 @@ def test_exact_readings_lose_no_block_unseen():
 @pytest.mark.long
 @pytest.mark.parametrize("noise", [0.0, 1e-20])
 @pytest.mark.parametrize("others", ["zero", "copies"])
-def test_exact_readings_do_not_hide_rows_that_the_first_rounds_missed(noise, others):
+def test_exact_measurements_do_not_hide_rows_that_the_first_rounds_missed(noise, others):
     truths = GAUSSIAN.copy()
     truths[:, 10:] = 0 if others == "zero" else truths[:, :1]
     error, _, code = many_runs(truths, noise, 0)
@@ -338,7 +338,7 @@ def test_a_factored_truth_is_never_formed():
         ({"rank": None}, "needs the rank"),
         ({"rank": 0}, "rank must be at least 1"),
         ({"power": 0}, "power must be positive"),
-        ({"noise": np.ones(30)}, "describes 30 readings"),
+        ({"noise": np.ones(30)}, "describes 30 measurements"),
         ({"schedule": STAIRS}, "needs its split"),
         ({"schedule": STAIRS, "split": 0.2, "budget": 60}, "takes 68 measurements in 4 rounds"),
         ({"schedule": STAIRS[:2], "split": 0.2}, "must reach all"),

@@ -34,7 +34,7 @@ def test_two_step_matches_the_reference(settings, expected, allowed):
     np.testing.assert_allclose(found, expected, atol=allowed)
 
 
-def test_three_step_is_near_the_floor_and_beats_the_plain_reference():
+def test_three_step_is_near_the_bound_and_beats_the_plain_reference():
     split = jaxlr.plan((20, 50), 6, noise=0.06, power=2000.0, method="three-step", pilots=9).split
     found = {
         noise: decibels(run_paper(three_step, noise, split, rank=6, pilots=9).mean["nmse"])

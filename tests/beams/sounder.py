@@ -44,7 +44,7 @@ class Sounder:
         return jaxlr.Instrument(lambda step, sensing: self(*sensing.beams()), self.channel.shape, self.noise)
 
     def whitened(self):
-        """The dense S of all that it has measured, and the readings, both as if in white noise."""
+        """The dense S of all that it has measured, and the measurements, both as if in white noise."""
         combiners, beams, covariances, readings = zip(*self.record, strict=True)
         rows = np.vstack([np.kron(f.T, w.conj().T) for w, f in zip(combiners, beams, strict=True)])
         root = np.linalg.cholesky(scipy.linalg.block_diag(*covariances))

@@ -9,7 +9,7 @@ import pytest
 import jaxlr
 from jaxlr import Status, maps, theory
 from jaxlr.beams import PhaseShifters
-from jaxlr.beams._align import aim_receiver
+from jaxlr.beams._align import aligned_combiners
 from jaxlr.beams._codebook import codebook
 from tests.accelerators import assert_lowers_cleanly
 from tests.beams.sounder import Sounder, assert_can_be_made
@@ -160,7 +160,7 @@ def test_aimed_beams_see_all_of_a_subspace_that_lives_on_a_few_antennas():
     bases = np.stack(
         [np.roll(np.pad(orthonormal(seed, (6, 6)), ((0, 2), (0, 0))), seed, 0) for seed in range(50)]
     )
-    beams = jax.jit(jax.vmap(lambda basis: aim_receiver(PhaseShifters(1), basis, 6)))(bases)
+    beams = jax.jit(jax.vmap(lambda basis: aligned_combiners(PhaseShifters(1), basis, 6)))(bases)
     assert np.linalg.svd(bases.mT @ np.asarray(beams), compute_uv=False).min() > 8**-0.5
 
 

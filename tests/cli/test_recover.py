@@ -68,7 +68,7 @@ def test_data_with_no_low_rank_is_not_trusted_and_replaces_nothing(jaxlr_command
 
 
 @pytest.mark.long
-def test_a_few_very_noisy_readings_do_not_spoil_the_validation(jaxlr_command):
+def test_a_few_very_noisy_measurements_do_not_spoil_the_validation(jaxlr_command):
     variances = np.where(np.arange(SEEN.sum()) % 20 == 0, 1e3, 1e-4)
     noisy = TRUTH.copy()
     noisy[SEEN] += variances**0.5 * normal(1, len(variances))
@@ -127,7 +127,7 @@ def test_a_sparse_file_is_never_made_dense(jaxlr_command, name):
 
 
 @pytest.mark.long
-def test_a_real_map_and_complex_readings_from_one_matlab_file(jaxlr_command):
+def test_a_real_map_and_complex_measurements_from_one_matlab_file(jaxlr_command):
     truth, matrix = low_rank(0, (4, 5), 1, np.complex128), normal(1, (16, 20))
     scipy.io.savemat("lab.mat", {"S": matrix, "y": matrix @ vec(truth)})
     jaxlr_command("recover --map lab.mat:S --readings lab.mat:y --shape 4x5 --rank 1 --noise 0 --out L.mat")

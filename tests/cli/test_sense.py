@@ -85,7 +85,7 @@ def test_a_repeated_or_killed_call_loses_nothing(jaxlr_command):
     Path("lab/map-2.mat").unlink()  # as if killed after saving the run
     again = jaxlr_command(f"{THREE_STEP} --readings y.npy --json")
     assert (again["step"], again["rounds"]) == (2, 1)
-    assert "already holds these readings" in again["notes"][-1]
+    assert "already holds these measurements" in again["notes"][-1]
     np.testing.assert_array_equal(scipy.io.loadmat("lab/map-2.mat")["left"], second["left"])
     for step in (2, 3):
         answer(step)
@@ -148,10 +148,10 @@ def test_files_from_before_a_restored_run_do_not_pass_for_its_own(jaxlr_command,
 @pytest.mark.parametrize(
     ("line", "readings", "message"),
     [
-        ("sense lab --readings y.npy", np.ones(59), "holds 59 x 1 readings, but map 1 makes 60"),
+        ("sense lab --readings y.npy", np.ones(59), "holds 59 x 1 measurements, but map 1 makes 60"),
         ("sense lab --readings y.npy", np.ones((5, 12)), "the 12 x 5 block"),
         ("sense lab --readings y.npy", np.append(np.ones(59), np.nan), "reading 60 is missing"),
-        ("sense lab --readings y.npy --step 2", np.ones(60), "waits for the readings of map 1"),
+        ("sense lab --readings y.npy --step 2", np.ones(60), "waits for the measurements of map 1"),
         (f"{THREE_STEP} --seed 1", np.ones(60), "other settings"),
         ("sense other --readings y.npy", np.ones(60), "holds no run"),
         ("sense other --shape 12x16 --rank 2", np.ones(60), "staircase needs --budget"),
@@ -201,7 +201,7 @@ def test_a_crash_is_not_taken_for_an_untrusted_result(monkeypatch, capsys, error
     assert message in capsys.readouterr().err
 
 
-def test_the_loser_of_a_race_keeps_the_winners_readings(jaxlr_command, monkeypatch):
+def test_the_loser_of_a_race_keeps_the_winners_measurements(jaxlr_command, monkeypatch):
     jaxlr_command(THREE_STEP)
     answer(1)
     np.save("other.npy", 2 * np.load("y.npy"))

@@ -95,7 +95,7 @@ def test_a_sparse_matrix_stays_sparse_and_needs_no_callback(tmp_path):
         lambda matrix: 2j * matrix[::2],
     ],
 )
-def test_reading_single_entries_gives_a_mask(operator):
+def test_measurement_single_entries_gives_a_mask(operator):
     sensing, matrix = maps.linear(operator, SHAPE), normal(0, SHAPE)
     assert sensing._is_mask
     expected = operator @ vec(matrix) if hasattr(operator, "shape") else operator(matrix).ravel()

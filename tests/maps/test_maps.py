@@ -158,7 +158,7 @@ def test_integers_and_lists_equal_floats():
         (lambda: maps.Dense(np.ones((3, 19)), SHAPE), "needs 20 columns"),
         (lambda: maps.Dense(np.full((3, 20), np.nan), SHAPE), "NaN"),
         (lambda: dense(np.float64)[0](np.ones((N, M))), r"takes \(4, 5\)"),
-        (lambda: dense(np.float64)[0].adjoint(np.ones(6)), "7 readings"),
+        (lambda: dense(np.float64)[0].adjoint(np.ones(6)), "7 measurements"),
         (lambda: maps.gaussian(KEY, SHAPE, 3, power=0.0), "power must be positive"),
         (lambda: maps.gaussian(KEY, (3000, 3000), 10**5), "maps.fast"),
         (lambda: maps.gaussian(0, SHAPE, 3), "jax.random.key"),
@@ -172,7 +172,7 @@ def test_integers_and_lists_equal_floats():
         (lambda: maps.Beams(np.ones((M, 2)), np.ones((N, 3))), "use Bilinear"),
         (
             lambda: maps.Beams(np.ones((M, 2)), np.eye(N, 2), hardware=PhaseShifters(2, 2)),
-            "share a send beam",
+            "share a precoder",
         ),
         (lambda: maps.observed(np.full(SHAPE, np.nan)), "no observed entry"),
         (lambda: maps.observed([[1, np.inf]]), r"first at \(0, 1\)"),

@@ -45,7 +45,7 @@ def test_for_least_squares_it_is_the_papers_formula():
 
 
 @pytest.mark.filterwarnings("ignore:jaxlr")
-def test_it_is_infinite_where_the_readings_leave_the_matrix_open():
+def test_it_is_infinite_where_the_measurements_leave_the_matrix_open():
     matrix, _, y = gaussian_case(rank=5)
     assert solvers.error_bar(dense(matrix), y, solvers.nuclear_norm(dense(matrix), y)) == np.inf
 

@@ -66,7 +66,7 @@ def test_a_wrong_basis_is_a_poor_fit():
     assert estimate.status is Status.POOR_FIT
 
 
-def test_bad_readings_raise_or_under_jit_are_flagged():
+def test_bad_measurements_raise_or_under_jit_are_flagged():
     sensing, y = maps.Bilinear((M, N)), np.full(M * N, np.inf)
     with pytest.raises(ValueError, match="y is NaN, masked or infinite"):
         least_squares(sensing, y, np.eye(M, R))

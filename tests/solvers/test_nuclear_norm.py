@@ -52,7 +52,7 @@ def test_the_weight_follows_the_noise_and_is_reported():
     assert relative_error(solution.matrix, nuclear_norm(dense(matrix), y, float(expected)).matrix) < 1e-9
 
 
-def test_dependent_readings_that_disagree_are_averaged():
+def test_dependent_measurements_that_disagree_are_averaged():
     matrix, truth, y = gaussian_case(rank=1)
     matrix[1], y[:2] = matrix[0], y[0] + np.array([1, -1])
     solution = nuclear_norm(dense(matrix), y)
@@ -66,7 +66,7 @@ def test_thresholding_lowers_each_singular_value():
     assert relative_error(jax.jit(shrink)(matrix, 1.0).matrix, wanted) < 1e-12
 
 
-def test_a_solution_with_more_unknowns_than_readings_is_flagged():
+def test_a_solution_with_more_unknowns_than_measurements_is_flagged():
     sensing = maps.Dense(normal(0, (30, 120)), (10, 12))
     assert (
         nuclear_norm(sensing, sensing(reference.low_rank(1, (10, 12), 4)), 0.1).status

@@ -23,7 +23,7 @@ from tests.solvers.cases import (
 
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize("rank", [1, RANK])
-def test_exact_readings_give_the_matrix_even_if_its_rank_is_lower(name, rank):
+def test_exact_measurements_give_the_matrix_even_if_its_rank_is_lower(name, rank):
     matrix, truth, y = gaussian_case(rank=rank, solver=name)
     solution = solve(name, dense(matrix), y)
     assert (solution.status, solution.count, solution.weight) == (Status.OK, COUNT, 0)
@@ -45,7 +45,7 @@ def test_scale_does_not_matter(name, gain, size):
 
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize("noise", [None, 0.01])
-def test_zero_readings_give_zeros(name, noise):
+def test_zero_measurements_give_zeros(name, noise):
     solution = solve(name, dense(gaussian_case(solver=name)[0]), np.zeros(COUNT), noise=noise)
     assert (solution.status, solution.residual) == (Status.OK, 0)
     assert not np.any(solution.matrix)
@@ -60,7 +60,7 @@ def test_running_out_of_steps_is_flagged(name):
 
 
 @pytest.mark.parametrize("name", FIXED_RANK)
-def test_noisy_readings_give_the_least_squares_fit(name):
+def test_noisy_measurements_give_the_least_squares_fit(name):
     matrix, truth, y = gaussian_case(deviation=0.3, solver=name)
     solution = solve(name, dense(matrix), y, noise=0.09, tolerance=1e-8)
     assert (solution.status, solution.rank) == (Status.OK, RANK)
@@ -137,7 +137,7 @@ def test_one_row_of_integers_at_full_rank():
     [
         ("svp", {"rank": M + 1}, "rank must be from 0 to 6"),
         ("altmin", {"y": np.full(COUNT, np.nan)}, "y is NaN"),
-        ("niht", {"y": np.ones(COUNT + 1)}, "the map makes 40 readings"),
+        ("niht", {"y": np.ones(COUNT + 1)}, "the map makes 40 measurements"),
         ("gauss_newton", {"noise": -1.0}, "noise must be zero or more"),
         ("gauss_newton", {"max_steps": 0}, "max_steps must be"),
         ("nuclear_norm", {"tolerance": 2.0}, "tolerance must be"),

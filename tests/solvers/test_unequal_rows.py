@@ -32,7 +32,7 @@ def test_gains_cost_no_accuracy_in_single_precision(name, gains, noise):
 
 @pytest.mark.parametrize("name", ["nuclear_norm", "gauss_newton"])
 @pytest.mark.parametrize("accurate", [1, 12, 38])
-def test_more_accurate_readings_do_no_harm(name, accurate):
+def test_more_accurate_measurements_do_no_harm(name, accurate):
     matrix, truth, y = gaussian_case(rank=1)
 
     def error(variance):
@@ -51,7 +51,7 @@ def test_more_accurate_readings_do_no_harm(name, accurate):
 
 @pytest.mark.parametrize("gains", GAINS)
 @pytest.mark.parametrize("form", ["variances", "gains", "covariance"])
-def test_noisy_readings_give_the_weighted_fit(gains, form):
+def test_noisy_measurements_give_the_weighted_fit(gains, form):
     matrix, truth, y = gaussian_case()
     deviations = 0.05 * GAINS[gains].min() / GAINS[gains]
     correlation = 0.5 ** abs(INDEX[:, None] - INDEX[None, :]) if form == "covariance" else np.eye(COUNT)
@@ -92,7 +92,7 @@ def test_derivatives_follow_the_level():
 
 @pytest.mark.parametrize("name", ["nuclear_norm", "gauss_newton"])
 @pytest.mark.parametrize("variance", [1.0, 1e12])
-def test_useless_readings_are_as_good_as_left_out(name, variance):
+def test_useless_measurements_are_as_good_as_left_out(name, variance):
     matrix, truth, y = gaussian_case(deviation=1e-3, rank=1)
     noise = np.where(INDEX < 3, variance, 1e-6)
     solution = solve(name, dense(matrix), y + (INDEX < 3) * variance**0.5, noise=noise)

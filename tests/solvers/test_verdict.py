@@ -104,7 +104,7 @@ def test_a_residual_that_is_not_noise_is_flagged(fault):
 
 
 @pytest.mark.long
-def test_a_fit_that_runs_away_from_the_readings_is_never_ok():
+def test_a_fit_that_runs_away_from_the_measurements_is_never_ok():
     truth, statuses = low_rank(0, (SIDE, SIDE), 2), set()
     for seed in range(8):
         sensing = random_mask(seed, 800)
@@ -122,7 +122,7 @@ def test_the_nuclear_norm_is_ok_only_where_its_solution_is_the_matrix():
 
 
 @pytest.mark.long
-def test_short_of_readings_the_nuclear_norm_is_flagged_before_its_error_outgrows_the_bar():
+def test_short_of_measurements_the_nuclear_norm_is_flagged_before_its_error_outgrows_the_bar():
     shape, count, outcomes = (24, 30), 230, set()  # 1.5 dof, where it needs over 2
     sensing = maps.Dense(normal(0, (count, np.prod(shape))) / np.prod(shape) ** 0.5, shape)
     for seed, deviation in enumerate(np.geomspace(0.1, 0.002, 24), start=1):
@@ -135,13 +135,13 @@ def test_short_of_readings_the_nuclear_norm_is_flagged_before_its_error_outgrows
 
 
 @pytest.mark.parametrize("name", ["gauss_newton", "nuclear_norm"])
-def test_repeated_readings_are_no_news(name):
+def test_repeated_measurements_are_no_news(name):
     matrix, truth, _ = gaussian_case()
     matrix[COUNT // 2 :] = matrix[: COUNT // 2]
     assert solve(name, dense(matrix), matrix @ vec(truth)).status is Status.UNDERDETERMINED
 
 
-def test_a_fit_that_rests_on_readings_under_the_noise_is_flagged():
+def test_a_fit_that_rests_on_measurements_under_the_noise_is_flagged():
     matrix, truth, _ = gaussian_case()
     matrix[16:] *= 1e-3
     y = matrix @ vec(truth) + 1e-2 * normal(3, COUNT)
@@ -150,7 +150,7 @@ def test_a_fit_that_rests_on_readings_under_the_noise_is_flagged():
     assert solution.status is Status.UNDERDETERMINED
 
 
-def test_noisy_readings_that_are_mostly_blank_do_not_make_the_nuclear_norm_ok():
+def test_noisy_measurements_that_are_mostly_blank_do_not_make_the_nuclear_norm_ok():
     matrix, truth, _ = gaussian_case()
     matrix[16:] = 0
     y = matrix @ vec(truth) + 1e-2 * normal(3, COUNT)

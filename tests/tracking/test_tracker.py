@@ -8,7 +8,7 @@ import pytest
 
 import jaxlr
 from jaxlr import Instrument, Status, Tracker, io, maps
-from jaxlr._prior.coefficients import Cells
+from jaxlr._prior.coefficients import Coefficients
 from jaxlr.beams import PhaseShifters
 from tests.adaptive.instruments import Recorder, finish
 from tests.beams.sounder import Sounder
@@ -57,10 +57,10 @@ def test_reads_of_cells_and_dense_rows_give_the_textbook_posterior():
     mean, values = normal(1, 10, complex), normal(2, 7, complex)
     variances, shares = np.geomspace(1, 1e-3, 10), np.linspace(0.1, 0.4, 7)
     first, second = (
-        Cells(places[own], rows[dense], values[taken], shares[taken])
+        Coefficients(places[own], rows[dense], values[taken], shares[taken])
         for own, dense, taken in ((slice(2), slice(1), [0, 1, 4]), (slice(2, 4), slice(1, 3), [2, 3, 5, 6]))
     )
-    cells, matrix = Cells.joined(first, second), np.vstack([np.eye(10)[places], rows])
+    cells, matrix = Coefficients.joined(first, second), np.vstack([np.eye(10)[places], rows])
     kernel = matrix * variances @ matrix.conj().T + np.diag(0.02 / shares)
     gain = np.linalg.solve(kernel, matrix * variances).conj().T
     found, errors = cells.posterior(mean, variances, np.float64(0.02))
@@ -210,7 +210,7 @@ def test_a_frames_derivatives_agree_with_differences_and_pass_through_the_memory
         ({"checks": AMPLE}, ValueError, "part of the budget"),
         ({"prior": FRAMES}, TypeError, "Prior.fit"),
         ({"prior": jaxlr.Prior.kronecker(np.eye(12), np.eye(8))}, ValueError, "transposed"),
-        ({"hardware": PhaseShifters(2, 9)}, ValueError, "9 chains"),
+        ({"hardware": PhaseShifters(2, 9)}, ValueError, "9 RF chains"),
         ({"shape": (10**6, 10**6)}, ValueError, "Use sense"),
     ],
 )
