@@ -30,7 +30,9 @@ for methods, counts in (
     swept = jaxlr.sweep(partial(trial, noise=NOISE), jax.random.key(0), options.trials, over, ["p"])
     (ax,) = swept.plot("p", ax=ax, xlabel="measurements p", ylabel="NMSE (dB)").axes
     rows += swept.rows(db=True)
-floor = jaxlr.metrics.decibels(theory.floor(SHAPE, RANK, POWER, NOISE) / (RANK * SHAPE[0] * SHAPE[1]))
-ax.axhline(floor, color="0.45", linestyle="--", linewidth=1)
-ax.annotate("noise floor", (0.01, floor), xycoords=ax.get_yaxis_transform(), va="bottom", color="0.45")
+bound = jaxlr.metrics.decibels(theory.floor(SHAPE, RANK, POWER, NOISE) / (RANK * SHAPE[0] * SHAPE[1]))
+ax.axhline(bound, color="0.45", linestyle="--", linewidth=1)
+ax.annotate(
+    "Cramér-Rao bound (unbiased)", (0.01, bound), xycoords=ax.get_yaxis_transform(), va="bottom", color="0.45"
+)
 save(options, "figure5_count", ax.figure, rows)

@@ -1,6 +1,6 @@
 """Two-step and three-step in batched NumPy, as the baseline of `trials.py` and `start_up.py`.
 
-They are jaxlr's estimators, without its status and error bar. A matrix stays as two factors, L = A B^H, and
+They are jaxlr's estimators, less the status and the prediction. A matrix stays as two factors, L = A B^H, and
 is scored by their Gram matrices. Its lines are exchangeable, so NumPy is spared choosing or ordering them.
 """
 

@@ -1,6 +1,6 @@
 """Success against the number of entries, in the protocol of Kümmerle and Mayrink Verdun (ICML 2021).
 
-A 1000 x 1000 matrix of rank 5 is read exactly, in float64, and a relative error under 1e-4 is a success.
+A 1000 x 1000 matrix of rank 5 is measured exactly, in float64, and a relative error under 1e-4 is a success.
 Each solver has its default arguments and one core, and is followed downward until it always fails.
 """
 

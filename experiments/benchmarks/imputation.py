@@ -55,7 +55,7 @@ def hide(shape: tuple[int, int], gaps: str, random: np.random.Generator) -> np.n
 
 
 def draw(source: str, gaps: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """The table, and a copy with gaps. Lines that would be left empty are dropped."""
+    """The table, and a copy with missing entries. Lines that would be left empty are dropped."""
     truth = BUNDLED[source]().data if source in BUNDLED else np.load(source)
     truth = truth.astype(np.result_type(truth, float))
     hidden = hide(truth.shape, gaps, np.random.default_rng([seed, GAPS.index(gaps)]))
@@ -89,7 +89,7 @@ PEERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 
 def errors(fill: np.ndarray, truth: np.ndarray, table: np.ndarray) -> tuple[float, float]:
-    """In the gaps, in dB: over the energy of the entries, and with standardised columns."""
+    """On the missing entries, in dB: over the energy of the entries, and with standardised columns."""
     gaps, squares = np.isnan(table), abs(fill - truth) ** 2
     variances = truth.var(0)
     standard = squares / np.where(variances > 0, variances, np.inf)

@@ -27,7 +27,10 @@ import jaxlr
 from jaxlr import solvers
 
 SHAPE, RANK, POWER, NOISE = (20, 50), 6, 2000.0, 1e-3
-COUNT, AMPLE = 468, 700  # the nuclear norm is short of readings at the first, and has enough at the second
+COUNT, AMPLE = (
+    468,
+    700,
+)  # the nuclear norm is short of measurements at the first, and has enough at the second
 TRIALS, BATCH, FRESH, PEER_TRIALS = 200, 256, 16, 3
 ROUNDS = 4  # the best counts, so the first may compile
 WEIGHT = (NOISE * POWER / np.prod(SHAPE)) ** 0.5 * np.sqrt(SHAPE).sum() / 2  # the default at this noise
@@ -46,7 +49,7 @@ class Timing(NamedTuple):
 
 
 def draw(count: int, trials: int) -> tuple[jaxlr.maps.Dense, np.ndarray, np.ndarray]:
-    """One Gaussian map, and for each trial vec(L) and its readings."""
+    """One Gaussian map, and for each trial vec(L) and its measurements."""
     sensing = jaxlr.maps.gaussian(jax.random.key(0), SHAPE, count, POWER)
     normal = np.random.default_rng(0).standard_normal
     truths = (normal((trials, SHAPE[1], RANK)) @ normal((trials, RANK, SHAPE[0]))).reshape(trials, -1)
@@ -165,8 +168,8 @@ def riemannian(case: Case) -> tuple[Solve, Solve]:
     def run(rule: str, steps: int, log: int = 0) -> Any:
         u, s, vt = np.linalg.svd((case.y @ case.matrix).reshape(SHAPE[::-1]), full_matrices=False)
         start = u[:, :RANK], s[:RANK], vt[:RANK]
-        readings = residual(*start) + case.y
-        start = u[:, :RANK], s[:RANK] * (readings @ case.y) / (readings @ readings), vt[:RANK]
+        measurements = residual(*start) + case.y
+        start = u[:, :RANK], s[:RANK] * (measurements @ case.y) / (measurements @ measurements), vt[:RANK]
         optimizer = pymanopt.optimizers.ConjugateGradient(
             rule, max_iterations=steps, verbosity=0, log_verbosity=log
         )
@@ -208,20 +211,21 @@ def compare_speeds(
     name: str, count: int, options: dict[str, Any], weight: float, peers: dict[str, Any]
 ) -> None:
     """Print a table: the solver at its defaults under a plain `vmap`, the same tuned, and its peers."""
-    sensing, truths, readings = draw(count, BATCH)
+    sensing, truths, measurements = draw(count, BATCH)
     solve = functools.partial(getattr(solvers, name), **options)
 
     def solved(y: np.ndarray, **settings: float) -> np.ndarray:
         return np.asarray(solve(sensing, y, **settings).matrix).ravel(order="F")
 
     cases = [
-        Case(np.asarray(sensing.matrix), y, weight, solved(y, tolerance=1e-9)) for y in readings[:PEER_TRIALS]
+        Case(np.asarray(sensing.matrix), y, weight, solved(y, tolerance=1e-9))
+        for y in measurements[:PEER_TRIALS]
     ]
     maps = jax.vmap(lambda key: jaxlr.maps.gaussian(key, SHAPE, count, POWER))(
         jax.random.split(jax.random.key(1), FRESH)
     )
     noise = NOISE**0.5 * np.random.default_rng(1).standard_normal((FRESH, count))
-    fresh_readings = np.matvec(np.asarray(maps.matrix), truths[:FRESH]) + noise
+    fresh_measurements = np.matvec(np.asarray(maps.matrix), truths[:FRESH]) + noise
 
     def gaps(**settings: float) -> list[float]:
         return [case.gap(solved(case.y, **settings)) for case in cases]
@@ -234,8 +238,8 @@ def compare_speeds(
         gap = np.median(gaps(**settings))
         return lambda: Timing(
             np.median([seconds(functools.partial(alone, sensing, case.y)) for case in cases]),
-            seconds(functools.partial(shared, sensing, readings)) / BATCH,
-            seconds(functools.partial(fresh, maps, fresh_readings)) / FRESH,
+            seconds(functools.partial(shared, sensing, measurements)) / BATCH,
+            seconds(functools.partial(fresh, maps, fresh_measurements)) / FRESH,
             gap,
         )
 
@@ -280,9 +284,9 @@ def accuracy() -> None:
         options = {"noise": NOISE} if name == "nuclear_norm" else {"noise": NOISE, "rank": RANK}
         solve = jax.jit(jax.vmap(functools.partial(getattr(solvers, name), **options), (None, 0)))
         for count in counts[name]:
-            sensing, truths, readings = draw(count, TRIALS)
+            sensing, truths, measurements = draw(count, TRIALS)
             # Small batches, because each runs as long as its slowest trial.
-            parts = [solve(sensing, batch) for batch in np.split(readings, TRIALS // 25)]
+            parts = [solve(sensing, batch) for batch in np.split(measurements, TRIALS // 25)]
             found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
             errors = np.asarray(found.matrix).mT.reshape(truths.shape) - truths
             median = 10 * np.log10(np.median(np.sum(errors**2, axis=1) / np.sum(truths**2, axis=1)))

@@ -79,10 +79,10 @@ def trial(key: Array, size: Size, method: str) -> Array:
 def draws(key: Array, size: Size, method: str) -> Array:
     """Only the normal numbers that a trial needs: no trial can be quicker than this."""
     options = size.options(method)
-    readings = options.get("budget") or jaxlr.theory.count(
+    measurements = options.get("budget") or jaxlr.theory.count(
         size.shape, size.rank, options["pilots"], method=method
     )
-    count = readings + size.rank * sum(size.shape)
+    count = measurements + size.rank * sum(size.shape)
     return random.normal(key, (count,), np.dtype(size.dtype))[0].real
 
 

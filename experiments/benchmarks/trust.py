@@ -60,7 +60,7 @@ METHODS = (*SOLVERS, *ADAPTIVE, *ON_BEAMS, RANK_UNKNOWN)
 class Setup:
     """What a method must be compiled for. The adaptive methods take only the size from `kind`.
 
-    The `budget` is the number of readings over dof.
+    The `budget` is the number of measurements over dof.
     """
 
     kind: str
@@ -78,7 +78,7 @@ class Setup:
 
 @dataclasses.dataclass(frozen=True)
 class Case:
-    """`snr_db` is infinite for exact readings. If `told`, the method is given the noise, even if zero."""
+    """`snr_db` is infinite for exact measurements. If `told`, the method is given the noise, even if zero."""
 
     condition: float
     spiky: bool
@@ -133,10 +133,10 @@ def draw_entries(random: np.random.Generator, shape: tuple[int, int], count: int
     return np.argsort(priority, axis=None)[:count]
 
 
-def draw_readings(
+def draw_measurements(
     random: np.random.Generator, setup: Setup, case: Case, truth: np.ndarray
 ) -> tuple[maps.Map, np.ndarray, float]:
-    """A map, its readings and their noise. Unequal gains spread evenly over six decades about 1."""
+    """A map, its measurements and their noise. Unequal gains spread evenly over six decades about 1."""
     count, shape = setup.count, setup.shape
     gains = 10 ** (case.unequal * DECADES * random.uniform(-0.5, 0.5, count))
     if setup.kind == "dense":
@@ -153,7 +153,7 @@ def draw_readings(
 def run_solver(name: str, random: np.random.Generator, setup: Setup, case: Case) -> tuple[Any, Any, Any]:
     """The truth, the solution, and its predicted MSE on noisy data."""
     left, right = draw_factors(random, setup, case)
-    sensing, y, noise = draw_readings(random, setup, case, left @ right)
+    sensing, y, noise = draw_measurements(random, setup, case, left @ right)
     given = {"noise": noise if case.told else None}
     known = {"nuclear_norm": (), "least_squares": (left.astype(setup.dtype),)}.get(name, (RANK,))
     solution = getattr(solvers, name)(sensing, y, *known, **given)
