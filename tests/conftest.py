@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 from pathlib import Path
@@ -23,9 +24,25 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-def pytest_collection_modifyitems(items):
-    """The longest files go first, so that no worker is left with one of them at the end."""
-    items.sort(key=lambda item: item.path.stem not in ("test_docs", "test_recover", "test_trust"))
+def pytest_addoption(parser):
+    parser.addoption("--no-extra", action="store_true", help="leave out the cases that are marked extra")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--no-extra"):
+        seen, extra = collections.Counter(), []
+        for item in items:
+            seen[item.function] += 1
+            if (mark := item.get_closest_marker("extra")) and seen[item.function] > mark.kwargs.get(
+                "after", 0
+            ):
+                extra.append(item)
+        config.hook.pytest_deselected(items=extra)
+        items[:] = [item for item in items if item not in extra]
+    # The longest files go first, so that no worker is left with one of them at the end.
+    items.sort(
+        key=lambda item: item.path.stem not in ("test_docs", "test_accuracy", "test_sense", "test_recover")
+    )
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -109,7 +109,7 @@ def test_every_status_is_explained():
 def test_every_table_of_figures_was_recorded_by_the_benchmark_that_it_names():
     found = list(record.BLOCK.finditer(text_of(DOCS / "measurements.md")))
     for block in found:
-        assert f"`python experiments/benchmarks/{block['command']}` took" in block["body"]
+        assert f"From `python experiments/benchmarks/{block['command']}`, on" in block["body"]
     scripts = {path.name for path in record.HERE.glob("[a-z]*.py")} - {"record.py", "devices.py"}
     assert {block["command"].split()[0] for block in found} == scripts
 
@@ -121,7 +121,7 @@ def test_recording_replaces_one_block_and_a_failure_replaces_nothing(tmp_path, m
     page.write_text(f"Before.\n<!-- record: a.py -->\nold\n<!-- end -->\n{other}")
     record.record(page, "a.py")
     text = page.read_text()
-    assert text.startswith("Before.\n<!-- record: a.py -->\n\n| new \\1 |\n\n<small>`python")
+    assert text.startswith("Before.\n<!-- record: a.py -->\n\n| new \\1 |\n\n<small>From `python")
     assert text.endswith(f"</small>\n\n<!-- end -->\n{other}")
     with pytest.raises(record.subprocess.CalledProcessError):
         record.record(page, "a.py fail")

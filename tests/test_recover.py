@@ -29,6 +29,7 @@ def decibels(found, truth, hidden):
     return 20 * np.log10(relative_error(found.matrix[hidden], truth[hidden]))
 
 
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize(
     "spectrum", [[1, 1], np.geomspace(1e3, 1, 4), pytest.param(np.ones(9), marks=pytest.mark.long)]
@@ -128,6 +129,7 @@ DROP_OUTS = {
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("gaps", DROP_OUTS)
 def test_lines_that_lose_their_ends_are_validated_on_lost_ends(gaps):
     """Stretches among known cells would claim up to 14 dB too much. A dozen lines are a sample of 2 dB."""
@@ -144,6 +146,7 @@ def test_lines_that_lose_their_ends_are_validated_on_lost_ends(gaps):
 
 
 @pytest.mark.long
+@pytest.mark.extra
 def test_the_fill_of_lost_ends_hardly_depends_on_the_seed():
     truth, hidden = panel(7), DROP_OUTS["together"]
     errors = [decibels(fill(truth, hidden, solver="bayes", seed=seed), truth, hidden) for seed in range(4)]
@@ -164,6 +167,7 @@ def test_a_rough_fit_of_skewed_data_stays_within_their_range():
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("seed", [1, 3])
 def test_skewed_data_are_flagged_or_beat_their_means(seed):
     random = np.random.default_rng(seed)

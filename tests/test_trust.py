@@ -13,6 +13,7 @@ SLICE = dict.fromkeys(trust.SOLVERS + trust.ADAPTIVE + trust.ON_BEAMS[:3], DENSE
 )
 
 
+@pytest.mark.extra
 @pytest.mark.filterwarnings("ignore:jaxlr")
 def test_ok_is_right_and_right_is_ok():
     records = [record for name, setup in SLICE.items() for record in trust.run(name, [setup], 0, 1)]

@@ -11,7 +11,6 @@ import re
 import shlex
 import subprocess
 import sys
-import time
 from importlib.metadata import version
 from pathlib import Path
 
@@ -32,13 +31,11 @@ def machine() -> str:
 
 def measured(command: str) -> str:
     """The command's output, and then how it was obtained."""
-    began = time.monotonic()
     line = f"{shlex.quote(sys.executable)} {shlex.quote(str(HERE))}/{command}"
     output = subprocess.check_output(line, shell=True, encoding="utf-8").strip()
-    seconds = time.monotonic() - began
     flags = f", `XLA_FLAGS={os.environ['XLA_FLAGS']}`" if os.environ.get("XLA_FLAGS") else ""
     return (
-        f"\n{output}\n\n<small>`python experiments/benchmarks/{command}` took {seconds:.0f} s "
+        f"\n{output}\n\n<small>From `python experiments/benchmarks/{command}`, "
         f"on {machine()}; Python {platform.python_version()}, jax {version('jax')}{flags}.</small>\n\n"
     )
 

@@ -95,6 +95,7 @@ def test_a_step_that_reads_nothing_but_zeros_is_flagged():
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("method", ["three-step", "staircase", "reuse"])
 def test_the_estimate_uses_the_map_that_was_applied(method):
     def distorted(step, asked):
@@ -183,6 +184,7 @@ def with_gains(gains, is_known):
 
 
 @pytest.mark.long
+@pytest.mark.extra
 def test_dropped_measurements_in_unknown_noise_give_no_runaway_that_is_ok():
     error, predicted, ok = with_gains(
         lambda key, count: jax.random.bernoulli(key, 0.97, (count,)) * 1.0, False
@@ -194,6 +196,7 @@ def test_dropped_measurements_in_unknown_noise_give_no_runaway_that_is_ok():
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(("gain", "is_known"), [(1e3, True), (1e5, False)])
 def test_one_measurement_of_a_far_higher_gain_does_no_harm(gain, is_known):
     error, predicted, ok = with_gains(lambda _, count: np.where(np.arange(count) == 3, gain, 1), is_known)

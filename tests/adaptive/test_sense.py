@@ -106,6 +106,7 @@ def test_mistakes_are_named_before_anything_is_measured(keywords, error, message
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.filterwarnings("ignore:jaxlr")
 @pytest.mark.parametrize(
     ("shape", "noise", "options"),
@@ -199,6 +200,7 @@ def test_hard_matrices_are_exact_without_noise_at_any_scale(dtype):
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(("shape", "budget"), [((1, 1), 3), ((1, 9), 40), ((9, 1), 40), ((20, 50), 5)])
 def test_edge_shapes_and_budgets(shape, budget):
     scores = trials_of(shape, budget)([1.0], 30)
@@ -231,6 +233,7 @@ def test_the_program_does_not_grow_with_the_rounds():
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(("budget", "most_db"), [(576, 2.5), (1152, 2.0)])
 def test_an_exact_rank_that_it_is_not_told_comes_near_the_bound(budget, most_db):
     bound = 384**2 * 0.01 / 2000 / 1000
@@ -242,6 +245,7 @@ def test_an_exact_rank_that_it_is_not_told_comes_near_the_bound(budget, most_db)
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=2)
 @pytest.mark.parametrize(
     ("budget", "dtype", "options"),
     [
@@ -302,6 +306,7 @@ def test_without_checks_only_silence_confirms_it():
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(
     ("name", "steps", "plain_db"),
     [
@@ -324,6 +329,7 @@ def test_real_matrices_match_plain_golub_kahan_steps(name, steps, plain_db, data
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(
     ("truth", "noise", "budget"),
     [

@@ -16,6 +16,7 @@ NOISES = (1, 0.1, 0.01, 0.001)
 FLOORS = dict(zip(NOISES, (-19.0, -29.0, -39.0, -49.0), strict=True))
 
 
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(
     ("settings", "expected", "allowed"),
     [
@@ -167,6 +168,7 @@ def test_the_bounds_hold_on_every_trial():
     assert (loose == 0).any()  # no gap, so no bound
 
 
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(
     ("name", "count", "two", "three"),
     [

@@ -45,6 +45,7 @@ def octave(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(
     ("settings", "dtype"),
     [("--budget 120 --rounds 4", np.complex128), ("--method three-step --rank 2 --pilots 5", np.float32)],

@@ -50,6 +50,7 @@ def test_a_bad_past_is_refused_by_cause(jaxlr_command, stack):
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("source", ["now.npy --past past.mat:H --past-axis last", "--past past.npy"])
 def test_compare_has_rows_that_use_it(jaxlr_command, stack, source):
     line = f"compare {source} --budget 16 --snr 0 --methods lmmse,least-squares,sense --trials 200 --json"

@@ -21,6 +21,7 @@ def save(values, seen=SEEN):
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("solver", ["irls", "variable-projection"])
 def test_another_solver_fills_the_gaps(jaxlr_command, solver):
     save(TRUTH)

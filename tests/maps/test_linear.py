@@ -116,6 +116,7 @@ def pylops_case(dtype=np.float64):
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("name", SOLVERS)
 def test_every_solver_takes_a_pylops_operator(name):
     sensing, truth, y = pylops_case()

@@ -130,6 +130,7 @@ def test_gradients(dtype):
     assert_gradient_is_right(scores, *point, rtol=1e-3)
 
 
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(
     ("kind", "noise", "dtype"),
     [
@@ -187,6 +188,7 @@ def test_certify_tells_the_best_map_from_others():
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("before", [False, True])
 def test_beams_are_learned_for_a_prior(before):
     prior, hardware = example("principal"), jaxlr.beams.PhaseShifters(2, 2, noise_before_combiner=before)

@@ -113,6 +113,7 @@ def test_a_prior_prints_and_is_saved(tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("dtype", WIDE_DTYPES)
 def test_samples_and_fits_have_gradients(dtype):
     weights = normal(5, SHAPE, dtype)

@@ -66,6 +66,7 @@ def test_a_lab_gets_the_budget_the_power_and_a_true_prediction(case):
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("case", CASES)
 def test_compiled_stepped_saved_and_traced_runs_agree(case, tmp_path):
     prior, truth = CASES[case]
@@ -95,6 +96,7 @@ def test_compiled_stepped_saved_and_traced_runs_agree(case, tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=2)
 @pytest.mark.parametrize("hide_noise", [False, True])
 @pytest.mark.parametrize(("noise", "scale"), [(1.0, 1), (1e-2, 1), (1e-2, 1e3), (1e-2, 1e-3)])
 def test_a_true_prior_comes_near_its_design_at_any_scale(noise, scale, hide_noise):
@@ -139,6 +141,7 @@ def test_what_still_holds_of_a_prior_is_kept():
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(
     ("name", "best"),
     [
@@ -187,6 +190,7 @@ def test_maps_that_were_applied_in_place_of_those_asked_for():
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(
     ("shape", "budget", "noise", "options"),
     [
@@ -205,6 +209,7 @@ def test_small_matrices_and_budgets(shape, budget, noise, options):
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("case", ["good", "stale"])
 def test_gradients_are_those_of_the_way_taken(case):
     def error(scale, power):
@@ -229,6 +234,7 @@ def test_what_it_cannot_do_is_refused():
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(
     ("case", "hardware", "noise"),
     [

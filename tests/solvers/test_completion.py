@@ -124,6 +124,7 @@ def test_irls_stops_while_components_of_noise_come_and_go():
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 def test_the_quick_verdict_on_a_large_mask_passes_only_what_the_thorough_one_does(dtype):
     shape, rank, count = (240, 160), 3, 15_000
@@ -183,6 +184,7 @@ def crowded_case():
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("name", ["altmin", "variable_projection", "gauss_newton"])
 def test_a_crowded_mask_gives_the_least_squares_fit_of_every_line(name):
     sensing, truth, y = crowded_case()
@@ -246,6 +248,7 @@ def test_variable_projection_names_the_solvers_for_what_it_cannot_take():
 
 
 @pytest.mark.long
+@pytest.mark.extra
 @pytest.mark.filterwarnings("ignore:jaxlr")
 def test_the_dinosaur_reaches_its_best_known_fit_in_single_precision(data_folder):
     tracks = scipy.io.loadmat(data_folder / "raw" / "dino_trimmed.mat")

@@ -82,6 +82,7 @@ def test_rows_that_are_read_twice_do_not_lower_the_bar(apart):
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.filterwarnings("ignore:jaxlr")
 @pytest.mark.parametrize(("columns", "noise"), [(50, 1e-8), (600, None)])  # a large mask has its own solves
 def test_a_line_that_its_entries_barely_determine_has_its_share_of_the_bar(columns, noise):

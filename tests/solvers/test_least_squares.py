@@ -22,6 +22,7 @@ def test_it_is_the_papers_efficient_estimator(dtype):
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 def test_a_large_matrix_free_map_is_never_formed(dtype):
     basis = normal(0, (300, 3), dtype)

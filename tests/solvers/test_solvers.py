@@ -188,6 +188,7 @@ def test_a_map_that_is_known_to_be_even_gives_what_the_levels_give(name):
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("name", ["irls", "variable_projection"])
 def test_a_batch_of_maps_gives_what_each_gives_alone(name):
     matrix, truth, y = gaussian_case(solver=name)

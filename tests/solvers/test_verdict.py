@@ -33,6 +33,7 @@ def blocks(shared):
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("name", ["gauss_newton", "altmin", "nuclear_norm"])
 @pytest.mark.parametrize("deviation", [0.0, 0.05])
 def test_blocks_tied_by_fewer_lines_than_the_rank_are_flagged(name, deviation):
@@ -122,6 +123,7 @@ def test_the_nuclear_norm_is_ok_only_where_its_solution_is_the_matrix():
 
 
 @pytest.mark.long
+@pytest.mark.extra
 def test_short_of_measurements_the_nuclear_norm_is_flagged_before_its_error_outgrows_the_bar():
     shape, count, outcomes = (24, 30), 230, set()  # 1.5 dof, where it needs over 2
     sensing = maps.Dense(normal(0, (count, np.prod(shape))) / np.prod(shape) ** 0.5, shape)

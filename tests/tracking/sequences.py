@@ -1,7 +1,5 @@
 """Sequences in NumPy, the Kalman filter that a tracker is held against, and a tracker under `scan`."""
 
-import functools
-
 import jax
 import numpy as np
 
@@ -65,8 +63,7 @@ def kalman(seed, frames, prior, correlation, budget, noise):
     return np.array(errors)
 
 
-@functools.partial(jax.jit, static_argnames="hide_noise")
-def scanned(tracker, key, frames, noises, hide_noise=False):
+def through(tracker, key, frames, noises, hide_noise=False):
     def step(tracker, inputs):
         key, frame, noise = inputs
         noise_key, own_key = jax.random.split(key)
@@ -75,6 +72,12 @@ def scanned(tracker, key, frames, noises, hide_noise=False):
         return tracker, scores | {"error": (abs(found.matrix - frame) ** 2).sum(), "changed": tracker.changed}
 
     return jax.lax.scan(step, tracker, (jax.random.split(key, len(frames)), frames, noises))
+
+
+# Unoptimised, as the suite's other programs are, its many frames would take seven times as long.
+scanned = jax.jit(
+    through, static_argnames="hide_noise", compiler_options={"xla_backend_optimization_level": 1}
+)
 
 
 def tracked(frames, budget, noise=0.01, prior=None, key=KEY, hide_noise=False, **options):

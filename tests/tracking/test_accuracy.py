@@ -78,6 +78,7 @@ def test_from_cold_it_learns_what_lasts_and_gains_over_sensing_alone(frames, las
     assert scores["power"].max() <= POWER * 1.0001
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("correlation", [0.5, 0.8, 0.95, 0.99])
 def test_subspaces_that_turn_fast_are_searched_afresh(correlation):
     for seed in range(3):
@@ -86,6 +87,7 @@ def test_subspaces_that_turn_fast_are_searched_afresh(correlation):
 
 
 @pytest.mark.long
+@pytest.mark.extra
 def test_a_search_afresh_that_did_badly_is_tried_again_in_the_end():
     late = slice(-200, None)
     for seed in range(16):
@@ -95,6 +97,7 @@ def test_a_search_afresh_that_did_badly_is_tried_again_in_the_end():
         assert nmse_of(tracked(frames, 34, 1e-4)[1], late) < min(unspoiled + 3, -40)
 
 
+@pytest.mark.long
 def test_matrices_that_take_turns_are_predicted_by_the_checks_of_many_frames():
     is_odd, runs = (np.arange(FRAMES) % 2)[:, None, None], []
     for seed in range(8):
@@ -106,6 +109,7 @@ def test_matrices_that_take_turns_are_predicted_by_the_checks_of_many_frames():
     assert np.mean([own["ok"] & (own["error"] > 10 * own["predicted_mse"]) for own in runs]) < 0.04
 
 
+@pytest.mark.long
 def test_a_glitch_in_one_check_is_soon_forgotten():
     def step(tracker, inputs):
         key, frame, glitch = inputs
@@ -126,6 +130,7 @@ def test_a_glitch_in_one_check_is_soon_forgotten():
     assert decibels(predicted[100:].mean() / predicted[30:50].mean()) < 6
 
 
+@pytest.mark.long
 def test_a_search_whose_error_underflows_does_not_stop_the_learning():
     assert tracked(1e-18 * paths(0, 1, drift=0.002), AMPLE, 0)[0].frames == FRAMES
 
@@ -136,6 +141,7 @@ def test_a_budget_far_under_a_row_and_a_column_finds_and_holds_a_drifting_path()
     assert abs(miss_of(scores)) < 3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_a_matrix_that_stays_is_known_better_and_better(seed):
     scores = tracked(np.tile(normal(seed, SHAPE, complex), (FRAMES, 1, 1)), SCARCE)[1]
@@ -151,6 +157,7 @@ def test_the_first_frames_do_not_forget_paths_that_lie_under_the_noise():
     assert sum(np.any(scores["error"] > 10 * scores["predicted_mse"]) for scores in runs) <= 4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("is_fresh", [True, False])
 @pytest.mark.parametrize("event", ["fade", "rise", "lost line of sight", "new site"])
 def test_an_abrupt_change_is_noticed_and_mended_in_a_few_frames(event, is_fresh):
@@ -172,6 +179,7 @@ def test_an_abrupt_change_is_noticed_and_mended_in_a_few_frames(event, is_fresh)
     assert nmse_of(total, slice(70, 80)) < nmse_of(total, slice(90, None)) + 3
 
 
+@pytest.mark.long
 def test_a_prior_that_goes_stale_is_left_behind():
     frames = paths(3, 2, drift=0.003)
     left, _, right = np.linalg.svd(frames[0])
@@ -184,6 +192,7 @@ def test_a_prior_that_goes_stale_is_left_behind():
     assert nmse_of(wrong, slice(20, None)) < -25
 
 
+@pytest.mark.long
 def test_one_frame_shows_no_correlation():
     frames, prior = gauss_markov(0, (0.9, 0.9), 0.99)
     for seed in range(8):
@@ -193,6 +202,7 @@ def test_one_frame_shows_no_correlation():
         assert (tracker.correlation, tracker.lasts) == (0, "subspaces")
 
 
+@pytest.mark.long
 def test_a_wrong_mean_is_dropped():
     frames, prior = paths(3, 2), jaxlr.Prior.kronecker(np.eye(8), np.eye(12), 10 * normal(0, SHAPE, complex))
     tracker, scores = tracked(frames, AMPLE, prior=prior)
@@ -200,6 +210,7 @@ def test_a_wrong_mean_is_dropped():
     assert nmse_of(scores) < nmse_of(tracked(frames, AMPLE)[1]) + 4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("budget", "count"), [(SCARCE, 1), (AMPLE, 1), (AMPLE, 2)])
 def test_a_prior_that_names_no_direction_is_left_behind(budget, count):
     frames, prior = paths(3, count, drift=0.002), jaxlr.Prior.kronecker(np.eye(8, dtype=complex), np.eye(12))
@@ -207,6 +218,7 @@ def test_a_prior_that_names_no_direction_is_left_behind(budget, count):
     assert nmse_of(tracked(frames, budget, prior=prior)[1], late) < nmse_of(tracked(frames, budget)[1]) + 3
 
 
+@pytest.mark.long
 def test_a_fresh_gain_on_one_path_is_no_change_and_never_loses_it():
     for seed in range(16):
         scores = tracked(paths(seed, 1, drift=0.002), SCARCE, key=jax.random.key(seed))[1]
@@ -214,6 +226,7 @@ def test_a_fresh_gain_on_one_path_is_no_change_and_never_loses_it():
         assert scores["changed"].sum() < 6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("noise", [0, 1e-10, 1e-4])
 @pytest.mark.parametrize("budget", [SCARCE, AMPLE])
 def test_a_matrix_that_stays_in_next_to_no_noise_is_finite_and_honest(budget, noise):
@@ -227,6 +240,7 @@ def test_a_matrix_that_stays_in_next_to_no_noise_is_finite_and_honest(budget, no
     assert np.mean([own["ok"] & (own["error"] > 10 * own["predicted_mse"]) for _, own in runs]) < 0.01
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("is_fresh", [True, False])
 def test_each_measurement_counts_by_its_own_stated_noise(is_fresh):
     for seed in range(4):
@@ -244,6 +258,7 @@ def test_a_real_matrix_that_stays_at_100_db_never_locks_the_tracker_in_nan():
         assert not np.any(scores["code"] == Status.NOT_FINITE)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [1e4, 1e5, 1e6])
 def test_rounding_on_a_huge_mean_is_in_the_prediction(size):
     (frames, prior), mean = gauss_markov(0, (0.9, 0.9), 0.999), size * normal(1, SHAPE, complex)
@@ -252,6 +267,7 @@ def test_rounding_on_a_huge_mean_is_in_the_prediction(size):
     assert not np.any(scores["error"] > 10 * scores["predicted_mse"])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("noise", [0.01, 1, 10, 1000])
 @pytest.mark.parametrize("budget", [SCARCE, AMPLE])
 def test_the_prediction_does_not_collapse_where_a_path_fades_into_the_noise(budget, noise):
@@ -262,6 +278,7 @@ def test_the_prediction_does_not_collapse_where_a_path_fades_into_the_noise(budg
     assert noise > 1 or np.mean([own["ok"] for own in runs]) > 0.6
 
 
+@pytest.mark.long
 def test_it_comes_back_from_a_long_outage():
     frames = paths(0, 1).astype(np.complex64)
     tracker, noises = tracked(frames, SCARCE)[0], np.full(FRAMES, 0.01, np.float32)
@@ -279,6 +296,7 @@ def test_a_matrix_that_the_budget_cannot_hold_is_flagged():
     assert np.mean(scores["code"] == Status.LOST) > 0.9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 def test_the_unit_does_not_matter(scale):
     frames = paths(0, 2, drift=0.002)
@@ -287,6 +305,7 @@ def test_the_unit_does_not_matter(scale):
 
 
 @pytest.mark.long
+@pytest.mark.extra
 def test_over_ten_thousand_frames_in_single_precision_nothing_creeps_or_grows():
     for frames in (paths(0, 1, drift=0.002, frames=10_000), gauss_markov(0, (0.9, 0.9), 0.99, 10_000)[0]):
         tracker, scores = tracked(frames, SCARCE)
@@ -302,6 +321,7 @@ def test_over_ten_thousand_frames_in_single_precision_nothing_creeps_or_grows():
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(
     "options",
     [
@@ -320,6 +340,7 @@ def test_unknown_noise_and_phase_shifters_cost_little(options):
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(
     ("name", "budget", "goal"),
     [

@@ -23,6 +23,7 @@ from tests.tracking.sequences import (
     nmse_of,
     paths,
     scanned,
+    through,
     tracked,
 )
 
@@ -173,7 +174,7 @@ def test_on_phase_shifters_it_asks_only_for_their_beams():
 def test_vmap_runs_many_as_scan_and_a_loop_run_one():
     frames, noises = np.stack([FRAMES[:4].real, FRAMES[4:8].imag]), np.full(4, NOISE)
     tracker, keys = Tracker(SHAPE, AMPLE, POWER), jax.random.split(KEY)
-    trackers, scores = jax.vmap(scanned, (None, 0, 0, None))(tracker, keys, frames, noises)
+    trackers, scores = jax.jit(jax.vmap(through, (None, 0, 0, None)))(tracker, keys, frames, noises)
     errors = scanned(tracker, keys[1], frames[1], noises)[1]["error"]
     np.testing.assert_allclose(scores["error"][1, 0], errors[0])
     np.testing.assert_allclose(scores["error"][1], errors, rtol=0.2)  # a batch has another eigensolver
@@ -193,7 +194,7 @@ def test_a_frames_derivatives_agree_with_differences_and_pass_through_the_memory
     tracker = Tracker(SHAPE, SCARCE, POWER, prior)
 
     def error(frames):
-        return scanned(tracker, KEY, frames, np.full(len(frames), 0.01))[1]["error"][-1]
+        return jax.jit(through)(tracker, KEY, frames, np.full(len(frames), 0.01))[1]["error"][-1]
 
     assert_gradient_is_right(error, frames[:1], rtol=1e-3)  # it sees the amended scale as a constant
     gradient = jax.grad(error)(frames)

@@ -126,6 +126,7 @@ def test_a_device_is_asked_only_for_beams_that_it_can_make(hardware, arrays):
     assert decibels(found.predicted_mse / energy(found.matrix - stack)) == pytest.approx(0, abs=7)
 
 
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("arrays", [None, (8, (3, 4, "by columns"))])
 def test_a_run_that_is_saved_each_round_gives_what_sense_does(arrays, tmp_path):
     stack, (noise_key, method_key) = by_columns(plane_waves(1, 2, sides=PLANE), (3, 4)), jax.random.split(KEY)
@@ -222,6 +223,7 @@ def test_a_drift_or_an_understated_noise_is_flagged(drift, noise):
         assert not jaxlr.sense(KEY, jaxlr.Instrument(measure, stack.shape, NOISE), budget=60, power=POWER).ok
 
 
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("arrays", [None, PLANE])
 def test_nothing_is_found_in_noise_and_a_small_budget_owns_up(arrays):
     assert (
