@@ -88,8 +88,8 @@ def compare(
             each trial draws a 32 x 128 channel of 4 paths, or of `rank`.
         arrays: The antennas, as for `sense`: a plane is numbered row by row, unless it says "by columns".
             With them sense fits angles, unless it follows a prior or a sequence, and matching-pursuit joins
-            the default methods. Without them, OMP assumes two linear arrays. With no matrix, they set the
-            size of a channel as on hardware.
+            the default methods. Without them, OMP assumes two linear arrays. With no matrix, each trial draws
+            a channel of 4 paths, or of `rank`, between these arrays.
         watch: Called with the result so far, each time that a method has finished.
         prior: The prior for sense, lmmse and least-squares. The last two then join the default methods, and
             measure its strongest eigenmatrices. With no prior, or on hardware, they use a random map. With
@@ -101,14 +101,14 @@ def compare(
 
     Notes:
         All methods get the same matrices and power, and as much of the budget as two-step can use. With
-        hardware, arrays, a prior, a stack or a sequence, or under dof, they may use all of it. The time of a
-        trial leaves out compiling; a short run is compiled lightly, so its trials can be eight times slower
-        than a long one's.
+        hardware, arrays, a prior, a stack or a sequence, under dof, or for sense alone, they may use all of
+        it. The time of a trial leaves out compiling; a short run is compiled lightly, so its trials can be
+        eight times slower than a long one's.
 
         - sense has its defaults, and is not told the rank.
-        - two-step and three-step take the most pilots that fit; the first with an even split, and the second
-          with the planner's. The staircase has its default schedule.
-        - subspace-pursuit takes as many rows as pilots. subspace-aware shares what is beyond dof evenly
+        - two-step and three-step take the most pilots that fit. Two-step splits its power evenly, and
+        three-step as the planner would. The staircase has its default schedule. - subspace-pursuit takes as
+        many rows as pilots. subspace-aware shares what is beyond dof evenly
           between its steps.
         - The solvers share one random map, which is Gaussian up to two million entries and `maps.fast`
           beyond. Those that take the rank are told the energy beyond it as noise.
@@ -144,6 +144,8 @@ def compare(
     grid = set_scenes(
         truth, rank, _listed("snr_db", snr_db), _listed("budget", budget), power, hardware, arrays, prior
     )
+    if list(entrants) == ["sense"]:
+        grid = [[dataclasses.replace(scene, is_shared=False) for scene in scenes] for scenes in grid]
     fields = [_set_up(entrants, scenes[0], map_key) for scenes in grid]
     if methods is None and "two-step" in fields[-1][1] and all(set(own) <= {"sense"} for own, _ in fields):
         raise ValueError(f"{fields[-1][1]['two-step']} Only the method sense needs no rank; name it alone.")

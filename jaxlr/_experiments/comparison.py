@@ -69,7 +69,9 @@ class Comparison:
         remarks = [f"{name} was skipped: {reason}" for name, reason in self.skipped.items()]
         remarks += caveats(self.results)
         most = max((row["count"] for row in self.results), default=0)
-        if unit == "count" and self.plan is not None and (plan := self.plan).count < 0.9 * most:
+        if self.plan is not None and _has_prior(self.results):
+            remarks.append(f"The last two rows are for rank {self.settings['rank']}. A prior can beat both.")
+        elif unit == "count" and self.plan is not None and (plan := self.plan).count < 0.9 * most:
             remarks.append(
                 f"The planner would take {plan.count} measurements ({plan.method}, {plan.pilots} pilots): "
                 f"{in_decibels(plan.predicted_nmse):.1f} dB on a matrix of exactly this rank."
@@ -133,7 +135,7 @@ class Curves:
         xlabel = "SNR (dB)" if x == "snr_db" else "channel uses" if unit == "uses" else "measurements"
         ax = drawing.draw(curves, xlabel, "mean NMSE (dB)", ax)
         # Neither bound holds for a stack, or for a method that has a prior.
-        if self.points[0].plan is None or any(row["settings"].get("prior") for row in self.results):
+        if self.points[0].plan is None or _has_prior(self.results):
             return drawing.figure_of(ax)
         bounds = sorted({(point.settings["snr_db"], point.floor_db) for point in self.points})
         best = self.points[0].best_rank_db
@@ -190,6 +192,10 @@ class Curves:
             ({"method": method} | ({other: level} if len(self.settings[other]) > 1 else {}), rows)
             for (method, level), rows in sorted(lines.items(), key=lambda line: order.index(line[0][0]))
         ]
+
+
+def _has_prior(rows: list[Row]) -> bool:
+    return any(row["settings"].get("prior") for row in rows)
 
 
 def unit_of(settings: dict[str, Any]) -> str:

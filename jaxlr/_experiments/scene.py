@@ -23,7 +23,7 @@ from jaxlr.metrics import in_decibels
 
 @dataclasses.dataclass(frozen=True)
 class Scene:
-    """One SNR and one budget. The `arrays` are those that the caller gave."""
+    """One SNR and one budget. The `arrays` are the caller's. `is_shared` is false for `sense` alone."""
 
     truth: Truth
     rank: int
@@ -34,6 +34,7 @@ class Scene:
     hardware: PhaseShifters | None = None
     arrays: tuple[Layout, Layout] | None = None
     prior: Prior | None = None
+    is_shared: bool = True
 
     @property
     def shape(self) -> Shape:
@@ -49,7 +50,7 @@ class Scene:
         if self.hardware is not None:
             return self.budget - self.budget % self.hardware.chains
         knows_more = self.prior is not None or self.truth.length or self.truth.depth or self.arrays
-        if knows_more or self.budget < theory.degrees_of_freedom(self.shape, self.rank):
+        if knows_more or not self.is_shared or self.budget < theory.degrees_of_freedom(self.shape, self.rank):
             return self.budget
         return theory.count(self.shape, self.rank, self.most_pilots("two-step", self.budget))
 

@@ -22,8 +22,6 @@ from jaxlr._core.pytree import Pytree
 from jaxlr._linalg import hermitian, magnitude, matmul, norm, real_dtype, sqrt, square_root, squared_norm
 from jaxlr._prior.fit import as_past, fitted
 
-_MOST_PRINCIPAL = 256
-
 
 class Prior(Pytree):
     """A Gaussian prior on an M x N matrix. Make one with `kronecker`, `subspace` or `fit`.
@@ -102,10 +100,10 @@ class Prior(Pytree):
         return unsized if right is None else unsized._sized(as_count("right", right, 1))
 
     @classmethod
-    def fit(cls, past: ArrayLike, *, axis: int = 0, principal: int = _MOST_PRINCIPAL) -> Self:
-        """The prior under which each half of two or more matrices best predicts the other.
+    def fit(cls, past: ArrayLike, *, axis: int = 0, principal: int = 256) -> Self:
+        """Fit a prior to two or more past matrices, by two-fold cross-validation.
 
-        That cross-validation weighs their principal matrices against a Kronecker part and a floor, and
+        It weighs their principal components against a Kronecker covariance and a white term, and
         shrinks their mean. Keep a sequence in its order, so that its drift counts.
 
         Args:

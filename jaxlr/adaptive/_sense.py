@@ -83,13 +83,14 @@ def sense(
           program grows with them, and stepping by hand compiles in each round the first time.
         - With a prior on phase shifters, choosing p beams takes some p^2 MN operations.
         - Give `arrays` only for a channel that has angles, since trying them costs a fifth of the budget.
-          Their checks join the fit afterwards, so on a small budget the prediction can be 2 dB high.
+          With arrays, the check measurements join the fit once they have tested it, so on a small budget the
+          prediction can be 2 dB high.
         - On a stack, the noise is one variance and is independent between the matrices, whose order and
-          spacing do not matter. Only one channel use is repeated on a deep stack, so a moderate drift is
-          `ok`, and shows in `predicted_mse`. On a budget near MN, measure a channel of full rank entry by
+          spacing do not matter. With many subcarriers only one channel use is repeated, so a moderate drift
+          is `ok`, and shows in `predicted_mse`. On a budget near MN, measure a channel of full rank entry by
           entry instead.
-        - Derivatives hold the beams, the set of plane waves and the basis across frequency fixed. On a stack
-          that can halve them.
+        - Derivatives hold the beams, the set of plane waves and the basis across frequency fixed. On a stack,
+        that can halve the derivatives.
 
     Examples:
         >>> import jax, jaxlr

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxlr._core.antennas import as_layouts, shape_of
 from jaxlr._core.atomic import check_writable
-from jaxlr._core.methods import DEFAULT_ON_A_SEQUENCE, methods_for
+from jaxlr._core.methods import DEFAULT_ON_A_SEQUENCE, PLANNED, methods_for
 from jaxlr._core.printing import table
 from jaxlr._experiments.compare import compare
 from jaxlr._experiments.comparison import Comparison, Curves
@@ -140,8 +140,11 @@ def _next(found: Found, suggested: int, options: argparse.Namespace) -> list[_ad
     """For curves, it is at the largest budget and SNR."""
     if isinstance(found, Curves):
         found = max(found.points, key=lambda point: (point.settings["budget"], point.settings["snr_db"]))
+    if suggested <= found.settings["rank"]:
+        return _advice.to_sense(options, found.settings, found.results)
+    without_rank = [row for row in found.results if row["method"] not in PLANNED]
     higher = _advice.to_raise_the_rank(options, found.settings, suggested)
-    return higher + _advice.to_sense(options, found.settings, found.results)
+    return higher + _advice.to_sense(options, found.settings, without_rank)
 
 
 def _findings(found: Found) -> dict[str, Any]:

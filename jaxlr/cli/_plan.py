@@ -10,6 +10,8 @@ from jaxlr.adaptive._plan import SPARE_PILOTS, Plan, plan
 from jaxlr.cli._report import Report, if_default, share_of_entries
 from jaxlr.metrics import in_decibels
 
+_DEFAULT_RANK = "rank {} is only a default. Give --rank, or use `jaxlr sense`, which needs none."
+
 
 def _ratio(flag: str, level: float) -> float:
     if not abs(float(as_array(flag, level))) <= 300:
@@ -86,7 +88,12 @@ def run(options: argparse.Namespace) -> Report:
         "rounds": options.rounds,
         "dtype": "complex" if options.complex else "float",
     }
-    best = _plan_within_the_entries(settings)
+    is_default = "--rank" not in options.given
+    notes = [_DEFAULT_RANK.format(options.rank)] * is_default
+    try:
+        best = _plan_within_the_entries(settings)
+    except ValueError as error:
+        raise ValueError(" Note that ".join([str(error), *notes])) from None
     findings = {
         name: getattr(best, name)
         for name in ("method", "pilots", "split", "count", "power", "predicted_mse", "rounds", "schedule")
@@ -116,10 +123,6 @@ def run(options: argparse.Namespace) -> Report:
     )
     findings["more_rounds"], gain = _more_rounds(best, settings)
     lines += ["", gain] if gain else []
-    is_rough = best.pilots < min(best.rank + SPARE_PILOTS, columns) or snr < 15
-    notes = ["with fewer than rank + 3 pilots, or at low SNR, the prediction is rough."] if is_rough else []
-    if "--rank" not in options.given:
-        notes.append(
-            f"rank {best.rank} is only a default. Give --rank, or use `jaxlr sense`, which needs none."
-        )
-    return Report(settings, findings, lines, notes)
+    is_rough = bool(best.pilots < min(best.rank + SPARE_PILOTS, columns) or snr < 15)
+    rough = ["with fewer than rank + 3 pilots, or at low SNR, the prediction is rough."] * is_rough
+    return Report(settings, findings, lines, rough + notes)

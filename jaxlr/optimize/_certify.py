@@ -26,11 +26,11 @@ class Certificate(Judged):
 
     Attributes:
         mse: The map's tr((A^H C^-1 A)^-1), or that of its LMMSE estimate.
-        closed_form_mse: The least MSE within the budget, by Lemma 2 or `design.for_prior`.
-        gap: mse / closed_form_mse - 1. A map over the budget can make it negative.
+        closed_form_mse: The least MSE at the allowed power, by Lemma 2 or `design.for_prior`.
+        gap: mse / closed_form_mse - 1. A map with too much power can make it negative.
         excess_db: The same ratio in dB.
         power: The map's ||S||_F^2.
-        feasible: Whether that is within the budget.
+        feasible: Whether that is within the allowed power.
         leakage: The share of it that is spent outside the subspace; zero for a prior.
         kkt_residual: ||grad MSE + 2 mu S|| / ||2 mu S|| for the best multiplier mu.
         curvature: The least second derivative of log MSE as A turns at constant power, per radian squared.
@@ -62,7 +62,7 @@ def certify(
     tolerance: Scalar | None = None,
     curvature_steps: int = 100,
 ) -> Certificate:
-    """Check whether a map is the best one for the (M, r) `basis` F, the budget `power` P and `noise` C.
+    """Check whether a map is the best one for the (M, r) `basis` F, the `power` P and `noise` C.
 
     Args:
         basis: Or a `Prior`. The map is then judged by its LMMSE estimate, against `design.for_prior`.

@@ -27,48 +27,52 @@ def test_plan_marks_a_rank_that_was_not_given(jaxlr_command):
     assert "6 (default; --rank)" in jaxlr_command("plan --shape 30x40")
     assert "--rank" not in jaxlr_command("plan --shape 30x40 --rank=6")
     assert "only a default" in jaxlr_command("plan --json")["notes"][-1]
+    assert "only a default" in jaxlr_command("plan --shape 12x20 --budget 120", status=2)
 
 
-@pytest.mark.parametrize(("budget", "rank"), [(None, 3), (60, 3), (59, 2), (22, 1), (21, None)])
-def test_inspect_advises_the_highest_rank_that_the_budget_covers(jaxlr_command, budget, rank):
-    np.save("a.npy", low_rank(0, (9, 14), 3))  # ranks 1, 2 and 3 have 22, 42 and 60 degrees of freedom
-    line = "inspect a.npy" + (f" --budget {budget}" if budget else "")
-    found = jaxlr_command(f"{line} --json")
-    (advice,) = found["advice"]
-    assert jaxlr_command(line).endswith(f"  {advice['command']}\n")
-    words = shlex.split(advice["command"])
-    flags = dict(zip(words[3::2], words[4::2], strict=True))
-    assert (flags.get("--rank"), flags["--budget"]) == (
-        rank and str(rank),
-        str(budget or found["suggested_budget"]),
-    )
+@pytest.mark.parametrize(
+    ("budget", "flags"),
+    [
+        ("", "--rank 3 --budget 96"),
+        ("--budget 60", "--rank 3 --budget 60"),
+        ("--budget 59", "--methods sense"),
+    ],
+)
+def test_inspect_advises_a_rank_only_if_the_budget_covers_it(jaxlr_command, budget, flags):
+    np.save("a.npy", low_rank(0, (9, 14), 3))  # 60 degrees of freedom
+    (advice,) = jaxlr_command(f"inspect a.npy {budget} --json")["advice"]
+    assert advice["command"].endswith(flags)
+    assert jaxlr_command(f"inspect a.npy {budget}").endswith(f"  {advice['command']}\n")
 
 
 @pytest.mark.long
 def test_a_file_leads_from_inspect_through_compare_to_a_run(jaxlr_command, follow):
     scipy.io.savemat("it's $a.mat", {"H": low_rank(0, (9, 14), 3), "other": np.ones((2, 2))})
-    Path("lab").mkdir()
+    Path("lab-sense").mkdir()
     inspect = shlex.join(["jaxlr", "inspect", "it's $a.mat", "--variable", "H", "--budget", "50"])
     compared = follow(follow({"command": inspect})["advice"][0], "--trials", "8")
-    assert (compared["settings"]["rank"], compared["skipped"]) == (2, {})
-    assert [row["count"] <= 50 for row in compared["results"]] == [True, True]
-    assert "--method sense" in compared["advice"][-1]["command"]
-    assert follow(compared["advice"][0])["step"] == 1
-    assert Path("lab-2/run.npz").exists()
+    assert [row["settings"]["budget"] for row in compared["results"]] == [50]
+    (advice,) = compared["advice"]
+    assert "--method sense --budget 50" in advice["command"]
+    assert follow(advice)["step"] == 1
+    assert Path("lab-sense-2/run.npz").exists()
 
 
-def test_a_higher_rank_is_advised_only_if_it_fits(jaxlr_command):
+def test_a_rank_that_is_too_low_is_never_advised_and_the_right_one_only_if_it_fits(jaxlr_command):
     np.save("a.npy", low_rank(0, (9, 14), 3))
     line = "compare a.npy --methods two-step --trials 8 --json --budget"
-    assert "--rank 2 --budget 50" in jaxlr_command(f"{line} 50")["advice"][0]["command"]
-    assert [each["command"].split()[1] for each in jaxlr_command(f"{line} 41")["advice"]] == ["sense"]
+    (advice,) = jaxlr_command(f"{line} 60")["advice"]
+    assert "compare a.npy --trials 8 --rank 3 --budget 60" in advice["command"]
+    assert jaxlr_command(f"{line} 59")["advice"] == jaxlr_command(f"{line} 59 --rank 2")["advice"] == []
 
 
 def test_the_advised_run_has_the_settings_that_were_compared(jaxlr_command, follow):
-    np.save("a.npy", low_rank(0, (9, 14), 2))
+    matrix = low_rank(0, (9, 14), 2)
+    np.save("a.npy", matrix)
     found = jaxlr_command("compare a.npy --methods two-step --budget 65 --trials 8 --power 300.5 --json")
     (advice,) = found["advice"]
-    assert advice["command"].endswith("9x14 --method two-step --rank 2 --pilots 5 --split 0.5 --power 300.5")
+    noise = f"{np.mean(matrix**2) / 100:.4g}"
+    assert advice["command"].endswith(f"--rank 2 --noise {noise} --pilots 5 --split 0.5 --power 300.5")
     assert follow(advice)["count"] == 5 * 9
 
 
