@@ -22,7 +22,6 @@ from tests.tracking.sequences import (
     gauss_markov,
     nmse_of,
     paths,
-    scanned,
     through,
     tracked,
 )
@@ -175,7 +174,7 @@ def test_vmap_runs_many_as_scan_and_a_loop_run_one():
     frames, noises = np.stack([FRAMES[:4].real, FRAMES[4:8].imag]), np.full(4, NOISE)
     tracker, keys = Tracker(SHAPE, AMPLE, POWER), jax.random.split(KEY)
     trackers, scores = jax.jit(jax.vmap(through, (None, 0, 0, None)))(tracker, keys, frames, noises)
-    errors = scanned(tracker, keys[1], frames[1], noises)[1]["error"]
+    errors = jax.jit(through)(tracker, keys[1], frames[1], noises)[1]["error"]
     np.testing.assert_allclose(scores["error"][1, 0], errors[0])
     np.testing.assert_allclose(scores["error"][1], errors, rtol=0.2)  # a batch has another eigensolver
     for frame, key, error in zip(frames[1], jax.random.split(keys[1], 4), errors, strict=True):
