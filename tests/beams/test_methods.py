@@ -186,7 +186,7 @@ def test_it_lowers_for_accelerators():
         (jaxlr.staircase, {"budget": 80}, NOISE, "does not work on phase shifters"),
         (jaxlr.two_step, {"pilots": 5, "hardware": PhaseShifters(2, 11)}, NOISE, "only 10 antennas"),
         (jaxlr.two_step, {"pilots": 5, "hardware": 2}, NOISE, "must be a jaxlr.beams.PhaseShifters"),
-        (jaxlr.two_step, {"pilots": [0, 1, 2]}, NOISE, "cannot read single columns"),
+        (jaxlr.two_step, {"pilots": [0, 1, 2]}, NOISE, "cannot measure single columns"),
         (jaxlr.two_step, {"pilots": 5, "denoise": "gaussian"}, NOISE, "leave denoise out"),
         (jaxlr.three_step, {"pilots": 5, "refine": False}, NOISE, "leave refine out"),
         (jaxlr.three_step, {"pilots": 5}, np.ones(148), "one variance"),
