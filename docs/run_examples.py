@@ -13,6 +13,8 @@ import re
 import sys
 from pathlib import Path
 
+import jax
+
 import jaxlr
 
 
@@ -31,6 +33,8 @@ def main() -> None:
     out, *examples = (Path(word).absolute() for word in sys.argv[1:])
     del sys.argv[1:]  # a tutorial would take them for its own
     for example in examples:
+        assert not jax.config.jax_enable_x64
+        assert jax.config.jax_numpy_rank_promotion == "allow"
         (out / example.name).mkdir(parents=True)
         with contextlib.chdir(out / example.name):
             if example.name == "docstrings":

@@ -33,9 +33,8 @@ def pytest_collection_modifyitems(config, items):
         seen, extra = collections.Counter(), []
         for item in items:
             seen[item.function] += 1
-            if (mark := item.get_closest_marker("extra")) and seen[item.function] > mark.kwargs.get(
-                "after", 0
-            ):
+            mark = item.get_closest_marker("extra")
+            if mark and seen[item.function] > mark.kwargs.get("after", 0):
                 extra.append(item)
         config.hook.pytest_deselected(items=extra)
         items[:] = [item for item in items if item not in extra]

@@ -88,8 +88,7 @@ def run(options: argparse.Namespace) -> Report:
         "rounds": options.rounds,
         "dtype": "complex" if options.complex else "float",
     }
-    is_default = "--rank" not in options.given
-    notes = [_DEFAULT_RANK.format(options.rank)] * is_default
+    notes = [] if "--rank" in options.given else [_DEFAULT_RANK.format(options.rank)]
     try:
         best = _plan_within_the_entries(settings)
     except ValueError as error:
@@ -123,6 +122,6 @@ def run(options: argparse.Namespace) -> Report:
     )
     findings["more_rounds"], gain = _more_rounds(best, settings)
     lines += ["", gain] if gain else []
-    is_rough = bool(best.pilots < min(best.rank + SPARE_PILOTS, columns) or snr < 15)
-    rough = ["with fewer than rank + 3 pilots, or at low SNR, the prediction is rough."] * is_rough
-    return Report(settings, findings, lines, rough + notes)
+    if best.pilots < min(best.rank + SPARE_PILOTS, columns) or snr < 15:
+        notes.insert(0, "with fewer than rank + 3 pilots, or at low SNR, the prediction is rough.")
+    return Report(settings, findings, lines, notes)
