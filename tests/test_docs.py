@@ -7,11 +7,11 @@ import shlex
 
 import numpy as np
 import pytest
+import record
 import scipy.io
 
 import jaxlr
 from docs.run_examples import blocks
-from experiments.benchmarks import record
 from tests.processes import ROOT, start_python
 from tests.reference import low_rank
 

@@ -1,9 +1,9 @@
 """A slice of the trust benchmark: every method once, on all sixteen kinds of case."""
 
 import pytest
-
-from experiments.benchmarks import trust, trust_by_family
-from experiments.benchmarks.trust import Setup
+import trust
+import trust_by_family
+from trust import Setup
 
 pytestmark = pytest.mark.long
 

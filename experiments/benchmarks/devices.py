@@ -15,6 +15,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from _report import heading, row
 from jax import Array
 
 import jaxlr
@@ -113,8 +114,8 @@ def trial(name: str, key: Array) -> Array:
     return jaxlr.nmse(found, truth)
 
 
-def measure(all_compiled: Any, turn: Any, name: str) -> tuple[str, bool, str]:
-    """A row of the table, whether the two agree, and the device. Nothing else runs while it is timed."""
+def measure(all_compiled: Any, turn: Any, name: str) -> tuple[list[Any], bool, str]:
+    """Its figures, whether the two agree, and the device. Nothing else runs while it is timed."""
     cpu, device = jax.devices("cpu")[0], jax.devices()[0]
     batch_size = METHODS[name][1] * (1 if device == cpu else WIDER)
     run = partial(jaxlr.monte_carlo, partial(trial, name), jax.random.key(0), progress=False)
@@ -129,12 +130,8 @@ def measure(all_compiled: Any, turn: Any, name: str) -> tuple[str, bool, str]:
     with turn:
         summary = batched()
     agrees = bool(np.mean(differences < MOST_DB) >= LEAST_SHARE)
-    cells = f"{batch_size} | {summary.trials / summary.seconds:,.0f} | {np.median(expected):.1f}"
-    return (
-        f"| {name} | {cells} | {np.median(differences):.1g} | {'yes' if agrees else 'NO'} |",
-        agrees,
-        summary.device,
-    )
+    rate, difference = f"{summary.trials / summary.seconds:,.0f}", f"{np.median(differences):.1g}"
+    return [batch_size, rate, float(np.median(expected)), difference], agrees, summary.device
 
 
 def main() -> int:
@@ -144,16 +141,16 @@ def main() -> int:
     options, began, failed, device = parser.parse_args(), time.perf_counter(), [], "none"
     names = [name for name in METHODS if all(word in name for word in options.words)]
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so that they can share a GPU
-    print(f"| Method | batch | trials a second | NMSE, dB | median difference, dB | agree |\n{'|---' * 6}|")
+    heading("Method", "batch", "trials a second", "NMSE, dB", "median difference, dB", "agree")
     context = multiprocessing.get_context("spawn")
     for start in range(0, len(names), options.jobs):
         wave = names[start : start + options.jobs]
         with context.Manager() as shared, ProcessPoolExecutor(len(wave), context) as pool:
             rows = pool.map(partial(measure, shared.Barrier(len(wave)), shared.Lock()), wave)
             for name in wave:
-                row, agrees, device = next(rows)
+                figures, agrees, device = next(rows)
                 failed += [] if agrees else [name]
-                print(row, flush=True)
+                row(name, *figures, "yes" if agrees else "NO")
     print(f"\n{device}, jax {jax.__version__}, {time.perf_counter() - began:.0f} s.")
     print(f"Disagree: {', '.join(failed) or 'none'}.")
     return bool(failed)

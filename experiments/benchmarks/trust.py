@@ -17,6 +17,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from _report import heading, row
 from threadpoolctl import threadpool_limits
 
 import jaxlr
@@ -252,14 +253,12 @@ def rates(records: list[dict[str, Any]]) -> tuple[float, float]:
     return (ok & ~right).sum() / max(ok.sum(), 1), (ok & right).sum() / max(right.sum(), 1)
 
 
-def table_row(label: Any, records: list[dict[str, Any]]) -> str:
+def summarise(label: Any, records: list[dict[str, Any]]) -> None:
     ok, (wrong, kept) = [record for record in records if record["ok"]], rates(records)
     excesses = [record["excess"] for record in ok if record["snr_db"] < np.inf]
     excess = f"{10 * np.log10(np.median(excesses)):+.1f}" if excesses else ""
-    return (
-        f"| {label} | {len(records)} | {sum(record['right'] for record in records)} | {len(ok)} "
-        f"| {round(wrong * len(ok))} ({wrong:.1%}) | {kept:.1%} | {excess} |"
-    )
+    right = sum(record["right"] for record in records)
+    row(label, len(records), right, len(ok), f"{round(wrong * len(ok))} ({wrong:.1%})", f"{kept:.1%}", excess)
 
 
 def run_setup(setup: Setup, methods: Iterable[str], seed: int, repeats: int) -> list[dict[str, Any]]:
@@ -293,18 +292,16 @@ def main() -> None:
 
     unknown = having("method", RANK_UNKNOWN)
     records = [record for record in records if record["method"] != RANK_UNKNOWN]
-    print(
-        "| | Cases | Right | `ok` | `ok` but wrong | Right that are `ok` | Median error over prediction, dB |"
-    )
-    print("|---" * 7 + "|")
+    counts = "Cases", "Right", "`ok`", "`ok` but wrong", "Right that are `ok`"
+    heading("", *counts, "Median error over prediction, dB")
     for name in dict.fromkeys(record["method"] for record in records):
-        print(table_row(f"`{name}`", having("method", name)))
-    print(table_row("**All of these**", records))
+        summarise(f"`{name}`", having("method", name))
+    summarise("**All of these**", records)
     if unknown:
-        print(table_row(RANK_UNKNOWN, unknown))
+        summarise(RANK_UNKNOWN, unknown)
     for name in options.by:
         for value in sorted({record[name] for record in records}):
-            print(table_row(f"{name} {value}", having(name, value)))
+            summarise(f"{name} {value}", having(name, value))
 
 
 if __name__ == "__main__":

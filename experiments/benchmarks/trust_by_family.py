@@ -15,6 +15,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from _report import heading, row
 from threadpoolctl import threadpool_limits
 
 import jaxlr
@@ -230,16 +231,14 @@ def main() -> None:
     if options.out:
         jaxlr.io.write_rows(options.out, records)
 
-    print("| | Cases |" + "".join(f" {name}: `ok` | wrong | excess, dB |" for name in options.methods))
-    print("|---" * (2 + 3 * len(options.methods)) + "|")
+    titles = [title for name in options.methods for title in (f"{name}: `ok`", "wrong", "excess, dB")]
+    heading("", "Cases", *titles)
     for family in families:
-        own = [record for record in records if record["family"] == family]
-        cells = [rates([record for record in own if record["method"] == name]) for name in options.methods]
-        text = "".join(
-            f" {ok:.0%} | {wrong:.1%} | {10 * np.log10(excess):+.1f} |".replace("+nan", "")
-            for ok, wrong, excess in cells
-        )
-        print(f"| {family} | {len(own) // len(options.methods)} |{text}")
+        own, cells = [record for record in records if record["family"] == family], []
+        for name in options.methods:
+            ok, wrong, excess = rates([record for record in own if record["method"] == name])
+            cells += [f"{ok:.0%}", f"{wrong:.1%}", f"{10 * np.log10(excess):+.1f}" if ok else ""]
+        row(family, len(own) // len(options.methods), *cells)
 
 
 if __name__ == "__main__":

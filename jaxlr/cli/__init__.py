@@ -1,4 +1,4 @@
-"""The `jaxlr` command. `_flags` parses it, and each subcommand is a module with a `run`."""
+"""The `jaxlr` command. `_parse` reads it, and each subcommand is a module with a `run`."""
 
 import atexit
 import gc
@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from jaxlr.cli._flags import parse
+from jaxlr.cli._parse import parse
 
 __all__ = ["main"]
 

@@ -53,9 +53,14 @@ def run(options: argparse.Namespace) -> Report:
         suggested = suggest_rank(matrix, np.linalg.svd(matrix, compute_uv=False))
     printer = Printer(is_on=not options.json, outlasts_reader=options.out is not None)
 
+    def is_lowered(found: Found) -> bool:
+        return suggested > found.settings["rank"]
+
     def watch(so_far: Found) -> None:
         if not printer.printed:
-            files.notes += _rank_notes(suggested, so_far)
+            if is_lowered(so_far):
+                why = "It was lowered so that three-step fits the budget."
+                files.notes.append(f"the singular values suggest rank {suggested}. {why}")
             printer.add([*note_lines(files.notes), *_heading(so_far, options), ""])
         printer.add(_rows(so_far))
 
@@ -73,7 +78,7 @@ def run(options: argparse.Namespace) -> Report:
     settings = {"file": options.file, **files.flags, **found.settings, "trials": options.trials}
     settings |= {name: path for name in ("past", "stack", "sequence") if (path := getattr(options, name))}
     lines = str(found).splitlines()[len(_rows(found)) :]
-    advice = _next(found, suggested, options)
+    advice = _next(found, suggested if is_lowered(found) else None, options)
     report = Report(
         settings,
         _findings(found) | {"advice": advice},
@@ -128,22 +133,14 @@ def _device(found: Found) -> str:
     return (found.points[-1] if isinstance(found, Curves) else found).device
 
 
-def _rank_notes(suggested: int, found: Found) -> list[str]:
-    if suggested <= found.settings["rank"]:
-        return []
-    return [
-        f"the singular values suggest rank {suggested}. It was lowered so that three-step fits the budget."
-    ]
-
-
-def _next(found: Found, suggested: int, options: argparse.Namespace) -> list[_advice.Advice]:
+def _next(found: Found, higher_rank: int | None, options: argparse.Namespace) -> list[_advice.Advice]:
     """For curves, it is at the largest budget and SNR."""
     if isinstance(found, Curves):
         found = max(found.points, key=lambda point: (point.settings["budget"], point.settings["snr_db"]))
-    if suggested <= found.settings["rank"]:
+    if higher_rank is None:
         return _advice.to_sense(options, found.settings, found.results)
     without_rank = [row for row in found.results if row["method"] not in PLANNED]
-    higher = _advice.to_raise_the_rank(options, found.settings, suggested)
+    higher = _advice.to_raise_the_rank(options, found.settings, higher_rank)
     return higher + _advice.to_sense(options, found.settings, without_rank)
 
 

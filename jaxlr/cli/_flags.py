@@ -1,15 +1,10 @@
-"""Every command's flags. Nothing here imports JAX or NumPy, so `--help` and a slip are answered at once."""
+"""Every command's flags."""
 
 import argparse
-import difflib
-import re
-import sys
-from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from jaxlr._core.defaults import PAPER_RANK, PAPER_SHAPE
-from jaxlr._core.environment import version_of
 from jaxlr._core.methods import (
     DEFAULT_METHODS,
     DEFAULT_ON_A_SEQUENCE,
@@ -21,6 +16,7 @@ from jaxlr._core.methods import (
     UNIT_CHOICES,
     WITH_A_PRIOR,
 )
+from jaxlr.cli import _values
 
 COMPARE_OUTPUTS = ("compare.csv", "compare.json", "compare.png")
 HARDWARE_FLAGS = ("phase_bits", "chains", "noise_before_combiner")
@@ -34,15 +30,10 @@ RECOVER_SWITCHES = {
 }
 
 
-def _axes(text: str) -> list[int]:
-    """Parse 0,1."""
-    return [int(part) for part in text.split(",")]
-
-
 FILE_FLAGS: dict[str, dict[str, Any]] = {
     "variable": {"metavar": "NAME", "help": "the array or sheet to take from a file with several"},
     "row_axes": {
-        "type": _axes,
+        "type": _values.axes,
         "metavar": "0,1",
         "help": "the axes of a 3-D or larger array that form the rows",
     },
@@ -56,69 +47,19 @@ FILE_FLAGS: dict[str, dict[str, Any]] = {
 }
 
 
-def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
-    """The options, with the `command` and the flags `given`. It exits after `--help`, or on a mistake."""
-    parser = argparse.ArgumentParser(
-        prog="jaxlr", description="Low-rank matrix recovery and measurement design."
-    )
-    parser.add_argument("--version", action="version", version=f"jaxlr {version_of('jaxlr')}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add_flags in (_compare, _plan, _inspect, _recover, _verify, _sense):
-        name, purpose = add_flags.__name__.lstrip("_"), add_flags.__doc__
-        # No abbreviations: a flag added later must not change what an existing script means.
-        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        add_flags(command)
-        command.add_argument("--json", action="store_true", help="print only JSON on standard output")
-    words = _with_signed_lists(sys.argv[1:] if arguments is None else arguments)
-    options, unknown = parser.parse_known_args(words)
-    options.given = {word.split("=")[0] for word in words if word.startswith("--")}
-    command = commands.choices[options.command]
-    if getattr(options, "methods", None):
-        strays = [word for word in (options.file, *unknown) if word in METHODS and not Path(word).is_file()]
-        if strays:
-            command.error(f"join the methods with commas: --methods {','.join(options.methods + strays)}")
-    for stack in ("past", "stack", "sequence"):
-        if getattr(options, f"{stack}_axis", None) and not getattr(options, stack):
-            command.error(f"--{stack}-axis describes the file of --{stack}; give that too")
-    if getattr(options, "array_order", None):
-        if not options.arrays:
-            command.error("--array-order describes the planes of --arrays; give those too")
-        order = f"by {options.array_order}"
-        options.arrays = [own if isinstance(own, int) else (*own, order) for own in options.arrays]
-    if unknown:
-        flags = re.findall(r"--[\w-]+", command.format_usage())
-        near = difflib.get_close_matches(unknown[0].split("=")[0], flags, n=1)
-        command.error(
-            f"unrecognized arguments: {' '.join(unknown)}"
-            + "".join(f"; did you mean {flag}?" for flag in near)
-        )
-    return options
-
-
-def _with_signed_lists(arguments: Sequence[str]) -> list[str]:
-    """argparse would take the list in `--snr -10,0,10` for a flag."""
-    joined: list[str] = []
-    for argument in arguments:
-        if joined[-1:] in (["--snr"], ["--min"], ["--max"]) and re.match(r"-([\d.]|inf)", argument):
-            joined[-1] += f"={argument}"
-        else:
-            joined.append(argument)
-    return joined
-
-
 def _compare(parser: argparse.ArgumentParser) -> None:
     """How well could a matrix be sensed with this many measurements, at this SNR?"""
     parser.add_argument("file", nargs="?", metavar="FILE", help="the matrix (default: the paper's setting)")
     parser.add_argument("--rank", type=int, metavar="R", help="default: from the singular values")
     parser.add_argument(
         "--snr",
-        type=_one_or_more(float),
+        type=_values.one_or_more(float),
         metavar="DB",
         help="mean |entry|^2 over noise variance (default 20); 0,10,20 gives curves",
     )
     parser.add_argument(
         "--budget",
-        type=_one_or_more(int),
+        type=_values.one_or_more(int),
         metavar="COUNT",
         help="measurements (default: from the planner); 450,500,550 gives curves",
     )
@@ -130,7 +71,7 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     _add_stack(parser, "sequence", "in place of FILE, a 3-D array of frames: compare the error against time")
     parser.add_argument(
         "--methods",
-        type=_methods,
+        type=_values.methods,
         metavar="A,B",
         help=f"all, or some of {', '.join(METHODS)} (default: {', '.join(DEFAULT_METHODS)}; on phase "
         f"shifters, {', '.join(DEFAULT_ON_HARDWARE)}; with --past, {' and '.join(WITH_A_PRIOR)} too; "
@@ -150,7 +91,11 @@ def _compare(parser: argparse.ArgumentParser) -> None:
 def _plan(parser: argparse.ArgumentParser) -> None:
     """Choose the method, its pilots or rounds and the power split, and predict the error."""
     parser.add_argument(
-        "--shape", type=_shape, default=PAPER_SHAPE, metavar="MxN", help="default {}x{}".format(*PAPER_SHAPE)
+        "--shape",
+        type=_values.shape,
+        default=PAPER_SHAPE,
+        metavar="MxN",
+        help="default {}x{}".format(*PAPER_SHAPE),
     )
     parser.add_argument("--rank", type=int, default=PAPER_RANK, metavar="R", help=f"default {PAPER_RANK}")
     level = parser.add_mutually_exclusive_group()
@@ -202,17 +147,22 @@ def _recover(parser: argparse.ArgumentParser) -> None:
     )
     add("--map", metavar="FILE", help="in place of FILE: S, p x MN, acting on stacked columns")
     add("--readings", metavar="FILE", help="its p measurements; FILE.mat:NAME picks a variable")
-    add("--shape", type=_shape, metavar="MxN", help="of the matrix that the map measures")
+    add("--shape", type=_values.shape, metavar="MxN", help="of the matrix that the map measures")
     add("--out", metavar="FILE", help="write the estimate to a .npy, .mat or .csv file")
     add("--wanted", metavar="FILE", help="a row and a column on each line: --out lists only these, as .csv")
     add("--factors", metavar="FILE", help="write the factors left and right to a .npz or .mat file")
     add(
         "--min",
-        type=_one_or_more(float, may_skip=True),
+        type=_values.one_or_more(float, may_skip=True),
         metavar="VALUE",
         help="the least value of the fill; 0,,5 is one for each column",
     )
-    add("--max", type=_one_or_more(float, may_skip=True), metavar="VALUE", help="the greatest, likewise")
+    add(
+        "--max",
+        type=_values.one_or_more(float, may_skip=True),
+        metavar="VALUE",
+        help="the greatest, likewise",
+    )
     for name, text in RECOVER_SWITCHES.items():
         add("--" + name.replace("_", "-"), action="store_true", help=text)
     add("--progress", action=either, help="default: on a terminal, once it takes a while")
@@ -288,7 +238,7 @@ def _sense(parser: argparse.ArgumentParser) -> None:
     """Step an adaptive method through a folder: take the last measurements, and write the next map."""
     parser.add_argument("folder", type=Path, metavar="DIR", help="holds the run, its maps and its estimate")
     first = parser.add_argument_group("to start a run; later calls may repeat them")
-    first.add_argument("--shape", type=_stack_shape, metavar="MxN", help="or KxMxN, for K subcarriers")
+    first.add_argument("--shape", type=_values.stack_shape, metavar="MxN", help="or KxMxN, for K subcarriers")
     first.add_argument(
         "--method",
         choices=("sense", "track", *PLANNED[::-1]),
@@ -339,6 +289,9 @@ def _sense(parser: argparse.ArgumentParser) -> None:
     _add_file_flags(parser)
 
 
+COMMANDS = (_compare, _plan, _inspect, _recover, _verify, _sense)
+
+
 def _add_file_flags(parser: argparse.ArgumentParser) -> None:
     """The flags that settle how a file is read."""
     group = parser.add_argument_group(
@@ -370,7 +323,7 @@ def _add_hardware(parser: argparse.ArgumentParser) -> None:
 def _add_arrays(parser: Any, use: str) -> None:
     parser.add_argument(
         "--arrays",
-        type=_arrays,
+        type=_values.arrays,
         metavar="RX,TX",
         help=f"antennas in a line or a plane, such as 16,4x8, {use}",
     )
@@ -400,46 +353,3 @@ def _add_seed(parser: argparse.ArgumentParser) -> None:
 
 def _add_force(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="replace existing output files")
-
-
-def _shape(text: str) -> tuple[int, int]:
-    """Parse 20x50 or 20,50."""
-    if not (match := re.fullmatch(r"\s*(\d+)\s*[x,X]\s*(\d+)\s*", text)):
-        raise argparse.ArgumentTypeError(f"expected rows and columns, such as 20x50, got {text!r}")
-    return int(match[1]), int(match[2])
-
-
-def _stack_shape(text: str) -> tuple[int, ...]:
-    """Parse 20x50 or 64x20x50."""
-    match = re.fullmatch(r"\s*(\d+)\s*[x,X](.+[x,X].+)", text)
-    return (int(match[1]), *_shape(match[2])) if match else _shape(text)
-
-
-def _methods(text: str) -> list[str]:
-    return [name.strip().lower() for name in text.split(",")]
-
-
-def _one_or_more(kind: type, may_skip: bool = False) -> Callable[[str], Any]:
-    """A parser of 0, or of 0,1,5. If a list `may_skip`, 0,,5 has None in the middle."""
-
-    def parse(text: str) -> Any:
-        try:
-            if "," not in text:
-                return kind(text)
-            return [None if may_skip and not part.strip() else kind(part) for part in text.split(",")]
-        except ValueError:
-            what = "a whole number" if kind is int else "a number"
-            raise argparse.ArgumentTypeError(
-                f"expected {what}, or several with commas, got {text!r}"
-            ) from None
-
-    return parse
-
-
-def _arrays(text: str) -> list[int | tuple[int, int]]:
-    parts = text.split(",")
-    if len(parts) != 2:
-        raise argparse.ArgumentTypeError(
-            f"expected a receiver and a transmitter, such as 16,8x8, got {text!r}"
-        )
-    return [int(part) if part.strip().isdigit() else _shape(part) for part in parts]

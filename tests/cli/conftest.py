@@ -1,4 +1,5 @@
 import json
+import shlex
 
 import pytest
 
@@ -17,5 +18,18 @@ def jaxlr_command(capsys, tmp_path, monkeypatch):
             assert not out
             return err
         return json.loads(out) if "--json" in line else out
+
+    return run
+
+
+@pytest.fixture
+def follow(capsys):
+    """Runs a command that another advised, as it was printed."""
+
+    def run(advice, *more):
+        program, *words = shlex.split(advice["command"])
+        status, (out, err) = main([*words, *more, "--json"]), capsys.readouterr()
+        assert (program, status) == ("jaxlr", 0), err
+        return json.loads(out)
 
     return run

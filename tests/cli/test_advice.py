@@ -1,6 +1,5 @@
 """What `inspect` and `compare` say to run next does run, as printed and within the budget."""
 
-import json
 import shlex
 from pathlib import Path
 
@@ -8,19 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from jaxlr.cli import main
 from tests.reference import low_rank
-
-
-@pytest.fixture
-def follow(capsys):
-    def run(advice, *more):
-        program, *words = shlex.split(advice["command"])
-        status, (out, err) = main([*words, *more, "--json"]), capsys.readouterr()
-        assert (program, status) == ("jaxlr", 0), err
-        return json.loads(out)
-
-    return run
 
 
 def test_plan_marks_a_rank_that_was_not_given(jaxlr_command):

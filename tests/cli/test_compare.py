@@ -133,12 +133,15 @@ def test_every_method_is_set_up_for_equal_count_and_power():
 
 
 @pytest.mark.long
-def test_phase_shifters_get_equal_uses_and_power(jaxlr_command):
+def test_phase_shifters_get_equal_uses_and_power(jaxlr_command, follow):
     line = "compare --phase-bits 2 --chains 2 --noise-before-combiner --arrays 6,2x4 --rank 1 --trials 4"
     record = jaxlr_command(f"{line} --budget 49 --methods three-step,omp,nuclear-norm --json")
     assert record["settings"]["hardware"] == {"bits": 2, "chains": 2, "noise_before_combiner": True}
     assert [(row["uses"], row["power"]) for row in record["results"]] == [(23, 96), (24, 96), (24, 96)]
     assert all(record["floor_db"] - 3 < row["median_db"] < -10 for row in record["results"])
+    (advice,) = record["advice"]
+    assert advice["command"].endswith("--phase-bits 2 --chains 2 --noise-before-combiner")
+    assert 0 < follow(advice)["count"] <= 49
 
 
 def test_the_defaults_ignore_zero_rows_and_stay_within_the_entries():

@@ -52,12 +52,16 @@ def test_a_bad_past_is_refused_by_cause(jaxlr_command, stack):
 @pytest.mark.long
 @pytest.mark.extra(after=1)
 @pytest.mark.parametrize("source", ["now.npy --past past.mat:H --past-axis last", "--past past.npy"])
-def test_compare_has_rows_that_use_it(jaxlr_command, stack, source):
+def test_compare_has_rows_that_use_it(jaxlr_command, follow, stack, source):
     line = f"compare {source} --budget 16 --snr 0 --methods lmmse,least-squares,sense --trials 200 --json"
-    rows = {row["method"]: row for row in jaxlr_command(line)["results"]}
+    found = jaxlr_command(line)
+    rows = {row["method"]: row for row in found["results"]}
     assert {(row["count"], row["power"]) for row in rows.values()} == {(16, 70)}
     assert rows["lmmse"]["nmse_db"] < rows["least-squares"]["nmse_db"] - 2
     assert rows["sense"]["nmse_db"] < rows["lmmse"]["nmse_db"] + 3
+    (advice,) = found["advice"]
+    assert source.removeprefix("now.npy ") in advice["command"]
+    assert 0 < follow(advice)["count"] <= 16
 
 
 @pytest.mark.long

@@ -63,7 +63,7 @@ def test_mistakes_are_named(arguments, cause):
 
 
 @pytest.mark.long
-def test_the_command_writes_the_error_against_time(jaxlr_command):
+def test_the_command_writes_the_error_against_time(jaxlr_command, follow):
     scipy.io.savemat("frames.mat", {"H": np.moveaxis(FRAMES, 0, 2)})
     assert "use --sequence frames.mat" in jaxlr_command("compare frames.mat", status=2)
     line = "compare --sequence frames.mat --sequence-axis last --budget 10 --trials 2 --out found --json"
@@ -77,6 +77,9 @@ def test_the_command_writes_the_error_against_time(jaxlr_command):
         written = [float(row["nmse_db"]) for row in csv.DictReader(file)]
     assert written == pytest.approx([row["nmse_db"] for row in found["frames"]])
     assert Path("found/compare.png").read_bytes().startswith(b"\x89PNG")
+    (advice,) = found["advice"]
+    assert "--shape 8x12 --method track --budget 10" in advice["command"]
+    assert 0 < follow(advice)["count"] <= 10
 
 
 @pytest.mark.long

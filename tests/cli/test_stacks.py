@@ -43,7 +43,7 @@ def test_omp_stands_beside_a_method_that_needs_any_map():
         jaxlr.compare(KEY, hardware=beams.PhaseShifters(), methods=["staircase", "omp"])
 
 
-def test_the_command_compares_on_a_stack(jaxlr_command):
+def test_the_command_compares_on_a_stack(jaxlr_command, follow):
     scipy.io.savemat("wide.mat", {"H": np.moveaxis(STACK, 0, 2)})
     assert "use --stack wide.mat" in jaxlr_command("compare wide.mat", status=2)
     assert "add --stack-axis last" in jaxlr_command("compare --stack wide.mat --arrays 8,3x4", status=2)
@@ -56,6 +56,9 @@ def test_the_command_compares_on_a_stack(jaxlr_command):
         scores["sense"] < scores["matching-pursuit"] < -15 < scores["lmmse"] < scores["least-squares"] + 0.1
     )
     assert Path("found/compare.png").stat().st_size
+    command = text.splitlines()[-1]
+    assert command.endswith("--chains 2 --noise-before-combiner --arrays 8,3x4 --array-order columns")
+    assert 0 < follow({"command": command})["count"] <= 60
 
 
 @pytest.mark.parametrize(("suffix", "flags"), [("npy", "--arrays 8,3x4 --array-order columns"), ("csv", "")])
