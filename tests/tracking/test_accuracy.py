@@ -354,6 +354,8 @@ def test_unknown_noise_and_phase_shifters_cost_little(options):
 )
 def test_real_sequences(data_folder, name, budget, goal):
     frames = np.load(data_folder / "stacks" / f"seq_{name}.npy")
-    scores = tracked(frames, budget, np.mean(abs(frames[len(frames) // 2 :]) ** 2) / 100)[1]
-    assert nmse_of(scores) < goal
-    assert abs(miss_of(scores)) < 2
+    noise = np.mean(abs(frames[len(frames) // 2 :]) ** 2) / 100
+    runs = [tracked(frames, budget, noise, key=jax.random.key(seed))[1] for seed in range(8)]
+    assert max(map(nmse_of, runs)) < goal
+    # The prediction is of a mean, and rounding alone sends any one run another way.
+    assert abs(miss_of(jax.tree.map(lambda *scores: sum(scores), *runs))) < 2
