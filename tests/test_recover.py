@@ -153,6 +153,7 @@ def test_the_fill_of_lost_ends_hardly_depends_on_the_seed():
     assert np.ptp(errors) < 3  # a model that is chosen on stretches can miss by 20 dB
 
 
+@pytest.mark.long
 def test_neighbours_that_fail_together_do_not_vouch_for_each_other():
     truth, random = normal(0, (100, 10)), np.random.default_rng(0)
     truth[:, 1], hidden = 1.8 * truth[:, 0], random.random(truth.shape) < 0.03
@@ -167,7 +168,7 @@ def test_a_rough_fit_of_skewed_data_stays_within_their_range():
 
 
 @pytest.mark.long
-@pytest.mark.extra(after=1)
+@pytest.mark.extra
 @pytest.mark.parametrize("seed", [1, 3])
 def test_skewed_data_are_flagged_or_beat_their_means(seed):
     random = np.random.default_rng(seed)
@@ -202,6 +203,7 @@ def test_columns_that_fail_together_are_hidden_together():
 
 
 @pytest.mark.long
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(
     ("shared", "status"), [(0, Status.DISCONNECTED), (1, Status.UNDERDETERMINED), (10, Status.OK)]
 )
@@ -293,6 +295,7 @@ def test_mistakes_are_named(table, options, message):
 
 
 @pytest.mark.long
+@pytest.mark.extra
 def test_a_fixed_rank_on_latencies_claims_what_it_delivers(data_folder):
     truth = np.load(data_folder / "latency_planetlab.npy").astype(float)[:200, :200]
     hidden = np.random.default_rng(0).random(truth.shape) < 0.7

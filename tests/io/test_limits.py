@@ -21,7 +21,7 @@ TEXTS = {
 
 
 @pytest.mark.parametrize("kind", TEXTS)
-def test_text_is_refused_under_any_limit_that_measurement_it_would_pass(tmp_path, monkeypatch, kind):
+def test_text_is_refused_under_any_limit_that_reading_it_would_pass(tmp_path, monkeypatch, kind):
     monkeypatch.setattr(_cells, "_RUN", 256)  # as small beside this file as they are beside a large one
     monkeypatch.setattr(_numbers, "_TILE", 256)
     (path := tmp_path / "a.csv").write_text(TEXTS[kind])

@@ -95,7 +95,7 @@ def test_a_sparse_matrix_stays_sparse_and_needs_no_callback(tmp_path):
         lambda matrix: 2j * matrix[::2],
     ],
 )
-def test_measurement_single_entries_gives_a_mask(operator):
+def test_measuring_single_entries_gives_a_mask(operator):
     sensing, matrix = maps.linear(operator, SHAPE), normal(0, SHAPE)
     assert sensing._is_mask
     expected = operator @ vec(matrix) if hasattr(operator, "shape") else operator(matrix).ravel()
@@ -129,6 +129,7 @@ def test_every_solver_takes_a_pylops_operator(name):
 
 
 @pytest.mark.long
+@pytest.mark.extra
 def test_least_squares_and_the_error_bar_take_a_complex_pylops_operator():
     sensing, truth, clean = pylops_case(np.complex128)
     basis, y = np.linalg.svd(truth)[0][:, :RANK], clean + 0.01 * normal(2, COUNT, complex)

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import scipy.linalg
 
 import jaxlr
 from tests.priors.dense import covariance_of, decaying
@@ -53,7 +54,7 @@ def kalman(seed, frames, prior, correlation, budget, noise):
     mean, spread, errors = np.zeros(len(steady), complex), steady, []
     for frame, draws in zip(frames, normal(seed, (len(frames), budget), complex), strict=True):
         for draw in draws:
-            pilot = gain * np.linalg.eigh(spread)[1][:, -1]
+            pilot = gain * scipy.linalg.eigh(spread, subset_by_index=[len(spread) - 1] * 2)[1][:, 0]
             along = spread @ pilot
             weights = along / (np.vdot(pilot, along).real + noise)
             mean = mean + weights * (np.vdot(pilot, vec(frame) - mean) + noise**0.5 * draw)

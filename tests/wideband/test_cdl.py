@@ -15,6 +15,7 @@ def spread(values, powers):
     return np.average((values - np.average(values, weights=powers)) ** 2, weights=powers) ** 0.5
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", "ABCDE")
 def test_the_stack_has_the_delay_spread_and_unit_power(model):
     """The correlation of two near subcarriers is 1 - (2 pi spacing spread)^2 / 2."""

@@ -53,6 +53,7 @@ def test_it_stops_at_the_paths_on_its_grid_even_in_single_precision():
     assert beams.matching_pursuit(sensing, normal(1, (16, 60), complex), noise=1.0).atoms == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shape", [(1, 8, 12), (3, 12, 2)])
 def test_its_gradient_is_that_of_a_fixed_support(shape):
     stack = plane_waves(2, 3, shape[0], [(1, n) for n in shape[1:]]).squeeze()
