@@ -382,4 +382,6 @@ def _row(
         "nonfinite": summary.nonfinite,
         "status": flag_of(codes),
         "settings": settings,
-    } | ({} if hardware is None else {"uses": count // hardware.chains})
+        **({} if hardware is None else {"uses": count // hardware.chains}),
+        "overconfident": round(summary.mean["overconfident"] * summary.trials),
+    }

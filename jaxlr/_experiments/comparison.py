@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _AXES = ("snr_db", "budget")
 _BOUND = "Cramér-Rao bound (unbiased)"
 NAME_WIDTH = max(map(len, METHODS))
+WORST_MISS = 10  # of error over predicted MSE, beyond which `ok` is wrong
 
 Row = dict[str, Any]
 
@@ -35,7 +36,8 @@ class Comparison:
         results: A row for each method: its `method`, `count`, `power`, `nmse_db` with the 95% interval
             `low_db` to `high_db`, `median_db`, `trials`, `seconds_per_trial`, the numbers of trials that
             were `flagged` and `nonfinite`, the commonest flag as `status`, and its `settings`. On
-            hardware it also has the channel `uses`.
+            hardware it also has the channel `uses`. `overconfident` counts the trials that were `ok` with
+            over ten times their predicted MSE.
         skipped: For each default method that does not fit the budget, why.
         best_rank_db: The NMSE of the truncated SVD, which no estimate of this rank can beat.
         floor_db: The Cramér-Rao bound for unbiased estimators, `theory.floor`, as an NMSE.
@@ -68,21 +70,35 @@ class Comparison:
         rows += [(name, "", "", value, "", "", "", "") for name, value in self._bounds().items()]
         remarks = [f"{name} was skipped: {reason}" for name, reason in self.skipped.items()]
         remarks += caveats(self.results)
-        most = max((row["count"] for row in self.results), default=0)
-        if self.plan is not None and _has_prior(self.results):
-            remarks.append(f"The last two rows are for rank {self.settings['rank']}. A prior can beat both.")
-        elif unit == "count" and self.plan is not None and (plan := self.plan).count < 0.9 * most:
-            remarks.append(
-                f"The planner would take {plan.count} measurements ({plan.method}, {plan.pilots} pilots): "
-                f"{in_decibels(plan.predicted_nmse):.1f} dB on a matrix of exactly this rank."
-            )
+        remarks += self._other_ways()
         power = len(f"{self.settings['power']:g}")
         return as_text(rows, remarks, [NAME_WIDTH, len(str(self.settings["budget"])), power, 0, 14])
+
+    def _other_ways(self) -> list[str]:
+        """Remarks on what the rows leave out."""
+        settings, plan = self.settings, self.plan
+        if plan is None or not self.results:
+            return []
+        if _has_prior(self.results):
+            return [f"The last two rows are for rank {settings['rank']}. A prior can beat both."]
+        if "hardware" in settings:
+            return []
+        entries = math.prod(settings["shape"])
+        direct = in_decibels(entries / settings["power"]) - settings["snr_db"]
+        if entries <= settings["budget"] and all(direct < row["nmse_db"] for row in self.results):
+            return [f"The budget covers every entry, and measuring each once would give {direct:.1f} dB."]
+        predicted = in_decibels(plan.predicted_nmse)
+        if plan.count < 0.9 * max(row["count"] for row in self.results) and predicted > self.best_rank_db:
+            return [
+                f"The planner would take {plan.count} measurements ({plan.method}, {plan.pilots} pilots): "
+                f"{predicted:.1f} dB on a matrix of exactly this rank."
+            ]
+        return []
 
     def _bounds(self) -> dict[str, str]:
         if self.plan is None:
             return {}
-        is_rounding = self.best_rank_db < in_decibels((100 * np.finfo(self.settings["dtype"]).eps) ** 2)
+        is_rounding = self.best_rank_db < in_decibels(rounding_of(self.settings["dtype"]))
         best = "exact" if is_rounding else f"{self.best_rank_db:.1f}"
         return {f"best rank {self.settings['rank']}": best, "Cramér-Rao, unbiased": f"{self.floor_db:.1f}"}
 
@@ -194,6 +210,11 @@ class Curves:
         ]
 
 
+def rounding_of(dtype: Any) -> float:
+    """An NMSE so small that it may be rounding alone."""
+    return float(100 * np.finfo(dtype).eps) ** 2
+
+
 def _has_prior(rows: list[Row]) -> bool:
     return any(row["settings"].get("prior") for row in rows)
 
@@ -240,6 +261,11 @@ def caveats(rows: list[Row], mark: str = "", what: str = "trials") -> list[str]:
                 (collections.Counter({row["status"]: row["flagged"]}) for row in own), collections.Counter()
             )
             remarks.append(f"{mark}{method}, {flagged} of {trials} {what}: {flags.most_common(1)[0][0]}")
+        if overconfident := sum(row["overconfident"] for row in own):
+            remarks.append(
+                f"{method}, {overconfident} of {trials} {what}: ok, but with over {WORST_MISS} times the "
+                "predicted MSE"
+            )
         if nonfinite:
             remarks.append(
                 f"{mark}{method}: {nonfinite} trials were not finite, and are left out of its scores"

@@ -133,6 +133,8 @@ def _course(name: str, summary: Summary, settings: dict[str, Any], scene: Scene)
         "nonfinite": summary.nonfinite,
         "status": flag_of(summary.values["code"]),
         "settings": settings,
-    } | ({} if scene.hardware is None else {"uses": count // scene.hardware.chains})
+        **({} if scene.hardware is None else {"uses": count // scene.hardware.chains}),
+        "overconfident": round(mean["overconfident"].sum() * summary.trials),
+    }
     heights = [list(map(in_decibels, mean["nmse"] + sign * margins["nmse"])) for sign in (-1, 1)]
     return Course(row, np.array([list(map(in_decibels, mean["nmse"])), *heights]), flagged)

@@ -41,7 +41,8 @@ class Timeline:
         """A row for each method, much as in a `Comparison`.
 
         `nmse_db` and its interval are of the second half, `whole_db` of all the frames, and `worst_db` of
-        the worst. `count` and `power` are a frame's, and `flagged` counts the frames of every trial.
+        the worst. `count` and `power` are a frame's. `flagged` and `overconfident` count the frames of every
+        trial.
         """
         return [course.row for course in self._courses]
 

@@ -11,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr._core.estimate import Factored
+from jaxlr._core.estimate import Estimate, Factored
 from jaxlr._core.status import Status
 from jaxlr._experiments import truth as truths
+from jaxlr._experiments.comparison import WORST_MISS, rounding_of
 from jaxlr._experiments.contenders import Contender
 from jaxlr._experiments.own import Ledger, Meter
 from jaxlr._experiments.scene import Scene
+from jaxlr._linalg import norm, product_norm
 from jaxlr.adaptive import simulate
 from jaxlr.metrics import nmse
 
@@ -68,7 +70,17 @@ def score(
 
 def scores_of(truth: Any, estimate: Any, cost: dict[str, Array]) -> dict[str, Any]:
     code = jnp.int32(getattr(estimate, "status", Status.OK))  # a bare matrix makes no claim to flag
-    return cost | {"nmse": nmse(estimate, truth), "code": code, "ok": code == Status.OK.value}
+    error, ok = nmse(estimate, truth), code == Status.OK.value
+    is_overconfident = ok & (error > _believable(truth, estimate))
+    return cost | {"nmse": error, "code": code, "ok": ok, "overconfident": is_overconfident}
+
+
+def _believable(truth: Any, estimate: Any) -> Any:
+    """The largest NMSE that the estimate's prediction, or else rounding, accounts for."""
+    if not (isinstance(estimate, Estimate) and hasattr(estimate, "predicted_mse")):
+        return jnp.inf
+    size = product_norm(truth.left, truth.right) if isinstance(truth, Factored) else norm(truth)
+    return jnp.maximum(WORST_MISS * estimate.predicted_mse / size / size, rounding_of(estimate.dtype))
 
 
 def flag_of(codes: np.ndarray) -> str:

@@ -48,13 +48,23 @@ def to_raise_the_rank(options: argparse.Namespace, settings: dict[str, Any], ran
 
 
 def to_sense(options: argparse.Namespace, settings: dict[str, Any], rows: list[Row]) -> list[Advice]:
-    """The best method that needs no rank, after any better one that is told it and was seldom flagged."""
+    """The best method that needs no rank, after any better one that is told it and could be trusted."""
     rows = sorted((row for row in rows if not math.isnan(row["nmse_db"])), key=lambda row: row["nmse_db"])
     free = [row for row in rows if row["method"] in ("sense", "track")][:1]
-    told = [row for row in rows if row["method"] in PLANNED and row["flagged"] <= row["trials"] / 10][:1]
+    told = [row for row in rows if row["method"] in PLANNED and _is_trusted(row)][:1]
     if told and free and free[0]["nmse_db"] <= told[0]["nmse_db"]:
         told = []
     return [_to_run(options, settings, row) for row in told + free]
+
+
+def to_try_sense(options: argparse.Namespace, settings: dict[str, Any]) -> Advice:
+    flags = _given(options, *FILE_FLAGS, "past", "past_axis", "snr", "power", "trials", *HARDWARE_FLAGS)
+    flags |= _arrays(options) | {"budget": settings["budget"], "methods": "sense"}
+    return _advice("To try sense, which needs no rank", "compare", options.file, **flags)
+
+
+def _is_trusted(row: Row) -> bool:
+    return bool(row["flagged"] + row["overconfident"] <= row["trials"] / 10)
 
 
 def _to_run(options: argparse.Namespace, settings: dict[str, Any], row: Row) -> Advice:
@@ -73,9 +83,15 @@ def _to_run(options: argparse.Namespace, settings: dict[str, Any], row: Row) -> 
         flags["budget"] = settings["budget"]
     flags |= {"power": settings["power"]} | _given(options, *HARDWARE_FLAGS)
     if own.get("arrays"):
-        sizes = ("x".join(map(str, end[:2])) if isinstance(end, tuple) else end for end in options.arrays)
-        flags |= {"arrays": tuple(sizes)} | _given(options, "array_order")
+        flags |= _arrays(options)
     return _advice(purpose, "sense", _free(f"lab-{method}"), **flags)
+
+
+def _arrays(options: argparse.Namespace) -> dict[str, Any]:
+    if not options.arrays:
+        return {}
+    sizes = ("x".join(map(str, end[:2])) if isinstance(end, tuple) else end for end in options.arrays)
+    return {"arrays": tuple(sizes)} | _given(options, "array_order")
 
 
 def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:

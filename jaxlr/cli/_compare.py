@@ -59,7 +59,7 @@ def run(options: argparse.Namespace) -> Report:
     def watch(so_far: Found) -> None:
         if not printer.printed:
             if is_lowered(so_far):
-                why = "It was lowered so that three-step fits the budget."
+                why = f"The table is for rank {so_far.settings['rank']}, to suit the budget."
                 files.notes.append(f"the singular values suggest rank {suggested}. {why}")
             printer.add([*note_lines(files.notes), *_heading(so_far, options), ""])
         printer.add(_rows(so_far))
@@ -137,11 +137,15 @@ def _next(found: Found, higher_rank: int | None, options: argparse.Namespace) ->
     """For curves, it is at the largest budget and SNR."""
     if isinstance(found, Curves):
         found = max(found.points, key=lambda point: (point.settings["budget"], point.settings["snr_db"]))
-    if higher_rank is None:
-        return _advice.to_sense(options, found.settings, found.results)
     without_rank = [row for row in found.results if row["method"] not in PLANNED]
-    higher = _advice.to_raise_the_rank(options, found.settings, higher_rank)
-    return higher + _advice.to_sense(options, found.settings, without_rank)
+    if higher_rank is None:
+        advice = _advice.to_sense(options, found.settings, found.results)
+    else:
+        advice = _advice.to_raise_the_rank(options, found.settings, higher_rank)
+        advice += _advice.to_sense(options, found.settings, without_rank)
+    if not advice and options.file and without_rank != found.results:
+        return [_advice.to_try_sense(options, found.settings)]
+    return advice
 
 
 def _findings(found: Found) -> dict[str, Any]:

@@ -104,7 +104,8 @@ def run(options: argparse.Namespace) -> Report:
     first = "initial block" if best.schedule else "pilots"
     lines = table(
         [
-            ("matrix", f"{rows} x {columns}{if_default(options, '--shape')}, mean |entry|^2 {signal:g}"),
+            ("matrix", f"{rows} x {columns}{if_default(options, '--shape')}"),
+            ("signal", f"mean |entry|^2 {signal:g}{if_default(options, '--signal')}"),
             ("rank", f"{best.rank}{if_default(options, '--rank')}"),
             ("SNR", f"{snr:.1f} dB, noise variance {settings['noise']:.4g}{level}"),
             ("method", best.method),

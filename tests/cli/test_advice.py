@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 import scipy.io
 
-from tests.reference import low_rank
+from tests.reference import low_rank, normal
 
 
 def test_plan_marks_a_rank_that_was_not_given(jaxlr_command):
     assert "6 (default; --rank)" in jaxlr_command("plan --shape 30x40")
     assert "--rank" not in jaxlr_command("plan --shape 30x40 --rank=6")
+    assert "6 (default; --signal)" in jaxlr_command("plan --shape 30x40 --noise 0.1")
+    assert "--signal" not in jaxlr_command("plan --shape 30x40 --noise 0.1 --signal 6")
     assert "only a default" in jaxlr_command("plan --json")["notes"][-1]
     assert "only a default" in jaxlr_command("plan --shape 12x20 --budget 120", status=2)
 
@@ -50,7 +52,27 @@ def test_a_rank_that_is_too_low_is_never_advised_and_the_right_one_only_if_it_fi
     line = "compare a.npy --methods two-step --trials 8 --json --budget"
     (advice,) = jaxlr_command(f"{line} 60")["advice"]
     assert "compare a.npy --trials 8 --rank 3 --budget 60" in advice["command"]
-    assert jaxlr_command(f"{line} 59")["advice"] == jaxlr_command(f"{line} 59 --rank 2")["advice"] == []
+    for rank in ("", "--rank 2"):
+        (advice,) = jaxlr_command(f"{line} 59 {rank}")["advice"]
+        assert advice["command"] == "jaxlr compare a.npy --trials 8 --budget 59 --methods sense"
+
+
+@pytest.mark.parametrize(("tail", "snr", "overconfident"), [(0.18, 60, 8), (0, 60, 0), (0, "inf", 0)])
+def test_a_method_that_is_ok_and_wrong_is_named_and_not_advised(jaxlr_command, tail, snr, overconfident):
+    """With as many pilots as the rank, two-step has no measurement to spare."""
+    left, _, right = np.linalg.svd(normal(0, (9, 14)), full_matrices=False)
+    np.save("a.npy", left * [10, 8, *[tail] * 7] @ right)
+    line = f"compare a.npy --methods two-step --rank 2 --budget 42 --trials 8 --snr {snr}"
+    (row,), text = jaxlr_command(f"{line} --json")["results"], jaxlr_command(line)
+    assert (row["flagged"], row["overconfident"]) == (0, overconfident)
+    assert ("8 of 8 trials: ok, but" in text) == ("--method two-step" not in text) == bool(overconfident)
+
+
+@pytest.mark.parametrize(("rank", "budget", "is_told"), [(9, 126, True), (9, 125, False), (2, 126, False)])
+def test_measuring_every_entry_is_named_where_it_fits_and_wins(jaxlr_command, rank, budget, is_told):
+    np.save("a.npy", low_rank(0, (9, 14), rank))
+    text = jaxlr_command(f"compare a.npy --methods three-step --rank 2 --budget {budget} --trials 8")
+    assert ("each once would give -23.0 dB" in text) == is_told  # 20 dB, and a power of 2 for each entry
 
 
 def test_the_advised_run_has_the_settings_that_were_compared(jaxlr_command, follow):
