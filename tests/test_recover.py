@@ -168,7 +168,7 @@ def test_a_rough_fit_of_skewed_data_stays_within_their_range():
 
 
 @pytest.mark.long
-@pytest.mark.extra
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("seed", [1, 3])
 def test_skewed_data_are_flagged_or_beat_their_means(seed):
     random = np.random.default_rng(seed)
@@ -203,7 +203,6 @@ def test_columns_that_fail_together_are_hidden_together():
 
 
 @pytest.mark.long
-@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(
     ("shared", "status"), [(0, Status.DISCONNECTED), (1, Status.UNDERDETERMINED), (10, Status.OK)]
 )
@@ -295,7 +294,6 @@ def test_mistakes_are_named(table, options, message):
 
 
 @pytest.mark.long
-@pytest.mark.extra
 def test_a_fixed_rank_on_latencies_claims_what_it_delivers(data_folder):
     truth = np.load(data_folder / "latency_planetlab.npy").astype(float)[:200, :200]
     hidden = np.random.default_rng(0).random(truth.shape) < 0.7

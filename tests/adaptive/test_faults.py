@@ -153,7 +153,6 @@ def test_the_staircase_flags_a_missed_direction_at_full_strength():
 
 
 @pytest.mark.long
-@pytest.mark.extra
 def test_the_staircase_has_a_gradient_on_exact_measurements_of_a_lower_rank():
     def loss(truth):
         found = jaxlr.staircase(KEY, simulate(KEY, truth, 0.0), 2, budget=50, power=192.0)

@@ -118,7 +118,6 @@ def test_the_estimate_uses_the_map_that_was_applied(method):
 
 
 @pytest.mark.long
-@pytest.mark.extra
 def test_a_slight_departure_leaves_the_error_bar_as_it_was():
     start = jaxlr.start(KEY, "staircase", SHAPE, NOISE, rank=2, budget=62, power=384.0)
     applied = maps.Weighted(start.ask(), np.full(start.ask().count, 1.001))
@@ -197,7 +196,7 @@ def test_dropped_measurements_in_unknown_noise_give_no_runaway_that_is_ok():
 
 
 @pytest.mark.long
-@pytest.mark.extra
+@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(("gain", "is_known"), [(1e3, True), (1e5, False)])
 def test_one_measurement_of_a_far_higher_gain_does_no_harm(gain, is_known):
     error, predicted, ok = with_gains(lambda _, count: np.where(np.arange(count) == 3, gain, 1), is_known)

@@ -136,7 +136,6 @@ def test_a_run_saved_at_every_step_gives_what_the_scan_gives(shape, noise, optio
 
 
 @pytest.mark.long
-@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(("hardware", "rounds"), [(PhaseShifters(2, 4), None), (PhaseShifters(1, 2), 3)])
 def test_phase_shifters_can_make_every_beam(hardware, rounds):
     truth = low_rank(0, SHAPE, 2, np.complex128)
@@ -246,7 +245,7 @@ def test_an_exact_rank_that_it_is_not_told_comes_near_the_bound(budget, most_db)
 
 
 @pytest.mark.long
-@pytest.mark.extra(after=1)
+@pytest.mark.extra(after=2)
 @pytest.mark.parametrize(
     ("budget", "dtype", "options"),
     [
@@ -291,7 +290,6 @@ def test_a_wrong_noise_is_overruled_and_a_faulty_instrument_is_flagged():
 
 
 @pytest.mark.long
-@pytest.mark.extra
 @pytest.mark.filterwarnings("ignore:jaxlr")
 @pytest.mark.parametrize("budget", [60, 63])
 def test_a_budget_that_ends_in_part_of_a_sweep_loses_nothing(budget):

@@ -119,7 +119,6 @@ def run(shape, rank, budget, noise, trials, condition=None, **options):
 
 
 @pytest.mark.long
-@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(
     ("shape", "rank", "budget", "trials", "reference_db"),
     [((20, 50), 6, 426, 400, -25.1), ((1000, 1000), 10, 21_886, 6, -53.2)],
@@ -288,7 +287,6 @@ def test_gradients_in_the_matrix_noise_power_and_split():
 
 
 @pytest.mark.long
-@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(
     ("shape", "options", "noise"),
     [
@@ -356,7 +354,6 @@ def test_a_bad_argument_is_named_before_anything_is_measured(change, message):
 
 
 @pytest.mark.long
-@pytest.mark.extra
 def test_variances_over_five_decades_do_not_pass_for_a_higher_rank():
     def is_ok(key, rank):
         truth_key, noise_key, colour_key = jax.random.split(key, 3)

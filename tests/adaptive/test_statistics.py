@@ -84,7 +84,6 @@ def test_predictions_are_within_a_decibel(name, method, pilots):
         assert abs(decibels(found["predicted"] / found["nmse"])) < 1
 
 
-@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(("name", "method"), [("two-step", two_step), ("three-step", three_step)])
 def test_the_planned_split_is_as_good_as_the_best_on_a_grid(name, method):
     for noise in (0.3, 0.003):

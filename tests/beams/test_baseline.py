@@ -67,7 +67,6 @@ def test_beams_that_are_repeated_or_mostly_faint_are_flagged(sensing):
 
 
 @pytest.mark.long
-@pytest.mark.extra
 def test_it_wins_at_low_snr_but_only_on_a_calibrated_array():
     hardware, shape = beams.PhaseShifters(2, chains=2), (16, 32)
     uses = jaxlr.theory.count(shape, 2, 5, method="three-step", hardware=hardware) // 2

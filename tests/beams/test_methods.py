@@ -26,7 +26,6 @@ def squared_error(estimate, truth):
 
 
 @pytest.mark.long
-@pytest.mark.extra(after=3)
 @pytest.mark.parametrize("hardware", [TWO_BITS, AT_ANTENNAS], ids=["after", "before"])
 @pytest.mark.parametrize("method", ["two-step", "three-step", "reuse"])
 def test_a_sounder_drives_each_method_and_its_error_bar_holds(method, hardware):

@@ -69,7 +69,6 @@ def test_data_with_no_low_rank_is_not_trusted_and_replaces_nothing(jaxlr_command
 
 
 @pytest.mark.long
-@pytest.mark.extra
 def test_a_few_very_noisy_measurements_do_not_spoil_the_validation(jaxlr_command):
     variances = np.where(np.arange(SEEN.sum()) % 20 == 0, 1e3, 1e-4)
     noisy = TRUTH.copy()

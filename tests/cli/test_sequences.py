@@ -21,7 +21,6 @@ def entries_alone(key, instrument, power):
 
 
 @pytest.mark.long
-@pytest.mark.extra
 def test_a_tracker_beats_sensing_alone_and_reuse_falls_behind():
     methods = ["track", "sense", "reuse", entries_alone]
     found = jaxlr.compare(KEY, sequence=FRAMES, budget=AMPLE, methods=methods, trials=2)

@@ -35,7 +35,6 @@ def test_your_own_method_is_metered_and_scored_on_a_stack():
     assert "floor" not in repr(curves)
 
 
-@pytest.mark.extra
 def test_omp_stands_beside_a_method_that_needs_any_map():
     found = jaxlr.compare(KEY, rank=1, arrays=(8, 12), budget=60, methods=["staircase", "omp"], trials=4)
     assert [row["method"] for row in found.results if row["count"] <= 60] == ["staircase", "matching-pursuit"]

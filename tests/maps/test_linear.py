@@ -129,7 +129,6 @@ def test_every_solver_takes_a_pylops_operator(name):
 
 
 @pytest.mark.long
-@pytest.mark.extra
 def test_least_squares_and_the_error_bar_take_a_complex_pylops_operator():
     sensing, truth, clean = pylops_case(np.complex128)
     basis, y = np.linalg.svd(truth)[0][:, :RANK], clean + 0.01 * normal(2, COUNT, complex)

@@ -115,7 +115,6 @@ def test_bad_traced_values_give_a_status_and_no_number():
 
 
 @pytest.mark.long
-@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("dtype", WIDE_DTYPES)
 def test_gradients(dtype):
     truth = normal(0, (6, 7), dtype)

@@ -96,7 +96,7 @@ def test_compiled_stepped_saved_and_traced_runs_agree(case, tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.extra(after=1)
+@pytest.mark.extra(after=2)
 @pytest.mark.parametrize("hide_noise", [False, True])
 @pytest.mark.parametrize(("noise", "scale"), [(1.0, 1), (1e-2, 1), (1e-2, 1e3), (1e-2, 1e-3)])
 def test_a_true_prior_comes_near_its_design_at_any_scale(noise, scale, hide_noise):
@@ -120,7 +120,6 @@ def test_a_stale_or_empty_prior_costs_little(prior):
 
 
 @pytest.mark.long
-@pytest.mark.extra
 @pytest.mark.parametrize("size", [0.1, 30])
 def test_a_deep_fade_takes_the_mean_with_it_in_single_precision(size):
     prior = SMOOTH._replace(mean=size * normal(0, SHAPE))._at_precision(np.float32)

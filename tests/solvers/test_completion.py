@@ -88,7 +88,6 @@ def test_many_entries_read_as_few_do_and_a_traced_index_out_of_range_reads_nan()
 
 
 @pytest.mark.long
-@pytest.mark.extra(after=1)
 @pytest.mark.filterwarnings("ignore:jaxlr")
 @pytest.mark.parametrize("condition", [10, 1e5])
 def test_irls_completes_most_matrices_from_half_as_many_entries_again_as_unknowns(condition):
@@ -168,7 +167,6 @@ def test_the_quick_verdict_on_a_large_mask_passes_only_what_the_thorough_one_doe
 
 
 @pytest.mark.long
-@pytest.mark.extra
 def test_thin_lines_do_not_run_away_from_altmin():
     shape, rank, errors = (1000, 1000), 5, []
     for seed in range(5):

@@ -88,7 +88,6 @@ def test_a_path_from_warm_starts_has_the_same_solutions_in_fewer_steps(method):
 
 
 @pytest.mark.long
-@pytest.mark.extra
 def test_a_large_mask_is_solved_in_thin_factors_and_meets_the_conditions_of_optimality():
     shape = (1000, 1100)
     sensing = maps.entries(jax.random.key(0), shape, 40_000)

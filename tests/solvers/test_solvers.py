@@ -199,7 +199,6 @@ def test_a_batch_of_maps_gives_what_each_gives_alone(name):
 
 
 @pytest.mark.long
-@pytest.mark.extra(after=3)
 @pytest.mark.parametrize(
     ("name", "dtype", "options"),
     [

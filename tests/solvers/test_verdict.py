@@ -65,7 +65,6 @@ def test_gauss_newton_completes_an_ill_conditioned_matrix(condition):
 
 
 @pytest.mark.long
-@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("noise", [None, 0.0])
 def test_near_the_limit_a_completion_is_right_or_flagged(noise):
     outcomes = set()
@@ -177,7 +176,6 @@ def test_a_map_that_is_blind_to_an_offset_cannot_vouch_for_a_fit_with_room_for_o
 
 
 @pytest.mark.long
-@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("name", ["gauss_newton", "nuclear_norm"])
 def test_under_a_blur_a_result_is_flagged_or_within_its_error_bar(name):
     outcomes = set()

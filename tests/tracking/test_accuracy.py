@@ -151,7 +151,6 @@ def test_a_matrix_that_stays_is_known_better_and_better(seed):
 
 
 @pytest.mark.long
-@pytest.mark.extra
 def test_the_first_frames_do_not_forget_paths_that_lie_under_the_noise():
     frames = (paths(1, 2, drift=0.001) + 30 * paths(2, 1, drift=0.001))[:16]
     runs = [tracked(frames, AMPLE, 9.0, key=jax.random.key(seed))[1] for seed in range(200)]
@@ -195,7 +194,6 @@ def test_a_prior_that_goes_stale_is_left_behind():
 
 
 @pytest.mark.long
-@pytest.mark.extra
 def test_one_frame_shows_no_correlation():
     frames, prior = gauss_markov(0, (0.9, 0.9), 0.99)
     for seed in range(8):
@@ -254,7 +252,6 @@ def test_each_measurement_counts_by_its_own_stated_noise(is_fresh):
 
 
 @pytest.mark.long
-@pytest.mark.extra
 def test_a_real_matrix_that_stays_at_100_db_never_locks_the_tracker_in_nan():
     for seed in range(30):
         frames = np.tile(normal(seed, (20, 3)) @ normal(seed + 30, (3, 28)), (60, 1, 1))

@@ -54,7 +54,6 @@ def bound(unknowns, noise=NOISE):
     return decibels(unknowns**2 * noise / POWER / np.prod(SHAPE))
 
 
-@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(("dtype", "hide_noise"), [(np.float32, False), (np.complex128, True)])
 def test_shared_subspaces_take_fewer_measurements_than_a_matrix_has_unknowns(dtype, hide_noise):
     """Rank 4 has 64 unknowns, and a sweep of each side takes 20 measurements."""
@@ -109,7 +108,6 @@ def test_one_matrix_takes_fewer_measurements_than_it_has_unknowns_in_either_orde
     assert found[0].shape == (16, 12)
 
 
-@pytest.mark.extra(after=1)
 @pytest.mark.parametrize(
     ("hardware", "arrays"),
     [(beams.PhaseShifters(2, 2, noise_before_combiner=True), PLANE), (beams.PhaseShifters(1, 3), None)],
@@ -236,7 +234,6 @@ def test_nothing_is_found_in_noise_and_a_small_budget_owns_up(arrays):
     assert predicted == pytest.approx(error, abs=3)
 
 
-@pytest.mark.extra(after=1)
 @pytest.mark.parametrize("arrays", [None, PLANE])
 def test_it_maps_has_a_gradient_and_lowers_for_accelerators(arrays):
     stack = plane_waves(1, 2, 1 if arrays else 3, PLANE).squeeze().astype(np.complex64)
