@@ -11,6 +11,7 @@ import numpy as np
 from jaxlr._core.checks import check_choice
 from jaxlr._core.methods import METHODS
 from jaxlr._core.printing import duration, table
+from jaxlr._inference.thresholds import WORST_MISS
 from jaxlr.adaptive import Plan
 from jaxlr.metrics import in_decibels
 
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
 _AXES = ("snr_db", "budget")
 _BOUND = "Cramér-Rao bound (unbiased)"
 NAME_WIDTH = max(map(len, METHODS))
-WORST_MISS = 10  # of error over predicted MSE, beyond which `ok` is wrong
 
 Row = dict[str, Any]
 

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlr._core.estimate import Estimate, Factored
+from jaxlr._core.estimate import Estimate, Factored, frobenius_norm
 from jaxlr._core.status import Status
 from jaxlr._experiments import truth as truths
-from jaxlr._experiments.comparison import WORST_MISS, rounding_of
+from jaxlr._experiments.comparison import rounding_of
 from jaxlr._experiments.contenders import Contender
 from jaxlr._experiments.own import Ledger, Meter
 from jaxlr._experiments.scene import Scene
-from jaxlr._linalg import norm, product_norm
+from jaxlr._inference.thresholds import WORST_MISS
 from jaxlr.adaptive import simulate
 from jaxlr.metrics import nmse
 
@@ -79,7 +79,7 @@ def _believable(truth: Any, estimate: Any) -> Any:
     """The largest NMSE that the estimate's prediction, or else rounding, accounts for."""
     if not (isinstance(estimate, Estimate) and hasattr(estimate, "predicted_mse")):
         return jnp.inf
-    size = product_norm(truth.left, truth.right) if isinstance(truth, Factored) else norm(truth)
+    size = frobenius_norm(truth)
     return jnp.maximum(WORST_MISS * estimate.predicted_mse / size / size, rounding_of(estimate.dtype))
 
 

@@ -143,7 +143,7 @@ def _next(found: Found, higher_rank: int | None, options: argparse.Namespace) ->
     else:
         advice = _advice.to_raise_the_rank(options, found.settings, higher_rank)
         advice += _advice.to_sense(options, found.settings, without_rank)
-    if not advice and options.file and without_rank != found.results:
+    if not advice and options.file and any(row["method"] in PLANNED for row in found.results):
         return [_advice.to_try_sense(options, found.settings)]
     return advice
 
